@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/flashbutterfly/cpu/core/*)
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	$(BIN)/hf-longconv demo $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(BUILD_INPUTS) | $(BIN)/python
+	@echo "Installing into .venv and compiling the C++ core. The first time takes a few minutes."
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/python
+	@echo "Installing into .venv, with the test tools, and compiling the C++ core. The first time takes a few minutes."
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/installed

@@ -1,0 +1,46 @@
+"""The public operator."""
+
+from torch import Tensor
+
+from flashbutterfly import direct, ops
+from flashbutterfly.backends import BACKENDS
+from flashbutterfly.operands import Operands
+from flashbutterfly.validation import validate
+
+
+def long_conv(
+    u: Tensor,
+    k: Tensor,
+    skip: Tensor | None = None,
+    *,
+    k_future: Tensor | None = None,
+    in_gate: Tensor | None = None,
+    out_gate: Tensor | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """Convolve each channel of `u` with its own long kernel.
+
+    With `x = in_gate * u`, and `x` zero outside the input:
+
+        y[t] = out_gate[t] * (sum_j k[j] x[t - j] + sum_j k_future[j] x[t + 1 + j] + skip * x[t])
+
+    Args:
+        u: `(batch, channels, length)`, with any strides. Channels-last is the fastest layout on a CPU.
+        k: `(channels, taps)`. `taps` may be shorter or longer than `length`.
+        skip: `(channels,)`.
+        k_future: `(channels, taps)`, with its own number of taps. Without it the convolution is causal.
+        in_gate: Shaped like `u`.
+        out_gate: Shaped like `u`.
+        backend: `"auto"`, `"cpu"` (C++), `"torch"` (`torch.fft`) or `"direct"` (no FFT). A named backend that
+            cannot run raises `BackendUnavailableError`.
+
+    Returns:
+        A tensor of `u`'s shape and dtype: channels-last if `u` is, otherwise contiguous.
+    """
+    if backend not in BACKENDS:
+        raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}")
+    operands = Operands(u, k, skip, k_future, in_gate, out_gate)
+    validate(operands)
+    if backend == "direct":  # exporters must see its plain operations, which a custom operator would hide
+        return direct.long_conv(operands)
+    return ops.long_conv(*operands, backend)

@@ -1,0 +1,124 @@
+// The vector type, one lane a channel. This is the only file that knows the instruction set.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+#if defined(FLASHBUTTERFLY_AVX512) || defined(FLASHBUTTERFLY_AVX2)
+#include <immintrin.h>
+#elif defined(FLASHBUTTERFLY_NEON)
+#include <arm_neon.h>
+#endif
+
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+namespace flashbutterfly {
+
+#if defined(FLASHBUTTERFLY_AVX512)
+constexpr int kLanes = 16;
+#elif defined(FLASHBUTTERFLY_AVX2)
+constexpr int kLanes = 8;
+#else
+constexpr int kLanes = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * kLanes)));
+typedef uint32_t Bits32 __attribute__((vector_size(4 * kLanes)));
+typedef uint16_t Bits16 __attribute__((vector_size(2 * kLanes)));
+
+// Each storage format converts between a `Packed` vector of its `Scalar`s and float32.
+struct Float32 {
+  using Scalar = float;
+  using Packed = Vec;
+  static ALWAYS_INLINE Vec widen(Packed packed) { return packed; }
+  static ALWAYS_INLINE Packed narrow(Vec value) { return value; }
+};
+
+struct Bfloat16 {
+  using Scalar = uint16_t;
+  using Packed = Bits16;
+  static ALWAYS_INLINE Vec widen(Packed packed) { return (Vec)(__builtin_convertvector(packed, Bits32) << 16); }
+  static ALWAYS_INLINE Packed narrow(Vec value) {
+    const Bits32 bits = (Bits32)value;
+    const Bits32 nearest_even = (bits + 0x7fff + ((bits >> 16) & 1)) >> 16;
+    return __builtin_convertvector(value == value ? nearest_even : Bits32{} + 0x7fc0, Packed);
+  }
+};
+
+struct Float16 {
+  using Scalar = uint16_t;
+  using Packed = Bits16;
+#if defined(FLASHBUTTERFLY_AVX512)
+  static ALWAYS_INLINE Vec widen(Packed packed) { return _mm512_maskz_cvtph_ps(0xffff, (__m256i)packed); }
+  static ALWAYS_INLINE Packed narrow(Vec value) {
+    return (Packed)_mm512_maskz_cvtps_ph(0xffff, value, _MM_FROUND_TO_NEAREST_INT);
+  }
+#elif defined(FLASHBUTTERFLY_AVX2)
+  static ALWAYS_INLINE Vec widen(Packed packed) { return _mm256_cvtph_ps((__m128i)packed); }
+  static ALWAYS_INLINE Packed narrow(Vec value) { return (Packed)_mm256_cvtps_ph(value, _MM_FROUND_TO_NEAREST_INT); }
+#elif defined(FLASHBUTTERFLY_NEON)
+  static ALWAYS_INLINE Vec widen(Packed packed) { return (Vec)vcvt_f32_f16((float16x4_t)packed); }
+  static ALWAYS_INLINE Packed narrow(Vec value) { return (Packed)vcvt_f16_f32((float32x4_t)value); }
+#else
+  static constexpr uint32_t kBiasGap = (127 - 15) << 23;  // between the two formats' exponents
+
+  static ALWAYS_INLINE Vec widen(Packed packed) {
+    const Bits32 bits = __builtin_convertvector(packed, Bits32);
+    const Bits32 magnitude = bits & 0x7fff;
+    const Bits32 normal = (magnitude << 13) + kBiasGap;
+    const Bits32 subnormal = (Bits32)(__builtin_convertvector(magnitude, Vec) * 0x1p-24f);
+    const Bits32 finite = magnitude < 0x0400 ? subnormal : normal;
+    return (Vec)((magnitude < 0x7c00 ? finite : normal + kBiasGap) | ((bits & 0x8000) << 16));
+  }
+  static ALWAYS_INLINE Packed narrow(Vec value) {
+    const Bits32 magnitude = (Bits32)value & 0x7fffffff;
+    const Bits32 normal = (magnitude - kBiasGap + 0xfff + ((magnitude >> 13) & 1)) >> 13;
+    // Floats next to 0.5 are 2^-24 apart, as float16's subnormals are, so the addition does the rounding.
+    const Bits32 subnormal = (Bits32)((Vec)magnitude + 0.5f) & 0x7ff;
+    Bits32 half = (Vec)magnitude < 0x1p-14f ? subnormal : normal;
+    half = (Vec)magnitude < 0x1p16f ? half : Bits32{} + 0x7c00;
+    half = value == value ? half : Bits32{} + 0x7e00;
+    return __builtin_convertvector(half | (((Bits32)value >> 16) & 0x8000), Packed);
+  }
+#endif
+};
+
+template <class Format>
+ALWAYS_INLINE Vec load_vector(const typename Format::Scalar* source) {
+  typename Format::Packed packed;
+  std::memcpy(&packed, source, sizeof packed);
+  return Format::widen(packed);
+}
+
+template <class Format>
+ALWAYS_INLINE void store_vector(typename Format::Scalar* target, Vec value) {
+  const typename Format::Packed packed = Format::narrow(value);
+  std::memcpy(target, &packed, sizeof packed);
+}
+
+// a[first], b[first], a[first + 1], b[first + 1], ...
+template <int first, int... lane>
+ALWAYS_INLINE Vec interleave(Vec a, Vec b, std::integer_sequence<int, lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (first + lane / 2 + lane % 2 * kLanes)...);
+#else
+  return __builtin_shuffle(a, b, Bits32{(first + lane / 2 + lane % 2 * kLanes)...});
+#endif
+}
+
+// log2(kLanes) perfect shuffles transpose a square tile.
+ALWAYS_INLINE void transpose(Vec (&tile)[kLanes]) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>{};
+  UNROLL for (int width = 1; width < kLanes; width *= 2) {
+    Vec shuffled[kLanes];
+    UNROLL for (int row = 0; row < kLanes / 2; ++row) {
+      shuffled[2 * row] = interleave<0>(tile[row], tile[row + kLanes / 2], lanes);
+      shuffled[2 * row + 1] = interleave<kLanes / 2>(tile[row], tile[row + kLanes / 2], lanes);
+    }
+    UNROLL for (int row = 0; row < kLanes; ++row) tile[row] = shuffled[row];
+  }
+}
+
+}  // namespace flashbutterfly

@@ -1,0 +1,38 @@
+// Runs a function once for each worker of a schedule.
+#pragma once
+
+#include <exception>
+#include <stdexcept>
+#include <thread>
+#include <vector>
+
+#include "abi.h"
+
+namespace flashbutterfly {
+
+// Torch's pool comes first: its idle threads spin, and would take the cores from threads of our own.
+template <class Work>
+void for_each_worker(const Schedule& schedule, Work work) {
+  if (schedule.workers == 1) return work(0);
+
+  if (schedule.parallel_for) {
+    const RangeFunction run = [](int64_t begin, int64_t end, void* context) {
+      for (int64_t worker = begin; worker < end; ++worker) (*static_cast<Work*>(context))(worker);
+    };
+    if (schedule.parallel_for(0, schedule.workers, 1, run, &work) != 0) throw std::runtime_error("torch's pool failed");
+    return;
+  }
+
+  std::vector<std::thread> threads;
+  for (int64_t worker = 1; worker < schedule.workers; ++worker) {
+    try {
+      threads.emplace_back(work, worker);
+    } catch (const std::exception&) {
+      work(worker);  // the system has no thread to spare, and the result does not depend on who computes it
+    }
+  }
+  work(0);
+  for (std::thread& thread : threads) thread.join();
+}
+
+}  // namespace flashbutterfly

@@ -1,0 +1,166 @@
+// The transform, as a tree of polynomial remainders.
+//
+// A real signal of 2N points is a polynomial modulo x^2N + 1. Its remainder modulo x^N - i loses nothing, and is
+// the complex signal z[t] = x[t] + i x[t + N]: real packing with no step to untangle the spectrum. Each level then
+// splits every block, a remainder modulo x^n - c, into `radix` remainders modulo x^(n / radix) - w ζ^j, where
+// w^radix = c and ζ^radix = 1. So a block has one set of twiddles, and the leaves are the spectrum, in an order
+// that the inverse undoes with no permutation.
+//
+// The first levels cut the signal into chunks that fit the cache. They are the outer passes of the three-pass
+// algorithm, and run on one narrow strip of every chunk at a time. The rest run inside a chunk, depth first.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "abi.h"
+#include "butterfly.h"
+
+namespace flashbutterfly {
+
+constexpr int kLeaf = 8;        // the radix of the last level
+constexpr int64_t kStrip = 16;  // points of each chunk that an outer pass takes at a time
+
+// `count` butterflies side by side, each over points `stride` apart.
+template <Direction direction, int radix>
+void butterflies(Complex* __restrict points, int64_t stride, int64_t count, const Twiddle* __restrict twiddles) {
+  for (Complex* const end = points + count; points != end; ++points) {
+    Complex x[radix];
+    UNROLL for (int q = 0; q < radix; ++q) x[q] = {points[q * stride].re, points[q * stride].im};
+    butterfly<direction>(x, twiddles);
+    UNROLL for (int q = 0; q < radix; ++q) points[q * stride] = {x[q].re, x[q].im};
+  }
+}
+
+// Which halves of the round trip through the spectrum to make.
+enum Trip { kToSpectrum = 1, kFromSpectrum = 2, kRoundTrip = kToSpectrum | kFromSpectrum };
+
+class Transform {
+ public:
+  explicit Transform(const Plan& plan) : plan_(plan) {
+    for (int64_t level = 0; level < plan.levels; ++level) blocks_[level + 1] = blocks_[level] * plan.radices[level];
+    for (int64_t level = 0; level <= plan.levels; ++level) block_size_[level] = plan.size / blocks_[level];
+  }
+
+  int64_t size() const { return plan_.size; }
+  int64_t chunks() const { return blocks_[plan_.outer_levels]; }
+  int64_t chunk_size() const { return block_size_[plan_.outer_levels]; }
+  // The gap after each chunk keeps a strip from falling into a few cache sets.
+  int64_t chunk_pitch() const { return chunk_size() + kStrip + 1; }
+  int64_t buffer_size() const { return chunks() * chunk_pitch(); }
+
+  void fill_twiddles(int64_t level = 0, int64_t block = 0, double angle = M_PI / 2) const {
+    if (level == plan_.levels) return;
+    const int64_t radix = plan_.radices[level];
+    Twiddle* powers = twiddles(level, block);
+    for (int64_t q = 1; q < radix; ++q) {
+      powers[q - 1] = {float(std::cos(angle * q / radix)), float(std::sin(angle * q / radix))};
+    }
+    for (int64_t j = 0; j < radix; ++j) fill_twiddles(level + 1, block * radix + j, (angle + 2 * M_PI * j) / radix);
+  }
+
+  // The first pass. `fill(points, start, count)` writes points [start, start + count) of the signal.
+  template <class Fill>
+  void outer_forward(Complex* buffer, Fill&& fill) const {
+    for (int64_t column = 0; column < chunk_size(); column += kStrip) {
+      visit_strip(buffer, column, fill);
+      for (int64_t level = 0; level < plan_.outer_levels; ++level) outer_level<kForward>(buffer, column, level);
+    }
+  }
+
+  // The second pass, on one chunk. `at_frequency(value, index)` gives the new value of `buffer[index]`, a point of
+  // the spectrum, while that is still in registers.
+  template <Trip trip, class AtFrequency>
+  void inner(Complex* buffer, int64_t chunk, AtFrequency&& at_frequency) const {
+    if (plan_.outer_levels == plan_.levels - 1) return leaves<trip>(buffer, chunk * chunk_pitch(), chunk, 1, at_frequency);
+    descend<trip>(buffer, chunk * chunk_pitch(), plan_.outer_levels, chunk, at_frequency);
+  }
+
+  template <Trip trip>
+  void inner(Complex* buffer, int64_t chunk) const {
+    inner<trip>(buffer, chunk, [](Complex value, int64_t) { return value; });
+  }
+
+  // The third pass. `drain(points, start, count)` receives the signal, times `size()`.
+  template <class Drain>
+  void outer_inverse(Complex* buffer, Drain&& drain) const {
+    for (int64_t column = 0; column < chunk_size(); column += kStrip) {
+      for (int64_t level = plan_.outer_levels; level-- > 0;) outer_level<kInverse>(buffer, column, level);
+      visit_strip(buffer, column, drain);
+    }
+  }
+
+ private:
+  static constexpr int kMaxLevels = 63;  // a level at least doubles a 64-bit size
+
+  // The levels above hold blocks_[level] - 1 twiddles between them.
+  Twiddle* twiddles(int64_t level, int64_t block) const {
+    return reinterpret_cast<Twiddle*>(plan_.twiddles) + blocks_[level] - 1 + block * (plan_.radices[level] - 1);
+  }
+
+  int64_t strip_width(int64_t column) const { return std::min(kStrip, chunk_size() - column); }
+
+  template <class Visit>
+  void visit_strip(Complex* buffer, int64_t column, Visit& visit) const {
+    for (int64_t chunk = 0; chunk < chunks(); ++chunk) {
+      visit(buffer + chunk * chunk_pitch() + column, chunk * chunk_size() + column, strip_width(column));
+    }
+  }
+
+  template <Direction direction>
+  void step(Complex* points, int64_t stride, int64_t count, int64_t level, int64_t block) const {
+    const Twiddle* powers = twiddles(level, block);
+    switch (plan_.radices[level]) {
+      case 2: return butterflies<direction, 2>(points, stride, count, powers);
+      case 3: return butterflies<direction, 3>(points, stride, count, powers);
+      case 4: return butterflies<direction, 4>(points, stride, count, powers);
+      case 5: return butterflies<direction, 5>(points, stride, count, powers);
+      default: return butterflies<direction, 8>(points, stride, count, powers);
+    }
+  }
+
+  template <Direction direction>
+  void outer_level(Complex* buffer, int64_t column, int64_t level) const {
+    const int64_t child_chunks = chunks() / blocks_[level + 1];
+    const int64_t stride = child_chunks * chunk_pitch();
+    for (int64_t block = 0; block < blocks_[level]; ++block) {
+      Complex* first = buffer + block * plan_.radices[level] * stride + column;
+      for (int64_t chunk = 0; chunk < child_chunks; ++chunk) {
+        step<direction>(first + chunk * chunk_pitch(), stride, strip_width(column), level, block);
+      }
+    }
+  }
+
+  template <Trip trip, class AtFrequency>
+  void descend(Complex* buffer, int64_t start, int64_t level, int64_t block, AtFrequency& at_frequency) const {
+    const int64_t radix = plan_.radices[level], child_size = block_size_[level + 1];
+    if (trip & kToSpectrum) step<kForward>(buffer + start, child_size, child_size, level, block);
+    if (child_size == kLeaf) {
+      leaves<trip>(buffer, start, block * radix, radix, at_frequency);
+    } else {
+      for (int64_t j = 0; j < radix; ++j) {
+        descend<trip>(buffer, start + j * child_size, level + 1, block * radix + j, at_frequency);
+      }
+    }
+    if (trip & kFromSpectrum) step<kInverse>(buffer + start, child_size, child_size, level, block);
+  }
+
+  template <Trip trip, class AtFrequency>
+  void leaves(Complex* buffer, int64_t start, int64_t block, int64_t count, AtFrequency at_frequency) const {
+    const Twiddle* powers = twiddles(plan_.levels - 1, block);
+    for (const int64_t end = start + count * kLeaf; start != end; start += kLeaf, powers += kLeaf - 1) {
+      Complex x[kLeaf];
+      UNROLL for (int q = 0; q < kLeaf; ++q) x[q] = {buffer[start + q].re, buffer[start + q].im};
+      if (trip & kToSpectrum) butterfly<kForward>(x, powers);
+      UNROLL for (int q = 0; q < kLeaf; ++q) x[q] = at_frequency(x[q], start + q);
+      if (trip & kFromSpectrum) butterfly<kInverse>(x, powers);
+      UNROLL for (int q = 0; q < kLeaf; ++q) buffer[start + q] = {x[q].re, x[q].im};
+    }
+  }
+
+  const Plan& plan_;
+  int64_t blocks_[kMaxLevels + 1] = {1};
+  int64_t block_size_[kMaxLevels + 1];
+};
+
+}  // namespace flashbutterfly

@@ -1,0 +1,56 @@
+"""Finds the compiled libraries, and picks one for the processor."""
+
+import ctypes
+import functools
+import os
+from pathlib import Path
+
+from flashbutterfly.cpu import abi
+
+_OVERRIDE = "FLASHBUTTERFLY_ISA"
+_VECTOR_EXTENSIONS = ("avx512", "avx2", "neon")  # fastest first
+_REMEDY = (
+    "To get the fast path, install GCC or Clang (Debian: `apt install g++`; macOS: `xcode-select --install`), "
+    "then repeat the package's `pip install` with `--force-reinstall --no-deps --no-cache-dir`."
+)
+
+
+def _path(instruction_set: str) -> Path:
+    return Path(__file__).with_name(f"libcore_{instruction_set}.so")
+
+
+@functools.cache
+def _load(instruction_set: str) -> ctypes.CDLL:
+    return abi.load(_path(instruction_set))
+
+
+@functools.cache
+def why_unavailable() -> str | None:
+    if not _path("portable").exists():
+        return f"the C++ core was not compiled when the package was installed. {_REMEDY}"
+    try:
+        _load("portable")
+    except OSError as error:
+        return f"the C++ core does not load ({error}). {_REMEDY}"
+    return None
+
+
+@functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that were compiled and that this processor runs, fastest first."""
+    if why_unavailable():
+        return ()
+    processor_has = _load("portable").flashbutterfly_processor_has
+    return *(name for name in _VECTOR_EXTENSIONS if _path(name).exists() and processor_has(name.encode())), "portable"
+
+
+def library_for(channels: int) -> ctypes.CDLL:
+    usable = instruction_sets()
+    if forced := os.environ.get(_OVERRIDE):
+        if forced not in usable:
+            raise ValueError(f"{_OVERRIDE} must be one of {usable} on this machine, got {forced!r}")
+        return _load(forced)
+    # Empty lanes cost memory and time, so few channels take the narrowest vector that holds them.
+    libraries = [_load(name) for name in usable]
+    wide_enough = [library for library in libraries if library.flashbutterfly_lanes() >= channels]
+    return min(wide_enough, key=lambda library: library.flashbutterfly_lanes(), default=libraries[0])

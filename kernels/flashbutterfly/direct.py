@@ -1,0 +1,46 @@
+"""The `direct` backend: the operator's definition in plain, differentiable, exportable torch."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from flashbutterfly.operands import Operands, compute_dtype
+from flashbutterfly.validation import is_autocasting
+
+# `conv1d` may unfold its input once for every tap, and its sums lose accuracy as they grow.
+_TAPS_AT_A_TIME = 256
+
+
+def long_conv(operands: Operands) -> Tensor:
+    u, k, skip, k_future, in_gate, out_gate = operands
+    dtype = compute_dtype(u)
+    with torch.autocast(u.device.type, enabled=False) if is_autocasting(u) else contextlib.nullcontext():
+        x = u.to(dtype) if in_gate is None else u.to(dtype) * in_gate
+        y = _causal(x, k.to(dtype))
+        if k_future is not None:
+            y = y + _causal(functional.pad(x, (0, 1))[..., 1:].flip(-1), k_future.to(dtype)).flip(-1)
+        if skip is not None:
+            y = y + skip[:, None] * x
+        if out_gate is not None:
+            y = y * out_gate
+    if u.stride(1) < u.stride(2):
+        return y.to(u.dtype).transpose(1, 2).contiguous().transpose(1, 2)
+    return y.to(u.dtype).contiguous()
+
+
+def _causal(x: Tensor, k: Tensor) -> Tensor:
+    _, channels, length = x.shape
+    if channels == 0:  # `conv1d` refuses zero groups
+        return x * k[:, :1]
+    if not torch.compiler.is_exporting():  # an exported graph may meet longer inputs
+        k = k[:, :length]
+    taps = k.shape[-1]
+    padded = functional.pad(x, (taps - 1, 0))
+    weight = k.flip(-1)[:, None]
+    y = torch.zeros_like(x)
+    for start in range(0, taps, _TAPS_AT_A_TIME):
+        piece = weight[..., start : start + _TAPS_AT_A_TIME]
+        y = y + functional.conv1d(padded.narrow(-1, start, length + piece.shape[-1] - 1), piece, groups=channels)
+    return y
