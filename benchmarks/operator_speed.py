@@ -54,7 +54,9 @@ def main() -> None:
     torch.manual_seed(0)
 
     print(f"{describe_machine()}\n")
-    print("| Batch, channels, length | Forward: `torch.fft` | `cpu` | Gain | With backward: `torch.fft` | `cpu` | Gain |")
+    print(
+        "| Batch, channels, length | Forward: `torch.fft` | `cpu` | Gain | With backward: `torch.fft` | `cpu` | Gain |"
+    )
     print("|---|--:|--:|--:|--:|--:|--:|")
     gains = []
     for shape in SHAPES:

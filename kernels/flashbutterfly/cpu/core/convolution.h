@@ -16,8 +16,8 @@ class Convolution {
       : transform_(plan), schedule_(schedule), inputs_(inputs) {}
 
   int64_t workspace_bytes(bool backward) const {
-    const int64_t buffers = backward ? first_sum() + (shares_sums() ? tasks() : schedule_.workers)
-                                     : kForwardBuffers * schedule_.workers;
+    const int64_t buffers =
+        backward ? first_sum() + (shares_sums() ? tasks() : schedule_.workers) : kForwardBuffers * schedule_.workers;
     return buffers * transform_.buffer_size() * int64_t(sizeof(Complex));
   }
 

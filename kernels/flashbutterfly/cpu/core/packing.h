@@ -62,8 +62,7 @@ class KernelRows {
     const float scale = 1.0f / size_;
     const int64_t mirrored = size_ - start - count;
     for (int64_t i = 0; i < count; ++i) points[i] = Complex{};
-    past_.read(start, count_before(past_taps_, start, count),
-               [=](int64_t i, Vec tap) { points[i].re = scale * tap; });
+    past_.read(start, count_before(past_taps_, start, count), [=](int64_t i, Vec tap) { points[i].re = scale * tap; });
     future_.read(mirrored, count_before(future_taps_, mirrored, count),
                  [=](int64_t i, Vec tap) { points[count - 1 - i].im = -scale * tap; });
     if (start == 0 && skip_) skip_.read(0, 1, [=](int64_t, Vec skip) { points[0].re += scale * skip; });

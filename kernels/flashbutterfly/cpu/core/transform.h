@@ -72,7 +72,8 @@ class Transform {
   // the spectrum, while that is still in registers.
   template <Trip trip, class AtFrequency>
   void inner(Complex* buffer, int64_t chunk, AtFrequency&& at_frequency) const {
-    if (plan_.outer_levels == plan_.levels - 1) return leaves<trip>(buffer, chunk * chunk_pitch(), chunk, 1, at_frequency);
+    if (plan_.outer_levels == plan_.levels - 1)
+      return leaves<trip>(buffer, chunk * chunk_pitch(), chunk, 1, at_frequency);
     descend<trip>(buffer, chunk * chunk_pitch(), plan_.outer_levels, chunk, at_frequency);
   }
 

@@ -1,0 +1,49 @@
+"""The operator's definition, tap by tap in float64. It shares no code with any backend."""
+
+import torch
+from torch.nn import functional
+
+
+def relative_error(actual, expected):
+    """In norm; absolute where the expected tensor is all zeros."""
+    assert actual.shape == expected.shape
+    actual, expected = actual.detach().cpu().double(), expected.detach().cpu().double()
+    return ((actual - expected).norm() / (expected.norm() or 1.0)).item()
+
+
+def definition(u, k, skip=None, k_future=None, in_gate=None, out_gate=None, taps=None):
+    """`taps` lists the only indices to add up, for long kernels that are zero elsewhere."""
+    x = u if in_gate is None else u * in_gate
+    length = x.shape[-1]
+    y = torch.zeros_like(x) if skip is None else skip[:, None] * x
+    for kernel, delay_of in ((k, lambda j: j), (k_future, lambda j: -1 - j)):
+        if kernel is None:
+            continue
+        y = y + 0 * kernel.sum()  # gives a gradient to a kernel whose taps all miss the input
+        for j in range(kernel.shape[-1]) if taps is None else taps:
+            delay = delay_of(j)
+            if j < kernel.shape[-1] and abs(delay) < length:
+                y = y + kernel[:, j, None] * functional.pad(x, (delay, -delay))
+    return y if out_gate is None else y * out_gate
+
+
+def values_and_gradients(function, operands, grad_y):
+    leaves = {name: tensor.detach().requires_grad_() for name, tensor in operands.items()}
+    y = function(**leaves)
+    return {"y": y.detach(), **dict(zip(leaves, torch.autograd.grad(y, list(leaves.values()), grad_y), strict=True))}
+
+
+def exact_values_and_gradients(operands, grad_y, taps=None):
+    exact = {name: tensor.double() for name, tensor in operands.items()}
+    return values_and_gradients(lambda **leaves: definition(**leaves, taps=taps), exact, grad_y.double())
+
+
+def random_operands(batch, channels, length, taps=None, future_taps=None, dtype=torch.float32):
+    """Every operand, with channels-last signals."""
+    signals = {name: torch.randn(batch, length, channels).mT for name in ("u", "in_gate", "out_gate")}
+    weights = {
+        "k": torch.randn(channels, taps or length),
+        "k_future": torch.randn(channels, future_taps or taps or length),
+        "skip": torch.randn(channels),
+    }
+    return {name: tensor.to(dtype) for name, tensor in (signals | weights).items()}
