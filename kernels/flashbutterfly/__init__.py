@@ -1,7 +1,7 @@
 """FlashButterfly: fast long convolutions for PyTorch."""
 
-from flashbutterfly.backends import BackendUnavailableError, backend_status
+from flashbutterfly.backends import BACKENDS, BackendUnavailableError, backend_status
 from flashbutterfly.conv import long_conv
 from flashbutterfly.validation import MAX_LENGTH
 
-__all__ = ["MAX_LENGTH", "BackendUnavailableError", "backend_status", "long_conv"]
+__all__ = ["BACKENDS", "MAX_LENGTH", "BackendUnavailableError", "backend_status", "long_conv"]

@@ -44,13 +44,16 @@ def instruction_sets() -> tuple[str, ...]:
     return *(name for name in _VECTOR_EXTENSIONS if _path(name).exists() and processor_has(name.encode())), "portable"
 
 
-def library_for(channels: int) -> ctypes.CDLL:
+def instruction_set_for(channels: int) -> str:
     usable = instruction_sets()
     if forced := os.environ.get(_OVERRIDE):
         if forced not in usable:
             raise ValueError(f"{_OVERRIDE} must be one of {usable} on this machine, got {forced!r}")
-        return _load(forced)
+        return forced
     # Empty lanes cost memory and time, so few channels take the narrowest vector that holds them.
-    libraries = [_load(name) for name in usable]
-    wide_enough = [library for library in libraries if library.flashbutterfly_lanes() >= channels]
-    return min(wide_enough, key=lambda library: library.flashbutterfly_lanes(), default=libraries[0])
+    lanes = {name: _load(name).flashbutterfly_lanes() for name in usable}
+    return min((name for name in usable if lanes[name] >= channels), key=lanes.__getitem__, default=usable[0])
+
+
+def library_for(channels: int) -> ctypes.CDLL:
+    return _load(instruction_set_for(channels))

@@ -1,0 +1,39 @@
+"""Initial values for a `(channels, taps)` kernel."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_STATE_SPACE_MODES = 32  # conjugate pairs: a state of size 64
+
+
+def random_kernel(channels: int, taps: int) -> Tensor:
+    return 0.002 * torch.randn(channels, taps, dtype=torch.float32)
+
+
+def geometric_kernel(channels: int, taps: int) -> Tensor:
+    """`K[h, t] = x exp(-(t / N) (H / 2)^(h / H))`: each channel forgets at its own rate."""
+    rates = (channels / 2) ** (torch.arange(channels, dtype=torch.float32) / channels)
+    envelope = torch.exp(-rates[:, None] * torch.arange(taps) / taps)
+    return 0.02 * torch.randn_like(envelope) * envelope
+
+
+def state_space_kernel(channels: int, taps: int) -> Tensor:
+    """The impulse response of a fresh S4D-Lin model (Gu et al. 2022), discretised with a zero-order hold."""
+    step = torch.empty(channels, 1, dtype=torch.float32).uniform_(math.log(1e-3), math.log(1e-1)).exp()
+    time = step * torch.arange(taps)
+    kernel = torch.zeros_like(time)
+    for mode in range(_STATE_SPACE_MODES):  # one at a time, to keep memory at the kernel's size
+        pole = complex(-0.5, math.pi * mode)
+        weight = torch.randn(channels, 1, dtype=torch.complex64) * torch.expm1(step * pole) / pole
+        kernel += weight.abs() * torch.cos(pole.imag * time + weight.angle())
+    return 2 * torch.exp(-0.5 * time) * kernel
+
+
+KERNEL_INITS: dict[str, Callable[[int, int], Tensor]] = {
+    "random": random_kernel,
+    "geometric": geometric_kernel,
+    "ssm": state_space_kernel,
+}

@@ -1,0 +1,36 @@
+"""The paper's regularisation of a kernel: dropout, Smooth, Squash."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+SMOOTH_DOMAINS = ("time", "frequency")
+
+
+@dataclass(frozen=True)
+class Regularization:
+    dropout: float = 0.0
+    smooth_width: int = 0
+    smooth_domain: str = "time"
+    squash: float = 0.0
+
+    def __call__(self, kernel: Tensor, training: bool = False) -> Tensor:
+        kernel = functional.dropout(kernel, self.dropout, training)
+        if self.smooth_width:
+            smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[self.smooth_domain]
+            kernel = smooth(kernel, self.smooth_width)
+        return functional.softshrink(kernel, self.squash) if self.squash else kernel
+
+
+def smooth_in_time(kernel: Tensor, width: int) -> Tensor:
+    """The mean of each tap and `width` neighbours on either side, with zeros past the ends."""
+    return functional.avg_pool1d(functional.pad(kernel, (width, width)), 2 * width + 1, stride=1)
+
+
+def smooth_in_frequency(kernel: Tensor, width: int) -> Tensor:
+    """The same mean, over the bins of the kernel's real transform."""
+    spectrum = torch.fft.rfft(kernel.to(torch.promote_types(kernel.dtype, torch.float32)))  # there is no bfloat16 FFT
+    smoothed = torch.complex(smooth_in_time(spectrum.real, width), smooth_in_time(spectrum.imag, width))
+    return torch.fft.irfft(smoothed, kernel.shape[-1]).to(kernel.dtype)
