@@ -1,0 +1,1 @@
+"""Long-convolution models: configuration, body and heads."""

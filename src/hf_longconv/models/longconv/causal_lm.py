@@ -1,0 +1,62 @@
+"""The language-modelling head."""
+
+from typing import Any
+
+from torch import Tensor, nn
+from transformers import Cache, GenerationMixin
+from transformers.modeling_outputs import CausalLMOutputWithPast
+from transformers.modeling_utils import slice_logits_to_keep
+from transformers.utils import can_return_tuple
+
+from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel, accepts_past_key_values
+
+
+class LongConvForCausalLM(LongConvPreTrainedModel, GenerationMixin):
+    """Predicts the next token."""
+
+    _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
+
+    def __init__(self, config: LongConvConfig) -> None:
+        super().__init__(config)
+        if config.bidirectional:
+            raise ValueError("`bidirectional` must be False in a causal language model, or it would see its targets")
+        self.model = LongConvModel(config)
+        self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
+        self.post_init()
+
+    @accepts_past_key_values
+    @can_return_tuple
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        cache: Cache | None = None,
+        inputs_embeds: Tensor | None = None,
+        labels: Tensor | None = None,
+        use_cache: bool | None = None,
+        logits_to_keep: int | Tensor = 0,
+        **kwargs: Any,
+    ) -> CausalLMOutputWithPast:
+        """
+        Args:
+            labels: `(batch, length)`, usually `input_ids`: the model shifts them. -100 is left out of the loss.
+            logits_to_keep: How many of the last positions get logits, or their indices. 0 is all.
+        """
+        body = self.model(
+            input_ids=input_ids,
+            attention_mask=attention_mask,
+            position_ids=position_ids,
+            cache=cache,
+            inputs_embeds=inputs_embeds,
+            use_cache=use_cache,
+            **kwargs,
+        )
+        logits = self.lm_head(slice_logits_to_keep(body.last_hidden_state, logits_to_keep))
+        loss = None
+        if labels is not None:
+            loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **kwargs)
+        return CausalLMOutputWithPast(
+            loss=loss, logits=logits, cache=body.cache, hidden_states=body.hidden_states, attentions=body.attentions
+        )

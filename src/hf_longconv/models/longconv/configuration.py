@@ -1,0 +1,136 @@
+"""The configuration of a long-convolution model."""
+
+import dataclasses
+import difflib
+import math
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+from huggingface_hub.dataclasses import strict
+from transformers import PreTrainedConfig
+
+from flashbutterfly import BACKENDS, MAX_LENGTH
+from hf_longconv.layers.kernel_init import KERNEL_INITS
+from hf_longconv.layers.regularization import SMOOTH_DOMAINS
+
+FORMAT_VERSION = 1
+
+_PAPER_ATTENTION_LAYERS = (1, 8)
+_PAPER_HEAD_SIZE = 64
+
+
+@strict
+class LongConvConfig(PreTrainedConfig):
+    """The defaults are the paper's best OpenWebText model. A config that only shrinks the sizes is valid.
+
+    Args:
+        intermediate_size: Width of the MLPs. By default four times `hidden_size`.
+        block_type: `"h3"`: an H3 mixer and an MLP, each behind a LayerNorm.
+        attention_layers: Layers that use attention in place of H3. By default those of 1 and 8 that exist.
+        num_attention_heads: By default as many heads of 64 features, or a little more, as `hidden_size` holds.
+        bidirectional: Whether tokens see later ones too.
+        kernel_length: Taps of each kernel. Inputs may be longer: a convolution then sees a sliding window.
+        kernel_init: `"geometric"`, `"random"` or `"ssm"` (a diagonal state-space model, written out).
+        kernel_dropout: Dropout on the taps.
+        smooth_width: Smooth averages each tap with this many neighbours on either side. 0 turns it off.
+        smooth_domain: `"time"`, or `"frequency"` to average the kernel's spectrum.
+        squash: Squash moves each tap this far towards zero (the paper's λ). A tap within it gets no gradient.
+        hidden_dropout: Dropout on the embeddings and on each residual branch.
+        conv_backend: The backend of `flashbutterfly.long_conv`. It suits a machine, and so is never saved.
+    """
+
+    model_type = "longconv"
+    keys_to_ignore_at_inference = ["cache"]
+
+    vocab_size: int = 50257
+    hidden_size: int = 768
+    intermediate_size: int | None = None
+    num_hidden_layers: int = 12
+    block_type: str = "h3"
+    attention_layers: list[int] | None = None
+    num_attention_heads: int | None = None
+    bidirectional: bool = False
+
+    kernel_length: int = 1024
+    kernel_init: str = "geometric"
+    kernel_dropout: float | int = 0.0
+    smooth_width: int = 0
+    smooth_domain: str = "time"
+    squash: float | int = 0.001
+    butterfly_block_size: int | None = None
+
+    hidden_dropout: float | int = 0.0
+    attention_dropout: float | int = 0.0
+    layer_norm_eps: float | int = 1e-5
+    initializer_range: float | int = 0.02
+    tie_word_embeddings: bool = True
+    pad_token_id: int | None = None
+    bos_token_id: int | None = None
+    eos_token_id: int | list[int] | None = None
+    use_cache: bool = True
+    conv_backend: str = "auto"
+    format_version: int = FORMAT_VERSION
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        if self.intermediate_size is None:
+            self.intermediate_size = 4 * self.hidden_size
+        if self.attention_layers is None:
+            self.attention_layers = [index for index in _PAPER_ATTENTION_LAYERS if index < self.num_hidden_layers]
+        if self.num_attention_heads is None:
+            candidates = range(1, self.hidden_size // _PAPER_HEAD_SIZE + 1)
+            self.num_attention_heads = max((heads for heads in candidates if self.hidden_size % heads == 0), default=1)
+        self._warn_of_misspellings(kwargs)
+        super().__post_init__(**kwargs)
+
+    def validate_format_version(self) -> None:
+        readable = self.format_version <= FORMAT_VERSION
+        self._require("format_version", readable, f"at most {FORMAT_VERSION} (upgrade hf-longconv to read newer files)")
+
+    def validate_sizes(self) -> None:
+        for name in ("vocab_size", "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
+            self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
+        self._require("kernel_length", 1 <= self.kernel_length <= MAX_LENGTH, f"between 1 and {MAX_LENGTH}")
+        self._require("smooth_width", self.smooth_width >= 0, "at least 0")
+
+    def validate_rates(self) -> None:
+        for name in ("kernel_dropout", "hidden_dropout", "attention_dropout"):
+            self._require(name, 0 <= getattr(self, name) < 1, "at least 0 and below 1")
+        self._require("squash", 0 <= self.squash < math.inf, "finite and at least 0")
+        for name in ("layer_norm_eps", "initializer_range"):
+            self._require(name, 0 < getattr(self, name) < math.inf, "finite and above 0")
+
+    def validate_choices(self) -> None:
+        choices: dict[str, Collection[Any]] = {
+            "block_type": ["h3"],
+            "butterfly_block_size": [None],
+            "kernel_init": KERNEL_INITS,
+            "smooth_domain": SMOOTH_DOMAINS,
+            "conv_backend": BACKENDS,
+        }
+        for name, allowed in choices.items():
+            self._require(name, getattr(self, name) in allowed, " or ".join(map(repr, allowed)))
+
+    def validate_attention(self) -> None:
+        layers, depth = self.attention_layers, self.num_hidden_layers
+        valid = layers is not None and len(set(layers) & set(range(depth))) == len(layers)
+        self._require("attention_layers", valid, f"distinct indices from 0 to {depth - 1}")
+        if layers and self.num_attention_heads:
+            divides = self.hidden_size % self.num_attention_heads == 0
+            self._require("num_attention_heads", divides, f"a divisor of `hidden_size` ({self.hidden_size})")
+
+    def _require(self, name: str, holds: bool, what: str) -> None:
+        if not holds:
+            raise ValueError(f"`{name}` must be {what}, got {getattr(self, name)!r}")
+
+    def _warn_of_misspellings(self, extras: Collection[str]) -> None:
+        # Other libraries keep fields of their own in a config, so an unknown name cannot be an error.
+        fields = [field.name for field in dataclasses.fields(self)]
+        for name in extras:
+            close = difflib.get_close_matches(name, fields, n=1, cutoff=0.8)
+            if close and not name.endswith("_token_id"):
+                warnings.warn(f"LongConvConfig has no field `{name}`. Did you mean `{close[0]}`?", stacklevel=5)
+
+    def _remove_keys_not_serialized(self, d: dict[str, Any]) -> None:
+        d.pop("conv_backend", None)
+        super()._remove_keys_not_serialized(d)

@@ -1,0 +1,1 @@
+"""What training needs beyond the ecosystem's own parts."""

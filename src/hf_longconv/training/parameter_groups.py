@@ -1,0 +1,35 @@
+"""Splits a model's parameters into the optimiser groups of the paper."""
+
+import math
+from typing import Any
+
+from torch import nn
+
+from hf_longconv.layers.long_conv import LongConv
+
+KERNEL_LEARNING_RATE = 1e-3  # the paper's, in most of its recipes
+
+
+def parameter_groups(
+    model: nn.Module, *, weight_decay: float, kernel_learning_rate: float = KERNEL_LEARNING_RATE
+) -> list[dict[str, Any]]:
+    """Groups for any torch optimiser: `AdamW(parameter_groups(model, weight_decay=0.1), lr=3e-4)`.
+
+    Matrices get `weight_decay`. Biases, norms and skip terms get none. Kernels get none and their own learning
+    rate: Squash already shrinks them. Frozen parameters and empty groups are left out.
+    """
+    if not 0 <= kernel_learning_rate < math.inf:
+        raise ValueError(f"`kernel_learning_rate` must be finite and at least 0, got {kernel_learning_rate!r}")
+    kernels = {kernel for module in model.modules() if isinstance(module, LongConv) for kernel in module.kernels()}
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    others = [parameter for parameter in trained if parameter not in kernels]
+    groups = [
+        {"params": [parameter for parameter in others if parameter.ndim > 1], "weight_decay": weight_decay},
+        {"params": [parameter for parameter in others if parameter.ndim <= 1], "weight_decay": 0.0},
+        {
+            "params": [parameter for parameter in trained if parameter in kernels],
+            "weight_decay": 0.0,
+            "lr": kernel_learning_rate,
+        },
+    ]
+    return [group for group in groups if group["params"]]
