@@ -6,10 +6,10 @@ import statistics
 from collections.abc import Callable
 
 import torch
-from timing import describe_machine, median_seconds
 from torch import Tensor
 
 import flashbutterfly
+from timing import describe_machine, median_seconds
 
 SHAPES = [(32, 128, 256), (32, 128, 1024), (8, 768, 1024), (32, 128, 4096), (8, 128, 16384), (2, 128, 65536)]
 

@@ -1,0 +1,81 @@
+"""Trains a small byte-level long-convolution model and a GPT-2 of the same width and depth, and scores both."""
+
+import argparse
+import math
+import tempfile
+from pathlib import Path
+
+from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedModel, TrainingArguments, set_seed
+
+from hf_longconv import LongConvConfig, LongConvForCausalLM, LongConvTrainer
+from hf_longconv.data.byte_level import ByteBlocks
+from timing import describe_machine
+
+LENGTH, WIDTH, DEPTH, HEADS = 256, 128, 4, 4
+SCORED_BYTES = 131_072
+LEARNING_RATE = 3e-3
+
+
+def long_conv_model() -> PreTrainedModel:
+    return LongConvForCausalLM(
+        LongConvConfig(
+            vocab_size=256,
+            hidden_size=WIDTH,
+            num_hidden_layers=DEPTH,
+            attention_layers=[1],
+            num_attention_heads=HEADS,
+            kernel_length=LENGTH,
+        )
+    )
+
+
+def gpt2_model() -> PreTrainedModel:
+    config = GPT2Config(
+        vocab_size=256, n_positions=LENGTH, n_embd=WIDTH, n_layer=DEPTH, n_head=HEADS, bos_token_id=0, eos_token_id=0
+    )
+    config.resid_pdrop = config.embd_pdrop = config.attn_pdrop = 0.0  # ours has no dropout either
+    return GPT2LMHeadModel(config)
+
+
+def train_and_score(model: PreTrainedModel, train: bytes, valid: bytes, steps: int, seed: int) -> float:
+    """Bits per byte."""
+    with tempfile.TemporaryDirectory() as scratch:
+        arguments = TrainingArguments(
+            scratch,
+            max_steps=steps,
+            per_device_train_batch_size=16,
+            learning_rate=LEARNING_RATE,
+            weight_decay=0.1,
+            warmup_steps=steps // 10,
+            lr_scheduler_type="cosine",
+            seed=seed,
+            save_strategy="no",
+            logging_strategy="no",
+            use_cpu=True,
+        )
+        trainer = LongConvTrainer(model, arguments, train_dataset=ByteBlocks(train, LENGTH))
+        trainer.train()
+        return trainer.evaluate(ByteBlocks(valid, LENGTH))["eval_loss"] / math.log(2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("train_file", type=Path)
+    parser.add_argument("validation_file", type=Path, help=f"its first {SCORED_BYTES:,} bytes are scored")
+    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    train, valid = options.train_file.read_bytes(), options.validation_file.read_bytes()[:SCORED_BYTES]
+
+    rows = []
+    for build in (long_conv_model, gpt2_model):
+        set_seed(options.seed)
+        model = build()
+        bits = train_and_score(model, train, valid, options.steps, options.seed)
+        rows.append(f"| `{type(model).__name__}` | {model.num_parameters():,} | {bits:.3f} |")
+    print(f"\n{describe_machine()}\n\n| Model | Parameters | Bits per byte |\n|---|--:|--:|")
+    print("\n".join(rows))
+
+
+if __name__ == "__main__":
+    main()

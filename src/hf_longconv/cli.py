@@ -1,0 +1,26 @@
+"""The `hf-longconv` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from hf_longconv.commands import demo, env
+
+_COMMANDS = {"demo": demo, "env": env}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="hf-longconv", description="Long-convolution models for Transformers.")
+    subparsers = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        module.add_arguments(subparsers.add_parser(name, help=module.__doc__, description=module.__doc__))
+    options = parser.parse_args(argv)
+    try:
+        _COMMANDS[options.command].run(options)
+    except (OSError, ValueError) as error:
+        print(f"hf-longconv {options.command}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"\nhf-longconv {options.command}: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""The subcommands of `hf-longconv`, one module each."""

@@ -1,0 +1,61 @@
+"""A folder that a command may write again, for as long as nobody else has changed it."""
+
+import contextlib
+import hashlib
+import json
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+_RECORD = ".written-by-hf-longconv.json"
+
+
+def check_writable(folder: Path) -> None:
+    """Raises unless `folder` is new, is empty, or holds nothing but files that `writing` put there."""
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file, not a folder")
+    written = _recorded_digests(folder)
+    for path in _visible_entries(folder):
+        if path.name not in written or not path.is_file() or _digest(path) != written[path.name]:
+            raise FileExistsError(
+                f"{folder} holds {path.name}, which this command did not write or which has changed since. "
+                "Nothing was overwritten: choose another --output_dir."
+            )
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def writing(folder: Path) -> Iterator[Path]:
+    """Yields a scratch folder. Its files move into `folder` once all are whole."""
+    check_writable(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as name:
+        scratch = Path(name)
+        yield scratch
+        digests = {path.name: _digest(path) for path in scratch.iterdir()}
+        (scratch / _RECORD).write_text(json.dumps(digests, indent=1))
+        for path in _visible_entries(folder):
+            path.unlink()
+        for path in list(scratch.iterdir()):
+            path.replace(folder / path.name)
+
+
+def _visible_entries(folder: Path) -> list[Path]:
+    """Hidden files, such as a file manager's, are never read or replaced."""
+    return sorted(folder.glob("[!.]*"))
+
+
+def _recorded_digests(folder: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads((folder / _RECORD).read_bytes()))
+    except (FileNotFoundError, TypeError, ValueError):  # with no readable record, every file counts as the user's
+        return {}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
