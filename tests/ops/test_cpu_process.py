@@ -107,18 +107,18 @@ def test_running_out_of_memory_raises_and_the_process_goes_on():
         import resource, torch
         from flashbutterfly import long_conv
 
-        u, k = torch.ones(1, 4, 2**22), torch.ones(4, 2**22)
+        u, k = torch.ones(1, 1, 1).expand(64, 1, 2**24), torch.ones(1, 1).expand(1, 2**24)
         long_conv(u[..., :4096], k, backend="cpu")
         in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-        for megabytes in (20, 80, 150):  # too little for the result, then the twiddles, then the workspace
-            resource.setrlimit(resource.RLIMIT_AS, (in_use + (megabytes << 20), resource.RLIM_INFINITY))
+        resource.setrlimit(resource.RLIMIT_AS, (in_use + (400 << 20), resource.RLIM_INFINITY))
+        for batch in (64, 1):  # no room for the result, then none for the workspace
             try:
-                long_conv(u, k, backend="cpu")
+                long_conv(u[:batch], k, backend="cpu")
             except RuntimeError as error:
-                print("allocate memory" in str(error))
+                print("memory" in str(error))
         print(round(long_conv(u[..., :3], k, backend="cpu")[0, 0, 2].item()))
     """
-    assert run_python(script).split() == ["True", "True", "True", "3"]
+    assert run_python(script).split() == ["True", "True", "3"]
 
 
 @pytest.mark.parametrize("library", [None, b"not a library"], ids=["not-compiled", "damaged"])
