@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# A failed compilation does not fail the install, so old libraries must go first.
+LIBRARIES := kernels/flashbutterfly/cpu/libcore_*.so
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/flashbutterfly/cpu/core/*)
 
 .PHONY: demo test lint
@@ -21,10 +23,12 @@ $(BIN)/python:
 
 .venv/installed: $(BUILD_INPUTS) | $(BIN)/python
 	@echo "Installing into .venv and compiling the C++ core. The first time takes a few minutes."
+	@rm -f $(LIBRARIES)
 	$(INSTALL) --editable .
 	@touch $@
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/python
 	@echo "Installing into .venv, with the test tools, and compiling the C++ core. The first time takes a few minutes."
+	@rm -f $(LIBRARIES)
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from flashbutterfly.operands import Operands, compute_dtype
+from flashbutterfly.operands import Operands, compute_dtype, is_channels_last
 from flashbutterfly.validation import is_autocasting
 
 # `conv1d` may unfold its input once for every tap, and its sums lose accuracy as they grow.
@@ -25,7 +25,7 @@ def long_conv(operands: Operands) -> Tensor:
             y = y + skip[:, None] * x
         if out_gate is not None:
             y = y * out_gate
-    if u.stride(1) < u.stride(2):
+    if is_channels_last(u):
         return y.to(u.dtype).transpose(1, 2).contiguous().transpose(1, 2)
     return y.to(u.dtype).contiguous()
 

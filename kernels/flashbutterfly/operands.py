@@ -26,10 +26,18 @@ class Gradients(NamedTuple):
     in_gate: Tensor | None
     out_gate: Tensor | None
 
+    @property
+    def wants_kernel(self) -> bool:
+        return any(grad is not None for grad in (self.k, self.skip, self.k_future))
+
+
+def is_channels_last(tensor: Tensor) -> bool:
+    return tensor.ndim == 3 and 0 < tensor.stride(1) < tensor.stride(2)
+
 
 def empty_like(tensor: Tensor) -> Tensor:
     """A dense tensor of the same shape: channels-last if `tensor` is a signal stored that way, else contiguous."""
-    if tensor.ndim == 3 and tensor.stride(1) < tensor.stride(2):
+    if is_channels_last(tensor):
         _, channels, length = tensor.shape
         return tensor.new_empty_strided(tensor.shape, (length * channels, 1, channels))
     return tensor.new_empty(tensor.shape)

@@ -40,6 +40,7 @@ def test_demo_learns_saves_reloads_and_samples(capsys):
         (["--max_steps", "0"], "--max_steps"),
         (["--encoding", "cp1252"], "--text"),
         (["--output_dir", "."], "did not write"),
+        (["--output_dir", "missing/.."], "did not write"),
         (["--output_dir", "text.txt"], "is a file"),
         (["--output_dir", "text.txt/model"], "Not a directory"),
     ],
@@ -70,6 +71,12 @@ def test_folder_with_the_users_work_is_left_alone(tmp_path, name):
     assert (tmp_path / "model" / name).read_text() == "the user's"
 
 
+def test_a_file_that_appears_during_the_save_is_left_alone(tmp_path):
+    with pytest.raises(FileExistsError, match=r"notes\.txt"), output_folder.writing(tmp_path / "model"):
+        (tmp_path / "model" / "notes.txt").write_text("the user's")
+    assert (tmp_path / "model" / "notes.txt").exists()
+
+
 def test_failed_save_keeps_the_earlier_one(tmp_path):
     write(tmp_path / "model", "first")
     with pytest.raises(UnicodeEncodeError):
@@ -78,9 +85,11 @@ def test_failed_save_keeps_the_earlier_one(tmp_path):
     write(tmp_path / "model", "third")
 
 
-def test_env_gives_versions_and_reasons(capsys):
+def test_env_gives_versions_and_reasons(capsys, monkeypatch):
+    monkeypatch.setenv("FLASHBUTTERFLY_ISA", "vax")
     assert main(["env"]) == 0
     facts = dict(re.split(r"  +", line, maxsplit=1) for line in capsys.readouterr().out.splitlines())
     assert facts["torch"] == torch.__version__
+    assert facts["backend cpu"].startswith("not usable")
     assert facts["backend direct"] == "usable"
     assert torch.cuda.is_available() or re.fullmatch(r"not usable: \w.+", facts["backend triton"])

@@ -1,3 +1,4 @@
+import functools
 import math
 import warnings
 
@@ -9,9 +10,13 @@ from torch.nn import functional
 
 from hf_longconv.layers import kernel_init
 from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.layers.regularization import Regularization
-from support.models import assert_close, reference_file
+from hf_longconv.layers.regularization import regularize
+from support.models import assert_close, reference_file, tiny_config
 from support.numerics import definition, relative_error
+
+
+def regularizer(**settings):
+    return functools.partial(regularize, settings=tiny_config(**{"squash": 0} | settings))
 
 
 def moving_average(values, width):
@@ -21,7 +26,7 @@ def moving_average(values, width):
 
 def test_squash_shrinks_taps_and_dead_ones_get_no_gradient():
     kernel = torch.tensor([[-0.5, -0.05, 0.0, 0.08, 0.3]], requires_grad=True)
-    squashed = Regularization(squash=0.1)(kernel)
+    squashed = regularizer(squash=0.1)(kernel)
     squashed.sum().backward()
     assert_close(squashed, torch.tensor([[-0.4, 0, 0, 0, 0.2]]))
     assert kernel.grad.tolist() == [[1, 0, 0, 0, 1]]
@@ -34,15 +39,15 @@ def test_smooth_is_a_centred_moving_average(taps, width):
     in_time = moving_average(kernel[0].numpy(), width)
     in_frequency = numpy.fft.irfft(moving_average(numpy.fft.rfft(kernel[0].numpy()), width), taps)
     for domain, expected in (("time", in_time), ("frequency", in_frequency)):
-        smooth = Regularization(smooth_width=width, smooth_domain=domain)
+        smooth = regularizer(smooth_width=width, smooth_domain=domain)
         assert relative_error(smooth(kernel)[0], torch.from_numpy(expected)) < 1e-12
         assert smooth(kernel.bfloat16()).dtype == torch.bfloat16
 
 
 def test_dropout_comes_first_and_only_in_training():
-    regularize, kernel = Regularization(dropout=0.5, squash=0.25), torch.ones(8, 500)
-    assert regularize(kernel).unique().tolist() == [0.75]
-    dropped = regularize(kernel, training=True)
+    steps, kernel = regularizer(kernel_dropout=0.5, squash=0.25), torch.ones(8, 500)
+    assert steps(kernel).unique().tolist() == [0.75]
+    dropped = steps(kernel, training=True)
     assert dropped.unique().tolist() == [0, 1.75]
     assert (dropped == 0).float().mean() == pytest.approx(0.5, abs=0.03)
 
@@ -71,17 +76,19 @@ def test_state_space_taps_are_the_impulse_response_of_the_recurrence():
 
 def test_warns_only_when_squash_kills_nearly_every_tap():
     with pytest.warns(UserWarning, match="`squash`=0.01 leaves under 1%"):
-        LongConv(64, 256, init="random", regularization=Regularization(squash=0.01))
+        LongConv(1024, tiny_config(kernel_init="random", squash=0.01))
     with warnings.catch_warnings(action="error"):
-        LongConv(64, 256, init="random", regularization=Regularization(squash=0.004))  # the paper's sparsest
+        LongConv(1024, tiny_config(kernel_init="random", squash=0.004))  # the paper's sparsest
 
 
 @pytest.mark.parametrize("init", kernel_init.KERNEL_INITS)
 def test_layer_convolves_with_its_regularised_kernels(init):
-    regularize = Regularization(dropout=0.3, smooth_width=1, squash=0.0005)
-    layer = LongConv(6, 10, init=init, regularization=regularize, bidirectional=True).eval()
+    config = tiny_config(kernel_init=init, kernel_dropout=0.3, smooth_width=1, squash=0.0005, bidirectional=True)
+    layer = LongConv(6, config).eval()
     u, gate = torch.randn(2, 2, 25, 6)
-    expected = definition(u.mT, regularize(layer.kernel), layer.skip, regularize(layer.future_kernel), gate.mT)
+    expected = definition(
+        u.mT, regularize(layer.kernel, config), layer.skip, regularize(layer.future_kernel, config), gate.mT
+    )
     assert relative_error(layer(u, in_gate=gate), expected.mT) < 1e-5
 
 
@@ -89,8 +96,7 @@ def test_smooth_then_squash_matches_the_authors_block():
     weights = load_file(reference_file("s4_block_smooth.weights.safetensors"))
     expected = load_file(reference_file("s4_block_smooth.expected.safetensors"))
     copies, width, taps = weights["kernel.kernel"].shape
-    regularize = Regularization(smooth_width=3, squash=0.003)
-    layer = LongConv(copies * width, taps, init="geometric", regularization=regularize)
+    layer = LongConv(copies * width, tiny_config(kernel_length=taps, smooth_width=3, squash=0.003))
     layer.load_state_dict({"kernel": weights["kernel.kernel"].flatten(0, 1), "skip": weights["D"].flatten()})
     hidden = functional.gelu(layer(expected["input"].repeat(1, 1, copies)))
     output = functional.linear(hidden, weights["output_linear.0.weight"], weights["output_linear.0.bias"])

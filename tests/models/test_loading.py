@@ -28,6 +28,15 @@ def test_reloaded_model_gives_identical_outputs(tmp_path, tie):
     assert torch.equal(AutoModel.from_pretrained(tmp_path)(ids)[0], model.model(ids)[0])
 
 
+def test_a_setting_changed_on_a_live_model_applies_before_and_after_a_reload(tmp_path):
+    model, ids = tiny_model(), tokens(1, 20)
+    before = model(ids).logits
+    model.config.squash = 0.2
+    model.save_pretrained(tmp_path)
+    assert not torch.allclose(model(ids).logits, before, atol=1e-2)
+    assert torch.equal(AutoModelForCausalLM.from_pretrained(tmp_path)(ids).logits, model(ids).logits)
+
+
 def test_checkpoint_depends_on_neither_backend_nor_input(tmp_path):
     model = tiny_model()
     model.save_pretrained(tmp_path / "before")

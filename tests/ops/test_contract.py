@@ -164,6 +164,7 @@ def test_result_keeps_a_channels_last_layout(conv):
     u, k = torch.randn(2, 9, 15).mT, torch.randn(5, 9)
     assert conv(u[:, :5], k).mT.is_contiguous()
     assert conv(u[:, :5].contiguous(), k).is_contiguous()
+    assert conv(torch.randn(2, 1, 9).expand(2, 5, 9), k).is_contiguous()
 
 
 def test_lazily_negated_views_keep_their_sign(conv):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from flashbutterfly import MAX_LENGTH, cpu, long_conv
+from flashbutterfly import MAX_LENGTH, BackendUnavailableError, cpu, long_conv
 from flashbutterfly.cpu import planner
 from support.numerics import definition, random_operands, relative_error, values_and_gradients
 
@@ -34,8 +34,8 @@ def test_every_instruction_set_of_this_processor_is_offered():
 
 def test_unknown_instruction_set_is_refused(monkeypatch):
     monkeypatch.setenv("FLASHBUTTERFLY_ISA", "neon" if platform.machine() == "x86_64" else "avx2")
-    with pytest.raises(ValueError, match="FLASHBUTTERFLY_ISA"):
-        long_conv(**random_operands(1, 2, 4))
+    with pytest.raises(BackendUnavailableError, match="FLASHBUTTERFLY_ISA"):
+        long_conv(**random_operands(1, 2, 4), backend="cpu")
 
 
 def test_every_transform_size_up_to_4096(cpu_conv):

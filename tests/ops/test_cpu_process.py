@@ -31,6 +31,11 @@ def intercept_forward(monkeypatch):
     return install
 
 
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_the_core_was_built():
+    assert cpu.why_unavailable() is None, "`pip install --verbose --editable .` shows the compiler's errors"
+
+
 @needs_core
 @pytest.mark.parametrize("threads", [1, 2, 4])
 def test_workers_follow_torch_num_threads(intercept_forward, set_threads, threads):

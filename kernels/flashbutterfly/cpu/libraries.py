@@ -24,8 +24,16 @@ def _load(instruction_set: str) -> ctypes.CDLL:
     return abi.load(_path(instruction_set))
 
 
-@functools.cache
 def why_unavailable() -> str | None:
+    if reason := _why_not_loaded():
+        return reason
+    if (forced := os.environ.get(_OVERRIDE)) and forced not in instruction_sets():
+        return f"{_OVERRIDE} must be one of {instruction_sets()} on this machine, got {forced!r}"
+    return None
+
+
+@functools.cache
+def _why_not_loaded() -> str | None:
     if not _path("portable").exists():
         return f"the C++ core was not compiled when the package was installed. {_REMEDY}"
     try:
@@ -38,19 +46,17 @@ def why_unavailable() -> str | None:
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
     """Those that were compiled and that this processor runs, fastest first."""
-    if why_unavailable():
+    if _why_not_loaded():
         return ()
     processor_has = _load("portable").flashbutterfly_processor_has
     return *(name for name in _VECTOR_EXTENSIONS if _path(name).exists() and processor_has(name.encode())), "portable"
 
 
 def instruction_set_for(channels: int) -> str:
-    usable = instruction_sets()
     if forced := os.environ.get(_OVERRIDE):
-        if forced not in usable:
-            raise ValueError(f"{_OVERRIDE} must be one of {usable} on this machine, got {forced!r}")
         return forced
     # Empty lanes cost memory and time, so few channels take the narrowest vector that holds them.
+    usable = instruction_sets()
     lanes = {name: _load(name).flashbutterfly_lanes() for name in usable}
     return min((name for name in usable if lanes[name] >= channels), key=lanes.__getitem__, default=usable[0])
 

@@ -12,6 +12,7 @@ _RECORD = ".written-by-hf-longconv.json"
 
 def check_writable(folder: Path) -> None:
     """Raises unless `folder` is new, is empty, or holds nothing but files that `writing` put there."""
+    folder = folder.resolve()  # `missing/../mine` does not exist either, until `missing` is made
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file, not a folder")
     written = _recorded_digests(folder)
@@ -21,7 +22,7 @@ def check_writable(folder: Path) -> None:
                 f"{folder} holds {path.name}, which this command did not write or which has changed since. "
                 "Nothing was overwritten: choose another --output_dir."
             )
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
@@ -31,13 +32,14 @@ def check_writable(folder: Path) -> None:
 @contextlib.contextmanager
 def writing(folder: Path) -> Iterator[Path]:
     """Yields a scratch folder. Its files move into `folder` once all are whole."""
-    check_writable(folder)
+    folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as name:
         scratch = Path(name)
         yield scratch
         digests = {path.name: _digest(path) for path in scratch.iterdir()}
         (scratch / _RECORD).write_text(json.dumps(digests, indent=1))
+        check_writable(folder)
         for path in _visible_entries(folder):
             path.unlink()
         for path in list(scratch.iterdir()):

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.layers.long_conv import ConvSettings, LongConv
 from hf_longconv.layers.padding import Padding
 
 
 class H3(nn.Module):
     """`out(q * value_conv(key_conv(k) * v))`"""
 
-    def __init__(self, width: int, make_conv: Callable[[int], LongConv]) -> None:
+    def __init__(self, width: int, settings: ConvSettings) -> None:
         super().__init__()
         self.q_proj = nn.Linear(width, width)
         self.k_proj = nn.Linear(width, width)
         self.v_proj = nn.Linear(width, width)
-        self.key_conv = make_conv(width)
-        self.value_conv = make_conv(width)
+        self.key_conv = LongConv(width, settings)
+        self.value_conv = LongConv(width, settings)
         self.out_proj = nn.Linear(width, width)
 
     def forward(
@@ -26,7 +26,6 @@ class H3(nn.Module):
         hidden_states: Tensor,
         padding: Padding | None = None,
         with_past: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None,
-        backend: str = "auto",
     ) -> Tensor:
         """`with_past` puts the keys and values of earlier tokens before the new ones. `padding` covers both."""
         length = hidden_states.shape[1]
@@ -36,7 +35,7 @@ class H3(nn.Module):
             query = functional.pad(query, (0, 0, key.shape[1] - length, 0))
         if padding is not None:  # after the projections, whose biases would fill the padding again
             query, key, value = padding.hide(query), padding.hide(key), padding.hide(value)
-        mixed = self.value_conv(self.key_conv(key, backend=backend), in_gate=value, out_gate=query, backend=backend)
+        mixed = self.value_conv(self.key_conv(key), in_gate=value, out_gate=query)
         if padding is not None:
             mixed = padding.restore(mixed)
         return self.out_proj(mixed[:, -length:])

@@ -1,6 +1,6 @@
 """The paper's regularisation of a kernel: dropout, Smooth, Squash."""
 
-from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,19 +9,19 @@ from torch.nn import functional
 SMOOTH_DOMAINS = ("time", "frequency")
 
 
-@dataclass(frozen=True)
-class Regularization:
-    dropout: float = 0.0
-    smooth_width: int = 0
-    smooth_domain: str = "time"
-    squash: float = 0.0
+class Regularization(Protocol):
+    kernel_dropout: float
+    smooth_width: int
+    smooth_domain: str
+    squash: float
 
-    def __call__(self, kernel: Tensor, training: bool = False) -> Tensor:
-        kernel = functional.dropout(kernel, self.dropout, training)
-        if self.smooth_width:
-            smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[self.smooth_domain]
-            kernel = smooth(kernel, self.smooth_width)
-        return functional.softshrink(kernel, self.squash) if self.squash else kernel
+
+def regularize(kernel: Tensor, settings: Regularization, training: bool = False) -> Tensor:
+    kernel = functional.dropout(kernel, settings.kernel_dropout, training)
+    if settings.smooth_width:
+        smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[settings.smooth_domain]
+        kernel = smooth(kernel, settings.smooth_width)
+    return functional.softshrink(kernel, settings.squash) if settings.squash else kernel
 
 
 def smooth_in_time(kernel: Tensor, width: int) -> Tensor:

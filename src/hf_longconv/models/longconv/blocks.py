@@ -9,21 +9,9 @@ from transformers import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from hf_longconv.layers.h3 import H3
-from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.padding import Padding
-from hf_longconv.layers.regularization import Regularization
 from hf_longconv.models.longconv.attention import LongConvAttention
 from hf_longconv.models.longconv.configuration import LongConvConfig
-
-
-def make_conv(config: LongConvConfig, channels: int) -> LongConv:
-    return LongConv(
-        channels,
-        config.kernel_length,
-        init=config.kernel_init,
-        regularization=Regularization(config.kernel_dropout, config.smooth_width, config.smooth_domain, config.squash),
-        bidirectional=config.bidirectional,
-    )
 
 
 class LongConvMLP(nn.Module):
@@ -42,14 +30,13 @@ class LongConvBlock(GradientCheckpointingLayer):
 
     def __init__(self, config: LongConvConfig, layer_idx: int) -> None:
         super().__init__()
-        self.config = config
         self.layer_idx = layer_idx
         self.mixer_norm = nn.LayerNorm(config.hidden_size, config.layer_norm_eps)
         self.mixer: LongConvAttention | H3
         if layer_idx in (config.attention_layers or ()):
             self.mixer = LongConvAttention(config, layer_idx)
         else:
-            self.mixer = H3(config.hidden_size, functools.partial(make_conv, config))
+            self.mixer = H3(config.hidden_size, config)
         self.mlp_norm = nn.LayerNorm(config.hidden_size, config.layer_norm_eps)
         self.mlp = LongConvMLP(config)
         self.dropout = nn.Dropout(config.hidden_dropout)
@@ -68,7 +55,7 @@ class LongConvBlock(GradientCheckpointingLayer):
         normed = self.mixer_norm(hidden_states)
         if isinstance(self.mixer, H3):
             with_past = None if cache is None else functools.partial(self._with_past, cache)
-            mixed = self.mixer(normed, padding, with_past, self.config.conv_backend)
+            mixed = self.mixer(normed, padding, with_past)
         else:
             mixed, _ = self.mixer(normed, attention_mask, cache, **kwargs)
         hidden_states = hidden_states + self.dropout(mixed)
