@@ -1,7 +1,11 @@
-"""The `cpu` backend against `torch.fft`, each on its best layout, with the kernel's transform included."""
+"""`long_conv` against `torch.fft`, each on its best layout, with the kernel's transform included.
+
+With `--device cuda` it also times FlashFFTConv, where that is installed, and sweeps the Butterfly block size.
+"""
 
 import argparse
 import functools
+import importlib.util
 import statistics
 from collections.abc import Callable
 
@@ -11,61 +15,149 @@ from torch import Tensor
 import flashbutterfly
 from timing import describe_machine, median_seconds
 
-SHAPES = [(32, 128, 256), (32, 128, 1024), (8, 768, 1024), (32, 128, 4096), (8, 128, 16384), (2, 128, 65536)]
+CPU_SHAPES = [(32, 128, 256), (32, 128, 1024), (8, 768, 1024), (32, 128, 4096), (8, 128, 16384), (2, 128, 65536)]
+GPU_SHAPES = [(32, 128, 2**bits) for bits in range(10, 18)]
+SWEEP_LENGTH, SWEEP_BLOCK_SIZES = 4096, (2, 16, 64, 256)  # the paper's
 
 Convolution = Callable[[Tensor, Tensor], Tensor]
+Shape = tuple[int, ...]
 
 
 def fft_conv(u: Tensor, k: Tensor) -> Tensor:
     size = 2 * u.shape[-1]
-    return torch.fft.irfft(torch.fft.rfft(u, size) * torch.fft.rfft(k, size))[..., : u.shape[-1]]
+    return torch.fft.irfft(torch.fft.rfft(u.float(), size) * torch.fft.rfft(k, size))[..., : u.shape[-1]].to(u.dtype)
+
+
+@functools.cache
+def flashfftconv_module(size: int, dtype: torch.dtype, device: torch.device) -> Convolution:
+    from flashfftconv import FlashFFTConv
+
+    return FlashFFTConv(size, dtype=dtype).to(device)
+
+
+def flashfftconv(u: Tensor, k: Tensor) -> Tensor:
+    return flashfftconv_module(2 * u.shape[-1], u.dtype, u.device)(u.contiguous(), k)
 
 
 def channels_last(signal: Tensor) -> Tensor:
-    return signal.transpose(1, 2).contiguous().transpose(1, 2)
+    return signal.mT.contiguous().mT
 
 
-def run(conv: Convolution, u: Tensor, k: Tensor, grad_y: Tensor, backward: bool) -> tuple[Tensor, ...]:
-    if not backward:
-        return (conv(u, k),)
-    u, k = u.detach().requires_grad_(), k.detach().requires_grad_()
-    return torch.autograd.grad(conv(u, k), (u, k), grad_y)
+def run(conv: Convolution, u: Tensor, k: Tensor, grad_y: Tensor, backward: bool, calls: int) -> tuple[Tensor, ...]:
+    u, k = u.detach().requires_grad_(backward), k.detach().requires_grad_(backward)
+    for _ in range(calls):
+        results = torch.autograd.grad(conv(u, k), (u, k), grad_y) if backward else (conv(u, k),)
+    return results
 
 
-def measure(shape: tuple[int, int, int], backward: bool, rounds: int) -> tuple[float, float]:
-    """Seconds for `torch.fft` and for the `cpu` backend."""
-    u, k, grad_y = torch.randn(shape), torch.randn(shape[1:]), torch.randn(shape)
+def random_inputs(shape: Shape, options: argparse.Namespace) -> tuple[Tensor, Tensor, Tensor]:
+    u, grad_y = (torch.randn(shape, dtype=getattr(torch, options.dtype), device=options.device) for _ in range(2))
+    return u, torch.randn(shape[1:], device=options.device), grad_y
+
+
+def require_agreement(ours: Tensor, theirs: Tensor, dtype: torch.dtype) -> None:
+    tolerance = 1e-5 if dtype == torch.float32 else 2e-2
+    if not (ours.float() - theirs.float()).norm() < tolerance * theirs.float().norm():
+        raise SystemExit(f"our result of shape {tuple(ours.shape)} disagrees with torch.fft's")
+
+
+def measure(convs: list[Convolution], shape: Shape, backward: bool, options: argparse.Namespace) -> list[float]:
+    """Seconds for each convolution. Ours is the first, and `torch.fft` the second."""
+    u, k, grad_y = random_inputs(shape, options)
+    layouts = [(u, k, grad_y), (channels_last(u), k, channels_last(grad_y))]
+    for inputs in layouts:
+        for ours, theirs in zip(*(run(conv, *inputs, backward, 1) for conv in convs[:2]), strict=True):
+            require_agreement(ours, theirs, u.dtype)
     contenders = [
-        functools.partial(run, conv, layout(u), k, layout(grad_y), backward)
-        for conv in (fft_conv, functools.partial(flashbutterfly.long_conv, backend="cpu"))
-        for layout in (Tensor.contiguous, channels_last)
+        functools.partial(run, conv, *inputs, backward, options.calls) for conv in convs for inputs in layouts
     ]
-    for theirs, ours in zip(contenders[0](), contenders[-1](), strict=True):
-        if not (ours - theirs).norm() < 1e-5 * theirs.norm():
-            raise SystemExit(f"the two sides disagree at {shape}")
-    seconds = median_seconds(contenders, rounds)
-    return min(seconds[:2]), min(seconds[2:])
+    seconds = median_seconds(contenders, options.rounds)
+    return [min(pair) / options.calls for pair in zip(seconds[::2], seconds[1::2], strict=True)]
+
+
+def compare(convs: dict[str, Convolution], backward: bool, options: argparse.Namespace) -> None:
+    ours, *rivals = convs
+    title = "Forward and backward" if backward else "Forward"
+    print(f"\n| {title}: batch, channels, length | {ours} | {' | '.join(f'{name} | Gain' for name in rivals)} |")
+    print("|---|--:|" + "--:|--:|" * len(rivals))
+    gains = []
+    for shape in options.shapes:
+        label = ", ".join(map(str, shape))
+        try:
+            own, *others = measure(list(convs.values()), shape, backward, options)
+        except torch.OutOfMemoryError:
+            print(f"| {label} | a contender ran out of memory |")
+            continue
+        gains.append([other / own for other in others])
+        cells = [f"{1e3 * other:.2f} ms | {other / own:.1f}×" for other in others]
+        print(f"| {label} | {1e3 * own:.2f} ms | {' | '.join(cells)} |", flush=True)
+    means = [f" | **{statistics.geometric_mean(column):.1f}×**" for column in zip(*gains, strict=True)]
+    print(f"| Geometric mean | |{' |'.join(means)} |")
+
+
+def sweep_block_sizes(options: argparse.Namespace) -> None:
+    from triton.errors import TritonError
+
+    from flashbutterfly.operands import Operands
+    from flashbutterfly.triton import guard, passes, planner
+
+    u, k, _ = random_inputs((*options.shapes[0][:2], SWEEP_LENGTH), options)
+    operands, y = Operands(u, k, None, None, None, None), torch.empty_like(u)
+
+    def forward(plan: planner.Plan) -> None:
+        for _ in range(options.calls):
+            passes.Passes(plan, operands).forward(y)
+
+    print(f"\n| Block size, at {', '.join(map(str, u.shape))} | Forward |\n|--:|--:|")
+    for block_size in SWEEP_BLOCK_SIZES:
+        plan = planner.make_plan(planner.describe(operands), guard.shared_bytes(u.device), block_size)
+        try:
+            (seconds,) = median_seconds([functools.partial(forward, plan)], options.rounds)
+        except TritonError as error:
+            print(f"| {block_size} | {type(error).__name__} |")
+            continue
+        require_agreement(y, fft_conv(u, k), u.dtype)
+        print(f"| {block_size} | {1e3 * seconds / options.calls:.3f} ms |", flush=True)
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, add_help=False)  # the defaults below depend on the device
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    on_cpu = parser.parse_known_args()[0].device == "cpu"
+    parser.add_argument("-h", "--help", action="help")
+    parser.add_argument("--backend", choices=["cpu", "triton"], default="cpu" if on_cpu else "triton")
+    parser.add_argument(
+        "--dtype", choices=["float32", "bfloat16", "float16"], default="float32" if on_cpu else "bfloat16"
+    )
+    parser.add_argument(
+        "--shapes",
+        nargs="+",
+        type=lambda text: tuple(map(int, text.split(","))),
+        default=CPU_SHAPES if on_cpu else GPU_SHAPES,
+        metavar="BATCH,CHANNELS,LENGTH",
+    )
+    parser.add_argument("--rounds", type=int, default=7, help="timings of each contender (default: %(default)s)")
+    parser.add_argument("--calls", type=int, default=1 if on_cpu else 10, help="calls in each timing")
+    options = parser.parse_args()
+    if not on_cpu and not torch.cuda.is_available():
+        parser.error("torch finds no CUDA or ROCm device")
+    return options
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7, help="timed calls of each contender (default: %(default)s)")
-    rounds = parser.parse_args().rounds
+    options = parse_options()
     torch.manual_seed(0)
-
-    print(f"{describe_machine()}\n")
-    print(
-        "| Batch, channels, length | Forward: `torch.fft` | `cpu` | Gain | With backward: `torch.fft` | `cpu` | Gain |"
-    )
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    gains = []
-    for shape in SHAPES:
-        pairs = [measure(shape, backward, rounds) for backward in (False, True)]
-        gains.append([theirs / ours for theirs, ours in pairs])
-        cells = [f"{1e3 * theirs:.1f} ms | {1e3 * ours:.1f} ms | {theirs / ours:.1f}×" for theirs, ours in pairs]
-        print(f"| {', '.join(map(str, shape))} | {' | '.join(cells)} |", flush=True)
-    forward, both = (statistics.geometric_mean(column) for column in zip(*gains, strict=True))
-    print(f"| Geometric mean | | | **{forward:.1f}×** | | | **{both:.1f}×** |")
+    convs: dict[str, Convolution] = {
+        f"`{options.backend}`": functools.partial(flashbutterfly.long_conv, backend=options.backend),
+        "`torch.fft`": fft_conv,
+    }
+    if options.device == "cuda" and options.dtype != "float32" and importlib.util.find_spec("flashfftconv"):
+        convs["FlashFFTConv"] = flashfftconv
+    print(f"{describe_machine(options.device)}, {options.dtype}")
+    for backward in (False, True):
+        compare(convs, backward, options)
+    if options.backend == "triton":
+        sweep_block_sizes(options)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from importlib import metadata
 from pathlib import Path
 
 import torch
@@ -16,11 +17,15 @@ def median_seconds(contenders: Sequence[Callable[[], object]], rounds: int) -> l
         for contender, times in zip(contenders, samples, strict=True):
             start = time.perf_counter()
             contender()
+            if torch.cuda.is_initialized():
+                torch.cuda.synchronize()
             times.append(time.perf_counter() - start)
     return [statistics.median(times[1:]) for times in samples]  # the first round warms up
 
 
-def describe_machine() -> str:
+def describe_machine(device: str = "cpu") -> str:
+    if device != "cpu":
+        return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}, Triton {metadata.version('triton')}"
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     name = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())

@@ -11,6 +11,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")  # Triton reads it once, when it is imported
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already, and idle OpenMP threads spin
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"

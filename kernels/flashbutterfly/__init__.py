@@ -1,7 +1,8 @@
 """FlashButterfly: fast long convolutions for PyTorch."""
 
-from flashbutterfly.backends import BACKENDS, BackendUnavailableError, backend_status
+from flashbutterfly.backends import BACKENDS, backend_status
 from flashbutterfly.conv import long_conv
+from flashbutterfly.fallback import BackendUnavailableError
 from flashbutterfly.validation import MAX_LENGTH
 
 __all__ = ["BACKENDS", "MAX_LENGTH", "BackendUnavailableError", "backend_status", "long_conv"]

@@ -1,20 +1,16 @@
 """Which backends exist, which can run here, and which one `auto` means."""
 
-import functools
-import warnings
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from flashbutterfly import cpu, torch_fft
+from flashbutterfly import cpu, torch_fft, triton
+from flashbutterfly.fallback import give_way
 from flashbutterfly.operands import Gradients, Operands
 
 BACKENDS = ("auto", "cpu", "triton", "torch", "direct")
-
-
-class BackendUnavailableError(RuntimeError):
-    """The backend that was asked for by name cannot run this call."""
+_FASTEST = {"cpu": "cpu", "cuda": "triton"}  # by device type; ROCm's is "cuda" too
 
 
 class Backend(Protocol):
@@ -27,35 +23,28 @@ class Backend(Protocol):
 
 def backend_status() -> dict[str, str | None]:
     """For each backend, `None` if it is usable on this machine, or else the reason why not."""
-    return {
-        "cpu": cpu.why_unavailable(),
-        "triton": "this version has no Triton kernels; GPU tensors run on the `torch` backend",
-        "torch": None,
-        "direct": None,
-    }
+    return {"cpu": cpu.why_unavailable(), "triton": triton.why_unavailable(), "torch": None, "direct": None}
 
 
-def select(name: str, u: Tensor) -> Backend:
+def select(requested: str, u: Tensor) -> Backend:
+    name = requested
+    if requested == "auto":
+        name = "torch" if u.dtype == torch.float64 else _FASTEST.get(u.device.type, "torch")
     if name == "torch":
         return torch_fft
-    fits_cpu = u.device.type == "cpu" and u.dtype != torch.float64
-    if name == "auto":
-        if not fits_cpu:
-            return torch_fft
-        if reason := cpu.why_unavailable():
-            _warn_once(f"flashbutterfly is using its slower `torch` backend, because {reason}")
-            return torch_fft
+    if reason := (cpu if name == "cpu" else triton).why_unavailable() or _why_unfit(name, u):
+        give_way(requested, reason)
+        return torch_fft
+    if name == "cpu":
         return cpu
-    if reason := backend_status()[name]:
-        raise BackendUnavailableError(f"backend {name!r} cannot run: {reason}")
-    if not fits_cpu:
-        raise BackendUnavailableError(
-            f"backend 'cpu' takes float32, bfloat16 and float16 on the CPU, but `u` is {u.dtype} on {u.device}; "
-            "use backend='torch'"
-        )
-    return cpu
+    from flashbutterfly.triton.guard import GuardedBackend  # imports Triton
+
+    return GuardedBackend(requested)
 
 
-@functools.cache
-def _warn_once(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+def _why_unfit(name: str, u: Tensor) -> str | None:
+    if u.dtype == torch.float64:
+        return "`u` is float64; use backend='torch'"
+    if _FASTEST.get(u.device.type) != name and not (name == "triton" and u.is_cpu and triton.is_interpreted()):
+        return f"`u` is on device {u.device}"
+    return None

@@ -32,8 +32,8 @@ def long_conv(
         k_future: `(channels, taps)`, with its own number of taps. Without it the convolution is causal.
         in_gate: Shaped like `u`.
         out_gate: Shaped like `u`.
-        backend: `"auto"`, `"cpu"` (C++), `"torch"` (`torch.fft`) or `"direct"` (no FFT). A named backend that
-            cannot run raises `BackendUnavailableError`.
+        backend: `"auto"`, `"cpu"` (C++), `"triton"` (GPU), `"torch"` (`torch.fft`) or `"direct"` (no FFT). A named
+            backend that cannot run raises `BackendUnavailableError`.
 
     Returns:
         A tensor of `u`'s shape and dtype: channels-last if `u` is, otherwise contiguous.

@@ -90,6 +90,5 @@ def test_env_gives_versions_and_reasons(capsys, monkeypatch):
     assert main(["env"]) == 0
     facts = dict(re.split(r"  +", line, maxsplit=1) for line in capsys.readouterr().out.splitlines())
     assert facts["torch"] == torch.__version__
-    assert facts["backend cpu"].startswith("not usable")
+    assert re.match(r"not usable: \w+", facts["backend cpu"])
     assert facts["backend direct"] == "usable"
-    assert torch.cuda.is_available() or re.fullmatch(r"not usable: \w.+", facts["backend triton"])

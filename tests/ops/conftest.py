@@ -1,9 +1,11 @@
 import dataclasses
 
 import pytest
+import torch
 
 import flashbutterfly
 from flashbutterfly import cpu
+from support.triton import DEVICE, needs_triton, three_pass_plan
 
 
 @dataclasses.dataclass
@@ -11,22 +13,43 @@ class Conv:
     """`long_conv` on one backend."""
 
     backend: str
-    float32_tolerance: float = 1e-5
 
     def __call__(self, *arguments, **options):
         return flashbutterfly.long_conv(*arguments, **options, backend=self.backend)
 
+    @property
+    def is_interpreted(self):
+        return self.backend == "triton" and DEVICE == "cpu"
+
+    def tolerance(self, dtype=torch.float32):
+        """For half types, twice the rounding of a stored value. Triton also rounds to float16 at every stage."""
+        float16 = 2e-3 if self.backend == "triton" else 1e-3
+        return {torch.float32: 1e-5, torch.bfloat16: 8e-3, torch.float16: float16}[dtype]
+
 
 CPU_VARIANTS = [f"cpu-{name}" for name in cpu.instruction_sets()]
+TRITON_VARIANTS = [pytest.param(name, marks=needs_triton) for name in ("triton", "triton-three-pass")]
 
 
 def _conv(request, monkeypatch):
-    backend, _, instruction_set = request.param.partition("-")
-    if instruction_set:
-        monkeypatch.setenv("FLASHBUTTERFLY_ISA", instruction_set)
-    return Conv(backend)
+    backend, _, variant = request.param.partition("-")
+    if backend != "triton":
+        if variant:
+            monkeypatch.setenv("FLASHBUTTERFLY_ISA", variant)
+        yield Conv(backend)
+        return
+    # The trial on first use has tests of its own. Here it would double the time, and hide which check failed.
+    monkeypatch.setattr("flashbutterfly.triton.trial.compare_with_torch", lambda *_: None)
+    monkeypatch.setattr("flashbutterfly.triton.guard._tried", set())
+    monkeypatch.setattr("flashbutterfly.triton.guard._failures", {})
+    if variant:
+        monkeypatch.setattr("flashbutterfly.triton.planner.make_plan", three_pass_plan)
+    torch.set_default_device(None if DEVICE == "cpu" else DEVICE)
+    yield Conv(backend)
+    torch.set_default_device(None)
 
 
-conv = pytest.fixture(_conv, name="conv", params=["direct", "torch", *CPU_VARIANTS])
-fft_conv = pytest.fixture(_conv, name="fft_conv", params=["torch", *CPU_VARIANTS])
+conv = pytest.fixture(_conv, name="conv", params=["direct", "torch", *CPU_VARIANTS, *TRITON_VARIANTS])
+fft_conv = pytest.fixture(_conv, name="fft_conv", params=["torch", *CPU_VARIANTS, *TRITON_VARIANTS])
 cpu_conv = pytest.fixture(_conv, name="cpu_conv", params=CPU_VARIANTS)
+triton_conv = pytest.fixture(_conv, name="triton_conv", params=TRITON_VARIANTS[:1])

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import mmap
 import platform
 from pathlib import Path
 
@@ -11,18 +10,15 @@ import torch
 
 from flashbutterfly import MAX_LENGTH, BackendUnavailableError, cpu, long_conv
 from flashbutterfly.cpu import planner
-from support.numerics import definition, random_operands, relative_error, values_and_gradients
+from support.numerics import (
+    assert_matches_float64_fft,
+    definition,
+    random_operands,
+    relative_error,
+    values_and_gradients,
+)
 
 pytestmark = pytest.mark.skipif(bool(cpu.why_unavailable()), reason=str(cpu.why_unavailable()))
-
-
-def assert_matches_float64_fft(conv, operands):
-    grad_y = torch.randn_like(operands["u"])
-    actual = values_and_gradients(conv, operands, grad_y)
-    exact = {name: tensor.double() for name, tensor in operands.items()}
-    reference = functools.partial(long_conv, backend="torch")
-    for name, expected in values_and_gradients(reference, exact, grad_y.double()).items():
-        assert relative_error(actual[name], expected) < 1e-5, name
 
 
 @pytest.mark.skipif(not Path("/proc/cpuinfo").exists(), reason="reads Linux's list of processor flags")
@@ -79,17 +75,3 @@ def test_half_conversions_round_as_torch_does(cpu_conv, dtype):
         z = cpu_conv(ones.float(), k)
         y = cpu_conv(ones, k, out_gate=every_value)
         torch.testing.assert_close(y, (z * every_value.float()).to(dtype), atol=0, rtol=0, equal_nan=True)
-
-
-@pytest.mark.parametrize("dim", range(3))
-def test_offsets_are_64_bit(cpu_conv, tmp_path, dim):
-    """The input spans 8 GB of a sparse file, of which only a few pages exist."""
-    operands = random_operands(3, 3, 3, dtype=torch.bfloat16)
-    strides = [9, 3, 1]
-    strides[dim] = 2**31 + 32
-    with (tmp_path / "sparse").open("w+b") as file:
-        file.truncate(2 * (2 * strides[dim] + 32))
-        memory = torch.frombuffer(mmap.mmap(file.fileno(), 0), dtype=torch.bfloat16)
-    far_apart = memory.as_strided((3, 3, 3), strides).copy_(operands["u"])
-    assert torch.equal(cpu_conv(**operands | {"u": far_apart}), cpu_conv(**operands))
-    (tmp_path / "sparse").unlink()

@@ -134,7 +134,7 @@ def test_without_the_core_auto_warns_once_and_cpu_raises(tmp_path, library):
         (package / "cpu" / "libcore_portable.so").write_bytes(library)
     script = """
         import sys, warnings, torch
-        sys.modules["transformers"] = None  # the operator needs torch alone
+        sys.modules["transformers"] = sys.modules["triton"] = None  # the operator needs torch alone
         from flashbutterfly import BackendUnavailableError, long_conv
 
         u, k = torch.ones(1, 1, 3), torch.ones(1, 3, requires_grad=True)

@@ -46,7 +46,7 @@ def test_named_backend_that_cannot_run_raises():
     with pytest.raises(BackendUnavailableError, match="'cpu'"):
         long_conv(**random_operands(1, 2, 4, dtype=torch.float64), backend="cpu")
     with pytest.raises(BackendUnavailableError, match="'triton'"):
-        long_conv(**random_operands(1, 2, 4), backend="triton")
+        long_conv(**random_operands(1, 2, 4, dtype=torch.float64), backend="triton")
 
 
 def test_second_derivative_is_refused_and_direct_has_one():

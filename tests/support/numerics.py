@@ -1,7 +1,11 @@
-"""The operator's definition, tap by tap in float64. It shares no code with any backend."""
+"""References for the operator. `definition` goes tap by tap, and shares no code with any backend."""
+
+import functools
 
 import torch
 from torch.nn import functional
+
+from flashbutterfly import long_conv
 
 
 def relative_error(actual, expected):
@@ -47,3 +51,13 @@ def random_operands(batch, channels, length, taps=None, future_taps=None, dtype=
         "skip": torch.randn(channels),
     }
     return {name: tensor.to(dtype) for name, tensor in (signals | weights).items()}
+
+
+def assert_matches_float64_fft(conv, operands):
+    """For sizes that `definition` is too slow for. The `torch` backend is held to that elsewhere."""
+    grad_y = torch.randn_like(operands["u"])
+    actual = values_and_gradients(conv, operands, grad_y)
+    exact = {name: tensor.double() for name, tensor in operands.items()}
+    reference = functools.partial(long_conv, backend="torch")
+    for name, expected in values_and_gradients(reference, exact, grad_y.double()).items():
+        assert relative_error(actual[name], expected) < conv.tolerance(grad_y.dtype), name

@@ -1,0 +1,22 @@
+"""The `triton` backend: FlashButterfly for GPUs. Only this package's submodules import Triton."""
+
+import functools
+
+import torch
+
+
+@functools.cache
+def why_unavailable() -> str | None:
+    try:
+        import triton
+    except ImportError as error:
+        return f"Triton cannot be imported ({error}); torch's GPU builds for Linux install it"
+    if not torch.cuda.is_available() and not triton.knobs.runtime.interpret:
+        return "torch finds no CUDA or ROCm device, and TRITON_INTERPRET=1 is not set"
+    return None
+
+
+def is_interpreted() -> bool:
+    import triton
+
+    return bool(triton.knobs.runtime.interpret)

@@ -1,0 +1,166 @@
+"""The check on a plan's first use, and what happens when it fails."""
+
+import types
+import warnings
+
+import pytest
+import torch
+
+import flashbutterfly
+from flashbutterfly import BackendUnavailableError, backends, fallback, long_conv, torch_fft
+from support.numerics import random_operands, relative_error, values_and_gradients
+from support.processes import run_python
+from support.triton import DEVICE, needs_gpu, needs_triton
+
+pytestmark = needs_triton
+
+
+@pytest.fixture(autouse=True)
+def _first_use(monkeypatch):
+    monkeypatch.setattr("flashbutterfly.triton.guard._tried", set())
+    monkeypatch.setattr("flashbutterfly.triton.guard._failures", {})
+    fallback._warn_once.cache_clear()
+
+
+@pytest.fixture
+def operands():
+    return {name: tensor.to(DEVICE) for name, tensor in random_operands(1, 2, 16).items()}
+
+
+@pytest.fixture
+def _auto_means_triton(monkeypatch):
+    monkeypatch.setitem(backends._FASTEST, DEVICE, "triton")
+
+
+@pytest.fixture
+def trials(monkeypatch):
+    from flashbutterfly.triton import trial
+
+    calls, compare = [], trial.compare_with_torch
+    monkeypatch.setattr(trial, "compare_with_torch", lambda *arguments: calls.append(compare(*arguments)))
+    return calls
+
+
+def break_kernel(monkeypatch, name, fault):
+    """Calls `fault(arguments)` after each launch of the kernel."""
+    from flashbutterfly.triton import kernels
+
+    kernel = getattr(kernels, name)
+    run = kernel.run
+    monkeypatch.setattr(kernel, "run", lambda *arguments, **options: (run(*arguments, **options), fault(arguments)))
+
+
+def fail_to_compile(arguments):
+    raise RuntimeError("ptxas is unwell")
+
+
+def spoil_result(factor):
+    return lambda arguments: arguments[-4][0].tensor.data.mul_(factor)
+
+
+def test_auto_picks_triton_for_gpu_tensors_and_not_for_cpu_ones():
+    def select(device, dtype):
+        return backends.select("auto", types.SimpleNamespace(device=torch.device(device), dtype=dtype))
+
+    assert type(select("cuda", torch.bfloat16)).__name__ == "GuardedBackend"
+    assert select("cuda", torch.float64) is select("mps", torch.float32) is torch_fft
+    assert select("cpu", torch.float32) in (flashbutterfly.cpu, torch_fft)
+
+
+def test_each_plan_is_tried_once_and_the_random_state_is_left_alone(operands, trials):
+    def states():
+        return torch.cat([torch.get_rng_state(), *torch.cuda.get_rng_state_all()])
+
+    before = states()
+    for _ in range(2):
+        values_and_gradients(lambda **x: long_conv(**x, backend="triton"), operands, operands["u"])
+    assert len(trials) == 2  # forward and backward
+    long_conv(operands["u"].half(), operands["k"], backend="triton")
+    assert len(trials) == 3
+    assert torch.equal(states(), before)
+
+
+@pytest.mark.usefixtures("_auto_means_triton")
+@pytest.mark.parametrize(
+    ("kernel", "fault", "reason"),
+    [
+        ("to_spectrum", fail_to_compile, "ptxas is unwell"),
+        ("convolve", spoil_result(1.001), "the output differs"),
+        ("convolve", spoil_result(torch.nan), "the output differs"),
+        ("correlate", spoil_result(1.001), "the gradient of `k` differs"),
+    ],
+)
+def test_faulty_kernel_makes_auto_warn_once_and_triton_raise(operands, monkeypatch, kernel, fault, reason):
+    def run(backend):
+        return values_and_gradients(lambda **x: long_conv(**x, backend=backend), operands, operands["u"])
+
+    break_kernel(monkeypatch, kernel, fault)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = [run("auto"), run("auto")]
+    assert [reason in str(warning.message) for warning in caught] == [True]
+    for name, expected in run("torch").items():
+        assert all(relative_error(result[name], expected) < 1e-5 for result in results), name
+    with pytest.raises(BackendUnavailableError, match=reason):
+        run("triton")
+
+
+@pytest.mark.usefixtures("_auto_means_triton")
+def test_failure_after_a_good_trial_falls_back_too(operands, monkeypatch):
+    expected = long_conv(**operands)
+    break_kernel(monkeypatch, "to_spectrum", fail_to_compile)
+    with pytest.warns(RuntimeWarning, match="ptxas is unwell"):
+        assert relative_error(long_conv(**operands), expected) < 1e-5
+
+
+def test_running_out_of_memory_is_not_held_against_the_plan(operands, monkeypatch):
+    def exhaust(arguments):
+        raise torch.OutOfMemoryError("no room")
+
+    with monkeypatch.context() as patch:
+        break_kernel(patch, "convolve", exhaust)
+        with pytest.raises(torch.OutOfMemoryError):
+            long_conv(**operands, backend="triton")
+    assert relative_error(long_conv(**operands, backend="triton"), long_conv(**operands, backend="torch")) < 1e-5
+
+
+@pytest.mark.usefixtures("_auto_means_triton")
+def test_no_trial_during_graph_capture(operands, monkeypatch, trials):
+    with monkeypatch.context() as patch:
+        patch.setattr("flashbutterfly.triton.guard._is_capturing", lambda u: True)
+        with pytest.warns(RuntimeWarning, match="warm up before capturing"):
+            assert torch.equal(long_conv(**operands), long_conv(**operands, backend="torch"))
+        unchecked = long_conv(**operands, backend="triton")
+    assert not trials
+    assert torch.equal(long_conv(**operands), unchecked)
+    assert len(trials) == 1
+
+
+def test_first_use_inside_a_compiled_graph(operands, trials):
+    torch.compiler.reset()
+    compiled = torch.compile(lambda **x: 2 * long_conv(**x, backend="triton"), fullgraph=True, backend="aot_eager")
+    assert relative_error(compiled(**operands), 2 * long_conv(**operands, backend="torch")) < 1e-5
+    assert len(trials) == 1
+
+
+@needs_gpu
+def test_cuda_graph_replays(operands):
+    long_conv(**operands, backend="triton")
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        y = long_conv(**operands, backend="triton")
+    operands["u"].normal_()
+    graph.replay()
+    assert relative_error(y, long_conv(**operands, backend="torch")) < 1e-5
+
+
+def test_import_leaves_triton_alone_and_its_absence_is_explained():
+    script = """
+        import sys
+        import flashbutterfly
+        assert "triton" not in sys.modules
+        sys.modules["triton"] = None
+        import hf_longconv
+        print(flashbutterfly.backend_status()["triton"])
+    """
+    assert run_python(script).startswith("Triton cannot be imported")
