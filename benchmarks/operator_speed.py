@@ -4,10 +4,12 @@ With `--device cuda` it also times FlashFFTConv, where that is installed, and sw
 """
 
 import argparse
+import contextlib
 import functools
 import importlib.util
+import itertools
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -58,46 +60,50 @@ def random_inputs(shape: Shape, options: argparse.Namespace) -> tuple[Tensor, Te
 def require_agreement(ours: Tensor, theirs: Tensor, dtype: torch.dtype) -> None:
     tolerance = 1e-5 if dtype == torch.float32 else 2e-2
     if not (ours.float() - theirs.float()).norm() < tolerance * theirs.float().norm():
-        raise SystemExit(f"our result of shape {tuple(ours.shape)} disagrees with torch.fft's")
+        raise ArithmeticError(f"the results of shape {tuple(ours.shape)} disagree")
 
 
-def measure(convs: list[Convolution], shape: Shape, backward: bool, options: argparse.Namespace) -> list[float]:
-    """Seconds for each convolution. Ours is the first, and `torch.fft` the second."""
+def measure(
+    ours: Convolution, rival: Convolution, shape: Shape, backward: bool, options: argparse.Namespace
+) -> list[float]:
+    """Seconds for each of the two, on its best layout."""
     u, k, grad_y = random_inputs(shape, options)
     layouts = [(u, k, grad_y), (channels_last(u), k, channels_last(grad_y))]
     for inputs in layouts:
-        for ours, theirs in zip(*(run(conv, *inputs, backward, 1) for conv in convs[:2]), strict=True):
-            require_agreement(ours, theirs, u.dtype)
+        for mine, theirs in zip(run(ours, *inputs, backward, 1), run(rival, *inputs, backward, 1), strict=True):
+            require_agreement(mine, theirs, u.dtype)
     contenders = [
-        functools.partial(run, conv, *inputs, backward, options.calls) for conv in convs for inputs in layouts
+        functools.partial(run, conv, *inputs, backward, options.calls) for conv in (ours, rival) for inputs in layouts
     ]
     seconds = median_seconds(contenders, options.rounds)
-    return [min(pair) / options.calls for pair in zip(seconds[::2], seconds[1::2], strict=True)]
+    return [min(pair) / options.calls for pair in (seconds[:2], seconds[2:])]
 
 
-def compare(convs: dict[str, Convolution], backward: bool, options: argparse.Namespace) -> None:
-    ours, *rivals = convs
+def compare(name: str, rival: Convolution, backward: bool, options: argparse.Namespace) -> None:
+    ours = functools.partial(flashbutterfly.long_conv, backend=options.backend)
     title = "Forward and backward" if backward else "Forward"
-    print(f"\n| {title}: batch, channels, length | {ours} | {' | '.join(f'{name} | Gain' for name in rivals)} |")
-    print("|---|--:|" + "--:|--:|" * len(rivals))
+    print(f"\n| {title}: batch, channels, length | `{options.backend}` | {name} | Gain |\n|---|--:|--:|--:|")
     gains = []
     for shape in options.shapes:
         label = ", ".join(map(str, shape))
-        try:
-            own, *others = measure(list(convs.values()), shape, backward, options)
-        except torch.OutOfMemoryError:
-            print(f"| {label} | a contender ran out of memory |")
-            continue
-        gains.append([other / own for other in others])
-        cells = [f"{1e3 * other:.2f} ms | {other / own:.1f}×" for other in others]
-        print(f"| {label} | {1e3 * own:.2f} ms | {' | '.join(cells)} |", flush=True)
-    means = [f" | **{statistics.geometric_mean(column):.1f}×**" for column in zip(*gains, strict=True)]
-    print(f"| Geometric mean | |{' |'.join(means)} |")
+        with reported_in_row(label):
+            own, other = measure(ours, rival, shape, backward, options)
+            gains.append(other / own)
+            print(f"| {label} | {1e3 * own:.2f} ms | {1e3 * other:.2f} ms | {other / own:.1f}× |", flush=True)
+    if len(gains) == len(options.shapes):
+        print(f"| Geometric mean | | | **{statistics.geometric_mean(gains):.1f}×** |")
+
+
+@contextlib.contextmanager
+def reported_in_row(label: object) -> Iterator[None]:
+    """One row that runs out of memory, or fails to compile, must not cost a GPU's owner the other tables."""
+    try:
+        yield
+    except Exception as error:
+        print(f"| {label} | {type(error).__name__}: {' '.join(str(error).split())[:200]} |", flush=True)
 
 
 def sweep_block_sizes(options: argparse.Namespace) -> None:
-    from triton.errors import TritonError
-
     from flashbutterfly.operands import Operands
     from flashbutterfly.triton import guard, passes, planner
 
@@ -111,13 +117,10 @@ def sweep_block_sizes(options: argparse.Namespace) -> None:
     print(f"\n| Block size, at {', '.join(map(str, u.shape))} | Forward |\n|--:|--:|")
     for block_size in SWEEP_BLOCK_SIZES:
         plan = planner.make_plan(planner.describe(operands), guard.shared_bytes(u.device), block_size)
-        try:
+        with reported_in_row(block_size):
             (seconds,) = median_seconds([functools.partial(forward, plan)], options.rounds)
-        except TritonError as error:
-            print(f"| {block_size} | {type(error).__name__} |")
-            continue
-        require_agreement(y, fft_conv(u, k), u.dtype)
-        print(f"| {block_size} | {1e3 * seconds / options.calls:.3f} ms |", flush=True)
+            require_agreement(y, fft_conv(u, k), u.dtype)
+            print(f"| {block_size} | {1e3 * seconds / options.calls:.3f} ms |", flush=True)
 
 
 def parse_options() -> argparse.Namespace:
@@ -147,15 +150,12 @@ def parse_options() -> argparse.Namespace:
 def main() -> None:
     options = parse_options()
     torch.manual_seed(0)
-    convs: dict[str, Convolution] = {
-        f"`{options.backend}`": functools.partial(flashbutterfly.long_conv, backend=options.backend),
-        "`torch.fft`": fft_conv,
-    }
+    rivals: dict[str, Convolution] = {"`torch.fft`": fft_conv}
     if options.device == "cuda" and options.dtype != "float32" and importlib.util.find_spec("flashfftconv"):
-        convs["FlashFFTConv"] = flashfftconv
+        rivals["FlashFFTConv"] = flashfftconv
     print(f"{describe_machine(options.device)}, {options.dtype}")
-    for backward in (False, True):
-        compare(convs, backward, options)
+    for (name, rival), backward in itertools.product(rivals.items(), (False, True)):
+        compare(name, rival, backward, options)
     if options.backend == "triton":
         sweep_block_sizes(options)
 

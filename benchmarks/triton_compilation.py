@@ -12,6 +12,8 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
+from flashbutterfly.triton.passes import vendor_options
+
 
 class Target(NamedTuple):
     gpu: GPUTarget
@@ -37,6 +39,7 @@ class Resources(NamedTuple):
 def compile_launch(target: Target, kernel: Any, programs: int, arguments: Sequence[Any], options: Any) -> Resources:
     """Specialises the kernel on its arguments with Triton's own binder, as a launch does."""
     backend = make_backend(target.gpu)
+    options = options | vendor_options(kernel, is_nvidia=target.gpu.backend == "cuda")
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     parsed, signature, constants, attributes = kernel._pack_args(backend, options, *bind(*arguments, **options))
     compiled = triton.compile(ASTSource(kernel, signature, constants, attributes), target.gpu, parsed.__dict__)

@@ -67,6 +67,13 @@ def test_auto_picks_triton_for_gpu_tensors_and_not_for_cpu_ones():
     assert select("cpu", torch.float32) in (flashbutterfly.cpu, torch_fft)
 
 
+def test_a_gradient_that_happens_to_cancel_does_not_fail_the_trial():
+    u, k = torch.randn(2, 1, 42, device=DEVICE).half(), torch.randn(1, 42, device=DEVICE)
+    skip = torch.ones(1, device=DEVICE, requires_grad=True)
+    long_conv(u, k, skip, backend="triton").backward(u)
+    assert skip.grad.item() == pytest.approx(u.float().square().sum().item(), rel=1e-2)
+
+
 def test_each_plan_is_tried_once_and_the_random_state_is_left_alone(operands, trials):
     def states():
         return torch.cat([torch.get_rng_state(), *torch.cuda.get_rng_state_all()])

@@ -26,15 +26,22 @@ Launch = Callable[[Any, int, Sequence[Any], dict[str, Any]], None]
 Target = tuple[Tensor | None, Tensor | None]  # a result, if it is wanted, and its gate
 
 
+def vendor_options(kernel: Any, is_nvidia: bool) -> dict[str, Any]:
+    """Left alone, ptxas spills a few of `convolve`'s values to stay within 128 registers. AMD has no such option."""
+    return {"maxnreg": 255} if is_nvidia and kernel is kernels.convolve else {}
+
+
 def _launch_now(kernel: Any, programs: int, arguments: Sequence[Any], options: dict[str, Any]) -> None:
-    kernel[(programs,)](*arguments, **options)
+    kernel[(programs,)](*arguments, **options, **vendor_options(kernel, is_nvidia=torch.version.hip is None))
 
 
 class Passes:
     """One call of the operator on one plan. Passing another `launch` compiles it ahead of time."""
 
-    def __init__(self, plan: Plan, operands: Operands, launch: Launch = _launch_now) -> None:
-        self._plan, self._launch = plan, launch
+    def __init__(
+        self, plan: Plan, operands: Operands, launch: Launch = _launch_now, busy_programs: int = _BUSY_PROGRAMS
+    ) -> None:
+        self._plan, self._launch, self._busy_programs = plan, launch, busy_programs
         self._operands = operands._replace(
             u=self._readable(operands.u),
             in_gate=None if operands.in_gate is None else self._readable(operands.in_gate),
@@ -86,7 +93,7 @@ class Passes:
                 result.copy_(staging)
 
     def _correlate(self, gradient: Any, signal: Any) -> Tensor:
-        parts = min(self._batch, math.ceil(_BUSY_PROGRAMS / self._programs(self._plan.inner, 1)))
+        parts = min(self._batch, math.ceil(self._busy_programs / self._programs(self._plan.inner, 1)))
         sums = self._operands.u.new_empty((parts, self._channels, self._circle), dtype=torch.float32)
         self._last_passes(kernels.correlate, (gradient, signal, self._batch), (self._signal(sums, None),), parts)
         return sums.sum(0)

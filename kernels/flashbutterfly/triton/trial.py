@@ -10,15 +10,15 @@ from flashbutterfly.operands import Operands, empty_gradients, empty_like, is_ch
 from flashbutterfly.triton.passes import Passes
 from flashbutterfly.triton.planner import Plan
 
-_MOST_POINTS = 2**19
-_MOST_CHANNELS = 16  # Triton specialises on multiples of 16, so most calls then reuse the trial's compiled kernels
+_MOST_POINTS = 2**22
 
 
 def compare_with_torch(plan: Plan, like: Operands, wanted: Sequence[bool] | None) -> None:
     """Raises unless the output, or else the `wanted` gradients, match `torch.fft` on operands shaped like these."""
     generator = torch.Generator().manual_seed(0)  # our own, which leaves the user's random state alone
     rows = max(1, _MOST_POINTS // plan.inner.size)
-    channels = min(like.u.shape[1], _MOST_CHANNELS, rows)
+    # Triton compiles anew for 1 and for multiples of 16. With this many, the trial runs the call's own binaries.
+    channels = min(like.u.shape[1], (like.u.shape[1] - 2) % 16 + 2, rows)
     batch = min(len(like.u), 2, rows // channels)
 
     def sample(model: Tensor) -> Tensor:
@@ -31,18 +31,20 @@ def compare_with_torch(plan: Plan, like: Operands, wanted: Sequence[bool] | None
         actual, expected = empty_like(operands.u), empty_like(operands.u)
         Passes(plan, operands).forward(actual)
         torch_fft.forward(operands, expected)
-        _require_close("the output", actual, expected, plan)
+        _require_close("the output", actual, expected, plan, operands.u)
         return
     grad_y, ours, theirs = sample(like.u), empty_gradients(operands, wanted), empty_gradients(operands, wanted)
-    Passes(plan, operands).backward(grad_y, ours)
+    Passes(plan, operands, busy_programs=1).backward(grad_y, ours)  # so that one program sums over the batch
     torch_fft.backward(operands, grad_y, theirs)
     for name, our_grad, their_grad in zip(Operands._fields, ours, theirs, strict=True):
         if our_grad is not None and their_grad is not None:
-            _require_close(f"the gradient of `{name}`", our_grad, their_grad, plan)
+            _require_close(f"the gradient of `{name}`", our_grad, their_grad, plan, operands.u)
 
 
-def _require_close(what: str, actual: Tensor, expected: Tensor, plan: Plan) -> None:
+def _require_close(what: str, actual: Tensor, expected: Tensor, plan: Plan, u: Tensor) -> None:
     tolerance = 1e-4 if plan.inner.precise else 2e-2
     error = (actual.float() - expected.float()).norm().item()
-    if not error <= tolerance * (size := expected.float().norm().item()):  # NaN fails too
+    size = expected.float().norm().item()
+    # A lone sum of random terms may cancel, while its rounding error keeps the size of the terms.
+    if not error <= tolerance * max(size, u.numel() ** 0.5):  # NaN fails too
         raise ArithmeticError(f"{what} differs from torch.fft's by {error:.2g}, where its norm is {size:.2g}")
