@@ -3,7 +3,7 @@
 import sysconfig
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
@@ -34,6 +34,7 @@ class WheelForAnyPython(bdist_wheel):
 
 
 setup(
+    packages=[*find_packages("src"), *find_packages("kernels"), "hf_longconv.model_cards"],
     ext_modules=[
         Extension(
             f"flashbutterfly.cpu.libcore_{name}",

@@ -1,10 +1,21 @@
 import os
+import tempfile
+import uuid
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("support")
+
+from support.hub import LoopbackHub  # noqa: E402
+
+# The client reads these once, when it is imported. So no test can reach the real Hub, or the user's token and cache.
+_HUB, _HUB_HOME = LoopbackHub(), tempfile.TemporaryDirectory()
+for name in [name for name in os.environ if name.startswith(("HF_", "HUGGINGFACE_", "TRANSFORMERS_"))]:
+    del os.environ[name]
+os.environ.update(HF_ENDPOINT=_HUB.url, HF_HOME=_HUB_HOME.name, HF_TOKEN="hf_test", HF_HUB_DISABLE_XET="1")
+os.environ.update(HF_HUB_DISABLE_TELEMETRY="1", NO_PROXY="127.0.0.1", no_proxy="127.0.0.1")
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -22,6 +33,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already, a
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def hub():
+    return _HUB
+
+
+@pytest.fixture
+def repo_id():
+    return f"user/model-{uuid.uuid4().hex[:8]}"
 
 
 @pytest.fixture

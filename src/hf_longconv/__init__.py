@@ -1,5 +1,6 @@
 """Long-convolution sequence models for Hugging Face Transformers. Importing this registers the Auto classes."""
 
+from hf_longconv import convert
 from hf_longconv.models import auto
 from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
 from hf_longconv.models.longconv.configuration import LongConvConfig
@@ -7,6 +8,6 @@ from hf_longconv.models.longconv.modeling import LongConvModel
 from hf_longconv.training.parameter_groups import parameter_groups
 from hf_longconv.training.trainer import LongConvTrainer
 
-__all__ = ["LongConvConfig", "LongConvForCausalLM", "LongConvModel", "LongConvTrainer", "parameter_groups"]
+__all__ = ["LongConvConfig", "LongConvForCausalLM", "LongConvModel", "LongConvTrainer", "convert", "parameter_groups"]
 
-auto.register()
+auto.register(LongConvConfig, globals())

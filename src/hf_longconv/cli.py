@@ -5,9 +5,11 @@ import io
 import sys
 from collections.abc import Sequence
 
-from hf_longconv.commands import demo, env
+from huggingface_hub.errors import StrictDataclassError
 
-_COMMANDS = {"demo": demo, "env": env}
+from hf_longconv.commands import convert, demo, env
+
+_COMMANDS = {"demo": demo, "convert": convert, "env": env}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's code page may lack the user's characters
     try:
         _COMMANDS[options.command].run(options)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, StrictDataclassError) as error:
         print(f"hf-longconv {options.command}: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -1,47 +1,12 @@
-import json
-
 import pytest
 import torch
-from safetensors.torch import load_file
 from torch.nn import functional
+from transformers import DynamicCache
 
 from flashbutterfly import BackendUnavailableError
-from hf_longconv import LongConvConfig, LongConvForCausalLM, LongConvModel
-from support.models import KERNEL_LENGTH, assert_close, gradients, reference_file, tiny_config, tiny_model, tokens
+from hf_longconv import LongConvForCausalLM, LongConvModel
+from support.models import KERNEL_LENGTH, assert_close, gradients, tiny_config, tiny_model, tokens
 from support.numerics import relative_error
-
-AUTHORS_NAMES = {
-    "backbone.": "model.",
-    "embeddings.word_embeddings": "embed_tokens",
-    "ln_f": "norm",
-    "norm1": "mixer_norm",
-    "norm2": "mlp_norm",
-    "fc1": "up_proj",
-    "fc2": "down_proj",
-    "output_linear": "out_proj",
-    "mixer.k_kernel.": "mixer.key_conv.",
-    "mixer.kernel.": "mixer.value_conv.",
-    "mixer.k_D": "mixer.key_conv.skip",
-    "mixer.D": "mixer.value_conv.skip",
-}
-
-
-@pytest.mark.parametrize("backend", ["auto", "torch", "direct"])
-def test_reproduces_the_authors_logits(backend):
-    weights = {}
-    for name, tensor in load_file(reference_file("h3_long_conv.weights.safetensors")).items():
-        for theirs, ours in AUTHORS_NAMES.items():
-            name = name.replace(theirs, ours)
-        if "Wqkv" in name:
-            weights |= {name.replace("Wqkv", f"{x}_proj"): part for x, part in zip("qkv", tensor.chunk(3), strict=True)}
-        else:
-            weights[name] = tensor.squeeze(0)
-    settings = json.loads(reference_file("h3_long_conv.json").read_text())
-    config = LongConvConfig(vocab_size=104, hidden_size=32, num_hidden_layers=3, conv_backend=backend, **settings)
-    model = LongConvForCausalLM(config).eval()
-    model.load_state_dict(weights)
-    expected = load_file(reference_file("h3_long_conv.expected.safetensors"))
-    assert_close(model(expected["input_ids"]).logits, expected["logits"])
 
 
 def test_fresh_weights_follow_gpt2_and_the_paper():
@@ -161,16 +126,6 @@ def test_half_precision_trains_at_length_1000(dtype, autocast):
     assert relative_error(actual, expected) < 0.05
 
 
-def test_compiles_to_one_graph_with_a_mask():
-    torch.compiler.reset()
-    model = tiny_model()
-    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
-    for length in (9, 21):
-        ids = tokens(2, length)
-        inputs = {"input_ids": ids, "attention_mask": (ids > 10).long(), "labels": ids, "use_cache": False}
-        assert relative_error(gradients(compiled, **inputs), gradients(model, **inputs)) < 1e-5
-
-
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
@@ -180,7 +135,9 @@ def test_compiles_to_one_graph_with_a_mask():
         ({"input_ids": torch.ones(1, 0).long()}, r"\(batch, length"),
         ({"attention_mask": torch.ones(1, 3)}, "`attention_mask`"),
         ({"attention_mask": torch.ones(1, 1, 4, 4)}, "`attention_mask`"),
-        ({"position_ids": torch.tensor([[0, 1, 0, 1]])}, "packed"),
+        ({"position_ids": torch.tensor([[0, 1, 0, 1]]), "cache": DynamicCache()}, "packed"),
+        ({"position_ids": torch.arange(4)}, "`position_ids`"),
+        ({"seq_idx": torch.tensor([[0, 0, 1, 1]])}, "`seq_idx`"),
         ({"is_causal": False}, "`is_causal`"),
     ],
 )

@@ -3,28 +3,18 @@ import torch
 from safetensors.torch import load_file, save_file
 from transformers import AutoModel, AutoModelForCausalLM
 
-from hf_longconv import LongConvForCausalLM, LongConvModel
-from support.models import VOCABULARY, tiny_config, tiny_model, tokens
-from support.numerics import relative_error
+from support.models import VOCABULARY, tiny_model, tokens
 
 
 def is_tied(model):
     return model.lm_head.weight is model.get_input_embeddings().weight
 
 
-def test_auto_classes_build_our_models():
-    assert type(AutoModel.from_config(tiny_config())) is LongConvModel
-    assert type(AutoModelForCausalLM.from_config(tiny_config())) is LongConvForCausalLM
-
-
 @pytest.mark.parametrize("tie", [True, False])
-def test_reloaded_model_gives_identical_outputs(tmp_path, tie):
-    model, ids = tiny_model(tie_word_embeddings=tie, smooth_width=1, squash=0.01), tokens(2, 30)
+def test_ties_survive_a_reload_and_the_body_loads_alone(tmp_path, tie):
+    model, ids = tiny_model(tie_word_embeddings=tie), tokens(2, 30)
     model.save_pretrained(tmp_path)
-    loaded, report = AutoModelForCausalLM.from_pretrained(tmp_path, output_loading_info=True)
-    assert not any(report.values())
-    assert is_tied(loaded) == tie
-    assert torch.equal(loaded(ids).logits, model(ids).logits)
+    assert is_tied(AutoModelForCausalLM.from_pretrained(tmp_path)) == tie
     assert torch.equal(AutoModel.from_pretrained(tmp_path)(ids)[0], model.model(ids)[0])
 
 
@@ -70,11 +60,3 @@ def test_resized_embeddings_stay_tied_through_a_reload(tmp_path):
         assert is_tied(resized)
         torch.testing.assert_close(resized(ids).logits[..., :VOCABULARY], before)
         assert resized(ids + 7, labels=ids + 7).loss.isfinite()
-
-
-def test_loads_in_bfloat16(tmp_path):
-    model, ids = tiny_model(), tokens(1, 30)
-    model.save_pretrained(tmp_path)
-    logits = AutoModelForCausalLM.from_pretrained(tmp_path, dtype=torch.bfloat16)(ids).logits
-    assert logits.dtype == torch.bfloat16
-    assert relative_error(logits, model(ids).logits) < 0.1

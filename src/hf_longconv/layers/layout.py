@@ -1,38 +1,43 @@
-"""Keeps padding out of convolutions, so that a padded row gives what it gives alone."""
+"""Keeps padding out of convolutions, and packed documents out of each other."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-
-class Padding:
-    """Made once for a batch from `real`, a `(batch, length)` mask that is true for real tokens."""
-
-    def __init__(self, real: Tensor) -> None:
-        self._is_padding = ~real[..., None]
-        # Zeros at either end are harmless, but zeros in the middle would lengthen the lags across them.
-        # A compiled graph cannot look at the mask, and so always closes the gaps.
-        self._slots = (
-            _slots_after_padding(real)[..., None] if torch.compiler.is_compiling() or _has_gaps(real) else None
-        )
-
-    def hide(self, signal: Tensor) -> Tensor:
-        """The signal with zeros for padding, and its real tokens next to each other."""
-        signal = signal.masked_fill(self._is_padding, 0)
-        if self._slots is None:
-            return signal
-        return torch.zeros_like(signal).scatter(1, self._slots.expand_as(signal), signal)
-
-    def restore(self, signal: Tensor) -> Tensor:
-        """Moves each token back to where `hide` found it."""
-        return signal if self._slots is None else signal.gather(1, self._slots.expand_as(signal))
+from hf_longconv.layers.documents import Documents
 
 
-def _has_gaps(real: Tensor) -> bool:
-    runs = real[:, :1].sum(1) + (real[:, 1:] & ~real[:, :-1]).sum(1)
-    return bool((runs > 1).any())
+class Layout:
+    """Where a batch's real tokens are. It is made once for all layers.
+
+    Args:
+        real: `(batch, length)`, false for padding. None if there is no padding.
+        documents: `(batch, length)`, the number of each token's document, from 1. None if rows are not packed.
+    """
+
+    def __init__(self, real: Tensor | None, documents: Tensor | None = None) -> None:
+        self.real = real
+        # Zeros at the end are harmless, but zeros in the middle would lengthen the lags across them.
+        # A compiled graph cannot look at the mask, and so always moves the padding.
+        moves = real is not None and (torch.compiler.is_compiling() or bool((real[:, 1:] & ~real[:, :-1]).any()))
+        self._slots = slots_when_first(real)[..., None] if real is not None and moves else None
+        self._documents = None if documents is None else Documents(self._hide(documents[..., None])[..., 0])
+
+    def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
+        """Gives each real token what `conv` gives it when its document is alone."""
+        x = self._hide(x)
+        y = conv(x) if self._documents is None else self._documents.convolve(conv, x, bidirectional)
+        return y if self._slots is None else y.gather(1, self._slots.expand_as(y))
+
+    def _hide(self, x: Tensor) -> Tensor:
+        """Each row's real tokens, and then zeros."""
+        if self.real is not None:
+            x = x.masked_fill(~self.real[..., None], 0)
+        return x if self._slots is None else torch.zeros_like(x).scatter(1, self._slots.expand_as(x), x)
 
 
-def _slots_after_padding(real: Tensor) -> Tensor:
-    """Each token's place once all padding has moved to the left."""
-    padding_so_far = (~real).long().cumsum(1)
-    return torch.where(real, padding_so_far[:, -1:] + real.long().cumsum(1), padding_so_far) - 1
+def slots_when_first(chosen: Tensor) -> Tensor:
+    """Each token's place once the `chosen` ones have moved, in order, to the start of their row."""
+    chosen_so_far = chosen.long().cumsum(1)
+    return torch.where(chosen, chosen_so_far, chosen_so_far[:, -1:] + (~chosen).long().cumsum(1)) - 1

@@ -1,6 +1,8 @@
 """Algorithm 1 of the paper: a learned kernel, regularised on every pass, and a skip term."""
 
+import functools
 import warnings
+from collections.abc import Hashable
 from typing import Protocol
 
 import torch
@@ -8,7 +10,9 @@ from torch import Tensor, nn
 
 from flashbutterfly import long_conv
 from hf_longconv.layers.kernel_init import KERNEL_INITS
+from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.regularization import Regularization, regularize
+from hf_longconv.layers.streaming import ConvState, Kernel
 
 # The paper's sparsest recipe starts with 4.6% of its taps alive.
 _FEWEST_LIVE_TAPS = 0.01
@@ -49,8 +53,40 @@ class LongConv(nn.Module):
         for parameter, value in self.initial_values():
             parameter.copy_(value)
 
-    def forward(self, u: Tensor, *, in_gate: Tensor | None = None, out_gate: Tensor | None = None) -> Tensor:
-        past, *future = (regularize(kernel, self.settings, self.training) for kernel in self.kernels())
+    def forward(
+        self,
+        u: Tensor,
+        layout: Layout | None = None,
+        state: ConvState | None = None,
+        *,
+        in_gate: Tensor | None = None,
+        out_gate: Tensor | None = None,
+    ) -> Tensor:
+        """`state` remembers the inputs of earlier calls, and is updated."""
+        if layout is None and state is None:
+            return self._convolve(self._regularized(), u, in_gate, out_gate)
+        x = u if in_gate is None else u * in_gate
+        if state is not None:
+            y = state.advance(x, None if layout is None else layout.real, self._streamed_kernel())
+            y = torch.addcmul(y, self.skip, x)
+        elif layout is not None:
+            conv = functools.partial(self._convolve, self._regularized())
+            y = layout.convolve(conv, x, bidirectional=self.future_kernel is not None)
+        if layout is not None and layout.real is not None:  # the two paths above would leave different values there
+            y = y.masked_fill(~layout.real[..., None], 0)
+        return (y if out_gate is None else y * out_gate).to(u.dtype)
+
+    def extra_repr(self) -> str:
+        channels, taps = self.kernel.shape
+        return f"channels={channels}, taps={taps}, bidirectional={self.future_kernel is not None}"
+
+    def _regularized(self) -> list[Tensor]:
+        return [regularize(kernel, self.settings, self.training) for kernel in self.kernels()]
+
+    def _convolve(
+        self, kernels: list[Tensor], u: Tensor, in_gate: Tensor | None = None, out_gate: Tensor | None = None
+    ) -> Tensor:
+        past, *future = kernels
         return long_conv(
             u.mT,
             past,
@@ -61,9 +97,18 @@ class LongConv(nn.Module):
             backend=self.settings.conv_backend,
         ).mT
 
-    def extra_repr(self) -> str:
-        channels, taps = self.kernel.shape
-        return f"channels={channels}, taps={taps}, bidirectional={self.future_kernel is not None}"
+    def _streamed_kernel(self) -> Kernel:
+        first_taps = functools.partial(regularize, self.kernel, self.settings, self.training)
+        return Kernel(self.kernel.shape[1], first_taps, self._kernel_version(), self.settings.conv_backend)
+
+    def _kernel_version(self) -> Hashable | None:
+        settings = self.settings
+        # Steps write in place and branch on their position, which suits neither autograd nor a compiled graph.
+        if torch.is_grad_enabled() or torch.compiler.is_compiling() or (self.training and settings.kernel_dropout):
+            return None
+        writes = None if self.kernel.is_inference() else self.kernel._version
+        # A tensor made in inference mode cannot be written outside it.
+        return writes, settings.squash, settings.smooth_width, settings.smooth_domain, torch.is_inference_mode_enabled()
 
     def _warn_if_dead(self, kernel: Tensor) -> None:
         if (

@@ -16,7 +16,15 @@ class Regularization(Protocol):
     squash: float
 
 
-def regularize(kernel: Tensor, settings: Regularization, training: bool = False) -> Tensor:
+def regularize(kernel: Tensor, settings: Regularization, training: bool = False, taps: int | None = None) -> Tensor:
+    """The regularised kernel, or its first `taps`."""
+    if taps is not None:
+        # Dropout draws the same numbers only on the same shape.
+        needs_all = (training and settings.kernel_dropout) or (
+            settings.smooth_width and settings.smooth_domain != "time"
+        )
+        needed = kernel if needs_all else kernel[:, : taps + settings.smooth_width]
+        return regularize(needed, settings, training)[:, :taps]
     kernel = functional.dropout(kernel, settings.kernel_dropout, training)
     if settings.smooth_width:
         smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[settings.smooth_domain]

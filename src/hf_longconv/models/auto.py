@@ -1,16 +1,18 @@
 """Makes the models known to Transformers' Auto classes."""
 
-from transformers import AutoConfig, AutoModel, AutoModelForCausalLM
+from collections.abc import Mapping
+from typing import Any
+
+import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
-from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
-from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.longconv.modeling import LongConvModel
+from hf_longconv.hub.remote_code import ShimConfig
 
 
-def register() -> None:
-    AutoConfig.register(LongConvConfig.model_type, LongConvConfig)
-    AutoModel.register(LongConvConfig, LongConvModel)
-    AutoModelForCausalLM.register(LongConvConfig, LongConvForCausalLM)
+def register(config_class: type[ShimConfig], classes: Mapping[str, Any]) -> None:
+    """`classes` holds the models that the config names."""
+    transformers.AutoConfig.register(config_class.model_type, config_class)
+    for auto_class, name in config_class.auto_classes.items():
+        getattr(transformers, auto_class).register(config_class, classes[name])
     # `Trainer` shifts the labels for label smoothing only if it finds the class in this table.
-    MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[LongConvConfig.model_type] = LongConvForCausalLM.__name__
+    MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[config_class.model_type] = config_class.auto_classes["AutoModelForCausalLM"]

@@ -1,12 +1,17 @@
-"""Transformers' `Trainer`, with the paper's treatment of kernels."""
+"""Transformers' `Trainer`, with the paper's treatment of kernels, and our model card."""
 
+import inspect
+import warnings
 from typing import Any
 
 from torch.optim import Optimizer
 from transformers import Trainer
 from transformers.trainer_optimizer import is_optimizer_factory
 
+from hf_longconv.hub.model import HubModel
+from hf_longconv.hub.remote_code import write_shim
 from hf_longconv.training.parameter_groups import KERNEL_LEARNING_RATE, parameter_groups
+from hf_longconv.training.trainer_card import make_way_for_users_card, write_card
 
 # An optimiser that is given one of these arranges the parameters itself.
 _OWN_GROUPS = {"params", "model", "optimizer_dict"}
@@ -14,6 +19,8 @@ _OWN_GROUPS = {"params", "model", "optimizer_dict"}
 
 class LongConvTrainer(Trainer):
     """A `Trainer` that gives kernels no weight decay and their own learning rate, on the same schedule.
+
+    It pushes our card with the run's settings and metrics, and never replaces a card of the user's.
 
     Args:
         kernel_learning_rate: The kernels' peak learning rate. By default 1e-3, as in the paper.
@@ -27,6 +34,7 @@ class LongConvTrainer(Trainer):
                 "build that one from `hf_longconv.parameter_groups`"
             )
         self.kernel_learning_rate = KERNEL_LEARNING_RATE if kernel_learning_rate is None else kernel_learning_rate
+        self._push_target = self.args.hub_token, self.args.hub_revision
 
     def create_optimizer(self, model: Any = None) -> Optimizer:
         if self.optimizer is not None:
@@ -47,3 +55,32 @@ class LongConvTrainer(Trainer):
             return super().create_optimizer(model)
         finally:
             self.optimizer_cls_and_kwargs = users_choice  # a later run may bring a new model
+
+    def push_to_hub(self, *args: Any, **kwargs: Any) -> Any:
+        # `create_model_card` must look at the card that this push would replace, and is told neither of these.
+        given = inspect.signature(super().push_to_hub).bind(*args, **kwargs).arguments
+        usual = self._push_target
+        self._push_target = given.get("token") or usual[0], given.get("revision") or usual[1]
+        try:
+            return super().push_to_hub(*args, **kwargs)
+        finally:
+            self._push_target = usual
+
+    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
+        fields = inspect.signature(super().create_model_card).bind(*args, **kwargs).arguments
+        if not self.is_world_process_zero() or make_way_for_users_card(self, *self._push_target):
+            return
+        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+        if isinstance(model, HubModel):  # an adapter keeps the card that PEFT saved with it
+            write_card(self, model, {"kernel_learning_rate": self.kernel_learning_rate}, fields)
+
+    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
+        """`Trainer` uploads `output_dir`, after copying in the files that it knows of."""
+        if self.is_world_process_zero() and self.args.hub_strategy != "end":
+            write_shim(str(self.args.output_dir))
+            try:
+                self.create_model_card()
+            except (OSError, ValueError) as error:  # like a failed upload, this must not end the training
+                warnings.warn(f"skipped a push, because the Hub's card could not be read: {error}", stacklevel=1)
+                return
+        super()._push_from_checkpoint(checkpoint_folder)

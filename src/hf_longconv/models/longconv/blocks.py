@@ -1,6 +1,5 @@
 """The residual blocks that a model stacks."""
 
-import functools
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -9,8 +8,9 @@ from transformers import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from hf_longconv.layers.h3 import H3
-from hf_longconv.layers.padding import Padding
+from hf_longconv.layers.layout import Layout
 from hf_longconv.models.longconv.attention import LongConvAttention
+from hf_longconv.models.longconv.cache import conv_states
 from hf_longconv.models.longconv.configuration import LongConvConfig
 
 
@@ -48,19 +48,14 @@ class LongConvBlock(GradientCheckpointingLayer):
         self,
         hidden_states: Tensor,
         attention_mask: Tensor | None = None,
-        padding: Padding | None = None,
+        layout: Layout | None = None,
         cache: Cache | None = None,
         **kwargs: Any,
     ) -> Tensor:
         normed = self.mixer_norm(hidden_states)
         if isinstance(self.mixer, H3):
-            with_past = None if cache is None else functools.partial(self._with_past, cache)
-            mixed = self.mixer(normed, padding, with_past)
+            mixed = self.mixer(normed, layout, conv_states(cache, self.layer_idx, H3.convolutions, normed, layout))
         else:
             mixed, _ = self.mixer(normed, attention_mask, cache, **kwargs)
         hidden_states = hidden_states + self.dropout(mixed)
         return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states)))
-
-    def _with_past(self, cache: Cache, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        keys, values = cache.update(key[:, None], value[:, None], self.layer_idx)  # stored as one attention head
-        return keys[:, 0], values[:, 0]

@@ -8,20 +8,21 @@ from collections.abc import Collection
 from typing import Any
 
 from huggingface_hub.dataclasses import strict
-from transformers import PreTrainedConfig
 
 from flashbutterfly import BACKENDS, MAX_LENGTH
+from hf_longconv.hub.remote_code import ShimConfig
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.regularization import SMOOTH_DOMAINS
 
 FORMAT_VERSION = 1
+CONV_LAYER_TYPE = "long_conv"
 
 _PAPER_ATTENTION_LAYERS = (1, 8)
 _PAPER_HEAD_SIZE = 64
 
 
 @strict
-class LongConvConfig(PreTrainedConfig):
+class LongConvConfig(ShimConfig):
     """The defaults are the paper's best OpenWebText model. A config that only shrinks the sizes is valid.
 
     Args:
@@ -42,6 +43,7 @@ class LongConvConfig(PreTrainedConfig):
 
     model_type = "longconv"
     keys_to_ignore_at_inference = ["cache"]
+    auto_classes = {"AutoModel": "LongConvModel", "AutoModelForCausalLM": "LongConvForCausalLM"}
 
     vocab_size: int = 50257
     hidden_size: int = 768
@@ -82,6 +84,15 @@ class LongConvConfig(PreTrainedConfig):
             self.num_attention_heads = max((heads for heads in candidates if self.hidden_size % heads == 0), default=1)
         self._warn_of_misspellings(kwargs)
         super().__post_init__(**kwargs)
+
+    @property
+    def layer_types(self) -> list[str]:
+        """Tells `DynamicCache` what to hold. It is not a field: other readers of config.json refuse the name."""
+        attention = self.attention_layers or ()
+        return ["full_attention" if index in attention else CONV_LAYER_TYPE for index in range(self.num_hidden_layers)]
+
+    def validate_layer_type(self) -> None:
+        """Replaces the base class's check, which knows only Transformers' own types."""
 
     def validate_format_version(self) -> None:
         readable = self.format_version <= FORMAT_VERSION

@@ -1,0 +1,65 @@
+"""Reads the tensors of a safetensors file, a state dict or a Lightning checkpoint, and runs none of its code."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+
+
+class _Ignored:
+    """Stands in for a class that a checkpoint names, such as that of Lightning's hyperparameters."""
+
+    def __init__(self, *_: Any, **__: Any) -> None: ...
+
+    def __setstate__(self, _: Any) -> None: ...
+
+
+class _IgnoredDict:
+    """torch's restricted unpickler sets items only in a real dict."""
+
+    def __new__(cls, *_: Any) -> Any:
+        return {}
+
+
+def read_tensors(path: Path) -> dict[str, Tensor]:
+    with path.open("rb") as file:
+        start = file.read(64)
+    if start.startswith(b"version https://git-lfs"):
+        raise ValueError(f"{path} is a Git LFS pointer, not the weights; run `git lfs pull`")
+    try:
+        content = load_file(path) if start[8:9] == b"{" else _unpickle(path)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged pickle can raise anything
+        raise ValueError(
+            f"{path} is not a whole safetensors or PyTorch file that can be read safely ({type(error).__name__})"
+        ) from error
+    if isinstance(content, dict) and isinstance(content.get("state_dict"), dict):
+        content = content["state_dict"]
+    if not isinstance(content, dict) or not content:
+        raise ValueError(f"{path} holds no state dict")
+    if any(str(name).startswith("model.") for name in content):  # Lightning keeps its metrics beside the model
+        content = {name.removeprefix("model."): value for name, value in content.items() if name.startswith("model.")}
+    if others := [str(name) for name, value in content.items() if not isinstance(value, Tensor)]:
+        raise ValueError(f"{path} is not a state dict: {', '.join(others[:5])} are not tensors")
+    return content
+
+
+def _unpickle(path: Path) -> Any:
+    def load() -> Any:
+        with path.open("rb") as file:  # given a path, torch would go by its suffix
+            return torch.load(file, map_location="cpu", weights_only=True)
+
+    try:
+        return load()
+    except pickle.UnpicklingError:
+        names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    names = [name for name in names if name != "builtins.getattr"]
+    stand_ins: list[Any] = [(_IgnoredDict if name.lower().endswith("dict") else _Ignored, name) for name in names]
+    # A pickled method is a call of `getattr`, and its result may be called in turn.
+    stand_ins += [(lambda *_: _Ignored, "builtins.getattr"), _Ignored]
+    with torch.serialization.safe_globals(stand_ins):
+        return load()

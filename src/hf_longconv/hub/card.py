@@ -1,0 +1,99 @@
+"""Writes a model's card."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from typing import Any
+
+from huggingface_hub import EvalResult, ModelCard, ModelCardData
+from transformers import PreTrainedConfig, PreTrainedModel
+
+from hf_longconv.hub.card_ownership import sign
+
+# For each Auto class, its pipeline and the source of an input for that.
+_PIPELINES = {
+    "AutoModel": ("feature-extraction", '"Long convolutions"'),
+    "AutoModelForCausalLM": ("text-generation", '"Long convolutions", max_new_tokens=20'),
+}
+
+
+@dataclasses.dataclass
+class Run:
+    """What is known of a model's training. A card claims nothing else."""
+
+    datasets: Sequence[str] = ()  # in words
+    dataset_ids: Sequence[str] = ()  # on the Hub
+    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    metrics: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+
+def model_card(
+    model: PreTrainedModel,
+    repo_id: str,
+    run: Run | None = None,
+    *,
+    title: str | None = None,
+    has_tokenizer: bool = False,
+    tags: Sequence[str] = (),
+    **metadata: Any,
+) -> str:
+    run, title = run or Run(), title or repo_id.rpartition("/")[2]
+    our_names = {name: auto for auto, name in model.config.auto_classes.items()}
+    auto_class = next(our_names[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in our_names)
+    task, example = _PIPELINES.get(auto_class, (None, None))
+    datasets = list(run.datasets or run.dataset_ids)
+    data = ModelCardData(
+        library_name="transformers",
+        pipeline_tag=task,
+        tags=list(dict.fromkeys(["hf-longconv", "arxiv:2302.06646", *tags])),
+        datasets=list(run.dataset_ids) or None,
+        model_name=title,
+        eval_results=_eval_results(run, task) or None,
+        **metadata,
+    )
+    card = ModelCard.from_template(
+        data,
+        template_str=resources.files("hf_longconv.model_cards").joinpath("template.md").read_text(encoding="utf-8"),
+        title=_as_text(title),
+        model_class=type(model).__name__,
+        pipeline=task if has_tokenizer else None,
+        example=example,
+        auto_class=auto_class,
+        repo_literal=repr(repo_id),
+        architecture=architecture_table(model),
+        training=_table("Setting", {"Data": ", ".join(datasets) or None, **run.settings}),
+        results=_table("Metric", {name: f"{value:.6g}" for name, value in run.metrics.items()}),
+    )
+    return sign(str(card))
+
+
+def architecture_table(model: PreTrainedModel) -> str:
+    common = {field.name for field in dataclasses.fields(PreTrainedConfig)}
+    saved = model.config.to_dict()
+    names = [field.name for field in dataclasses.fields(model.config) if field.name not in common]
+    fields = {name: saved.get(name) for name in names if name != "use_cache"}  # `Trainer` turns that off
+    return _table("Field", {"Class": type(model).__name__, "Parameters": f"{model.num_parameters():,}", **fields})
+
+
+def _eval_results(run: Run, task: str | None) -> list[EvalResult]:
+    """The Hub's format ties each result to one task and one data set."""
+    if task is None or len(run.dataset_ids) != 1:
+        return []
+    (dataset,) = run.dataset_ids
+    return [
+        EvalResult(task, dataset, dataset_name=next(iter(run.datasets), dataset), metric_type=name, metric_value=value)
+        for name, value in run.metrics.items()
+        if math.isfinite(value)
+    ]
+
+
+def _table(heading: str, values: Mapping[str, Any]) -> str:
+    rows = [f"| {_as_text(name)} | {_as_text(value)} |" for name, value in values.items() if value is not None]
+    return "\n".join([f"| {heading} | Value |", "|---|---|", *rows]) if rows else ""
+
+
+def _as_text(value: Any) -> str:
+    """On one line, with nothing that Markdown or HTML would act on. An underscore within a word is harmless."""
+    return re.sub(r"[\\`*\[\]<>|&#~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(str(value).split()))

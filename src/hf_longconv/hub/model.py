@@ -1,0 +1,59 @@
+"""The base of our models: pushes them with a card."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import ModelCard
+from transformers import PreTrainedModel
+
+from hf_longconv.hub.card import architecture_table, model_card
+from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card
+from hf_longconv.hub.remote_code import is_ours
+
+
+class HubModel(PreTrainedModel):
+    _local_card: bytes | None = None
+
+    @classmethod
+    def register_for_auto_class(cls, auto_class: Any = "AutoModel") -> None:
+        if not is_ours(cls):  # see `ShimConfig`
+            super().register_for_auto_class(auto_class)
+
+    def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:
+        """Transformers' own. With `push_to_hub=True` that would overwrite a card in `save_directory`."""
+        path = Path(save_directory, CARD_NAME)
+        self._local_card = path.read_bytes() if kwargs.get("push_to_hub") and is_users(read_card(path)) else None
+        try:
+            super().save_pretrained(save_directory, *args, **kwargs)
+        finally:
+            if self._local_card is not None:
+                path.write_bytes(self._local_card)
+            self._local_card = None
+
+    def _upload_modified_files(
+        self, working_dir: str | os.PathLike[str], repo_id: str, *args: Any, **options: Any
+    ) -> Any:
+        """Every push of a model ends here, with main's card or an empty form in `working_dir`."""
+        path = Path(working_dir, CARD_NAME)
+        tags = _tags(ModelCard.load(path))  # they include those that the caller asked for
+        existing = remote_card(repo_id, options.get("token"), options.get("revision"))
+        if options.get("revision") and (on_main := remote_card(repo_id, options.get("token"), None)):
+            tags = [tag for tag in tags if tag not in _tags(ModelCard(on_main))]
+        # A generated card that still fits the model may hold a run's results.
+        still_fits = existing is not None and is_signed(existing) and architecture_table(self) in existing
+        if self._local_card is not None:
+            path.write_bytes(self._local_card)
+        elif existing is None or not (is_users(existing) or still_fits):
+            path.write_text(model_card(self, repo_id, tags=tags), encoding="utf-8")
+        elif set(tags) <= set(_tags(ModelCard(existing))):
+            path.unlink()
+        else:
+            card = ModelCard(existing)
+            card.data["tags"] = list(dict.fromkeys([*_tags(card), *tags]))
+            card.save(path)
+        return super()._upload_modified_files(working_dir, repo_id, *args, **options)
+
+
+def _tags(card: ModelCard) -> list[str]:
+    return list(card.data.get("tags") or [])

@@ -1,0 +1,59 @@
+"""Lets `trust_remote_code=True` load our models in a process that has not imported the package.
+
+Transformers would copy the defining source file into each checkpoint, which fails for a package of several files and
+would freeze its faults. A checkpoint carries a shim that imports the installed package.
+"""
+
+import os
+from pathlib import Path
+from typing import Any, ClassVar
+
+from transformers import PreTrainedConfig
+
+_SHIM_MODULE = "modeling_hf_longconv"
+# Without the `try`, Transformers would tell users to install a name on PyPI that is not ours.
+_SHIM = '''"""Loads this model's classes from the hf-longconv package."""
+
+try:
+    from hf_longconv import *  # noqa: F403
+except ModuleNotFoundError as error:
+    if error.name != "hf_longconv":
+        raise
+    raise ImportError(
+        "This model needs the hf-longconv package, which is not on PyPI. "
+        "Clone its repository, and run `pip install .` in the clone."
+    ) from error
+'''
+
+
+def is_ours(cls: type) -> bool:
+    """False for users' subclasses, which keep Transformers' usual handling."""
+    return cls.__module__.startswith("hf_longconv.")
+
+
+def write_shim(folder: str | os.PathLike[str]) -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path(folder, f"{_SHIM_MODULE}.py").write_text(_SHIM, encoding="utf-8")
+
+
+class ShimConfig(PreTrainedConfig):
+    """A config that saves the shim beside itself."""
+
+    auto_classes: ClassVar[dict[str, str]] = {}  # for each Auto class, the name of our model
+
+    @classmethod
+    def register_for_auto_class(cls, auto_class: Any = "AutoConfig") -> None:
+        if not is_ours(cls):  # loading through the shim calls this, and the next save would then copy our source
+            super().register_for_auto_class(auto_class)
+
+    def save_pretrained(self, save_directory: str | os.PathLike[str], push_to_hub: bool = False, **kwargs: Any) -> None:
+        if is_ours(type(self)):
+            names = {"AutoConfig": type(self).__name__, **self.auto_classes}
+            self.auto_map = {auto: f"{_SHIM_MODULE}.{name}" for auto, name in names.items()}
+            write_shim(save_directory)
+        super().save_pretrained(save_directory, push_to_hub, **kwargs)
+
+    def _get_files_timestamps(self, working_dir: str | os.PathLike[str]) -> dict[str, float]:
+        """A push uploads only what is newer than these, and the shim was written just before."""
+        timestamps = super()._get_files_timestamps(working_dir)
+        return {name: time for name, time in timestamps.items() if name != f"{_SHIM_MODULE}.py"}

@@ -1,0 +1,67 @@
+"""Convolves the documents of packed rows apart."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def number_documents(position_ids: Tensor, real: Tensor | None) -> Tensor:
+    """Counts each row's documents from 1. One starts wherever the positions of the real tokens do not run on."""
+    if real is None:
+        return functional.pad(position_ids.diff() != 1, (1, 0)).long().cumsum(1) + 1
+    position_ids = position_ids.expand_as(real)
+    columns = torch.arange(real.shape[1], device=real.device)
+    previous = functional.pad(torch.where(real, columns, -1).cummax(1).values[:, :-1], (1, 0), value=-1)
+    advance = position_ids - position_ids.gather(1, previous.clamp(min=0))
+    runs_on = (advance == 1) | (advance == columns - previous)  # positions may count the padding or skip it
+    return (real & (previous >= 0) & ~runs_on).long().cumsum(1) + 1
+
+
+class Documents:
+    """The runs of equal `numbers` in a `(batch, length)` tensor."""
+
+    def __init__(self, numbers: Tensor) -> None:
+        self._numbers = numbers
+        self._batches = None if torch.compiler.is_compiling() else _batches_of_like_length(numbers)
+
+    def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
+        if self._batches is None:
+            return self._convolve_by_halves(conv, x, bidirectional)
+        tokens = functional.pad(x.flatten(0, 1), (0, 0, 0, 1))  # the extra token is the padding of every batch
+        results = torch.cat([conv(tokens[batch]).flatten(0, 1) for batch in self._batches])
+        places = torch.cat([batch.flatten() for batch in self._batches])
+        return results.new_zeros(tokens.shape).index_copy(0, places, results)[:-1].view(x.shape)
+
+    def _convolve_by_halves(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
+        """For compiled graphs, whose shapes cannot depend on the data. It takes log(length) convolutions.
+
+        Any two tokens lie in opposite halves of just one aligned block, and one document at most spans its middle.
+        """
+        batch, length, channels = x.shape
+        y, half = conv(x.reshape(-1, 1, channels)).reshape(x.shape), 1
+        while half < length:
+            extra = -length % (2 * half)
+            blocks = functional.pad(x, (0, 0, 0, extra)).reshape(-1, 2 * half, channels)
+            numbers = functional.pad(self._numbers, (0, extra)).reshape(-1, 2 * half, 1)
+            spans = numbers == numbers[:, half : half + 1]
+            is_early = torch.arange(2 * half, device=x.device)[:, None] < half
+            for source in (is_early, ~is_early) if bidirectional else (is_early,):
+                across = conv(torch.where(spans & source, blocks, 0))
+                y = y + torch.where(spans & ~source, across, 0).reshape(batch, -1, channels)[:, :length]
+            half *= 2
+        return y
+
+
+def _batches_of_like_length(numbers: Tensor) -> list[Tensor]:
+    """Indices of tokens, a document a row. Lengths in a batch are within a factor of two, which bounds its padding."""
+    starts = functional.pad(numbers.diff() != 0, (1, 0), value=True).flatten().nonzero()[:, 0]
+    lengths = starts.diff(append=starts.new_tensor([numbers.numel()]))
+    octaves = lengths.float().log2().ceil()
+    batches = []
+    for octave in octaves.unique():
+        chosen = octaves == octave
+        offsets = torch.arange(int(lengths[chosen].max()), device=numbers.device)
+        batches.append(torch.where(offsets < lengths[chosen, None], starts[chosen, None] + offsets, numbers.numel()))
+    return batches

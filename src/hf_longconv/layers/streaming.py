@@ -1,0 +1,145 @@
+"""Exact convolution of a signal that arrives a few tokens at a time, in O(log² taps) amortised a token.
+
+Time is cut into epochs. One call of the operator opens an epoch, and adds all earlier inputs to its outputs
+(FutureFill, Agarwal et al. 2024). Within it, the inputs of each finished block are added to the outputs of the next
+block of that size, for every power of two (Flash Inference, Oncescu et al. 2024). The newest inputs are summed
+directly.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from flashbutterfly import long_conv
+from hf_longconv.layers.layout import slots_when_first
+
+SMALLEST_TILE = 32  # from `benchmarks/decoding_tiles.py`
+_SHORTEST_EPOCH = 64
+_HISTORY_PER_EPOCH = 4  # longer epochs would be opened less often, and hold more memory
+_HISTORY_PER_STEP = 8  # a step costs about as much as the operator does on this many tokens
+
+
+class Kernel(NamedTuple):
+    """A causal kernel, as the state needs it."""
+
+    length: int
+    first_taps: Callable[[int], Tensor]
+    version: Hashable | None  # changes when the taps do. None if nothing made from them may be kept
+    backend: str
+
+
+class _Epoch:
+    """Tile `s` holds what the inputs before `s` add to the outputs from `s` on. Positions count from `origin`."""
+
+    def __init__(self, origin: int, from_history: Tensor, taps: Tensor, kernel: Kernel) -> None:
+        self.origin, self.length = origin, from_history.shape[1]
+        self.version, self.backend = kernel.version, kernel.backend
+        # Copies, so that the rest of the operator's result and of the kernel can be freed.
+        self.tiles = {0: from_history.clone()}
+        self.taps = taps[:, : self.length].clone()
+        self.newest_last = taps[:, :SMALLEST_TILE].flip(1).T.contiguous()
+
+    def output(self, inputs: Tensor, position: int) -> Tensor:
+        recent = position % SMALLEST_TILE + 1
+        start = position + 1 - recent
+        direct = (inputs.narrow(1, self.origin + start, recent) * self.newest_last[-recent:]).sum(1)
+        return direct + self._tile(inputs, start)[:, recent - 1]
+
+    def _tile(self, inputs: Tensor, start: int) -> Tensor:
+        if start not in self.tiles:
+            size = start & -start
+            earlier = self._tile(inputs, start - size)[:, size : 2 * size]
+            block = inputs.narrow(1, self.origin + start - size, size).to(earlier.dtype)
+            padded = functional.pad(block, (0, 0, 0, earlier.shape[1]))
+            self.keep_tiles_up_to(start - size)
+            self.tiles[start] = earlier + long_conv(padded.mT, self.taps, backend=self.backend).mT[:, size:]
+        return self.tiles[start]
+
+    def keep_tiles_up_to(self, position: int) -> None:
+        self.tiles = {start: tile for start, tile in self.tiles.items() if start <= position}
+
+
+class ConvState:
+    """What one causal convolution remembers. Each row's real inputs lie next to each other, and end at `_end`."""
+
+    def __init__(self) -> None:
+        self._inputs: Tensor | None = None  # (batch, the past and room for the epoch, channels)
+        self._end = 0
+        self._epoch: _Epoch | None = None
+        self._kernel_length = 0
+        self._has_forgotten = False
+        self.undoable = 0  # `take_back` must be able to undo this many inputs, those of the next call included
+
+    def advance(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
+        """The outputs at the new inputs `x`. `real` is false where they are padding, and None if none is."""
+        if self._inputs is not None and len(self._inputs) != len(x):
+            raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {len(x)}")
+        self._kernel_length = kernel.length
+        history = min(self._end, kernel.length - 1)
+        if kernel.version is None or real is not None or x.shape[1] > max(1, history // _HISTORY_PER_STEP):
+            return self._open_epoch(x, real, kernel)
+        return torch.stack([self._step(token, kernel) for token in x.unbind(1)], 1)
+
+    def can_take_back(self, count: int) -> bool:
+        return not self._has_forgotten or self._end - count >= self._kernel_length - 1
+
+    def take_back(self, count: int, real: Tensor | None) -> None:
+        """Undoes the last `count` inputs, of which `real` marks those that were not padding."""
+        if self._inputs is None:
+            return
+        if real is not None:  # rows lose different numbers of inputs
+            padding = count - real.sum(1, keepdim=True).to(self._inputs.device)
+            sources = torch.arange(self._end - count, device=padding.device) + padding
+            self._inputs = self._inputs.gather(1, sources[..., None].expand(-1, -1, self._inputs.shape[2]))
+        self._end -= count
+        if real is not None or self._epoch is None or self._end < self._epoch.origin:
+            self._epoch = None
+        else:
+            self._epoch.keep_tiles_up_to(self._end - self._epoch.origin)
+
+    def select_rows(self, select: Callable[[Tensor], Tensor]) -> None:
+        self._inputs = None if self._inputs is None else select(self._inputs)
+        if self._epoch is not None:
+            self._epoch.tiles = {start: select(tile) for start, tile in self._epoch.tiles.items()}
+
+    def _step(self, token: Tensor, kernel: Kernel) -> Tensor:
+        epoch = self._epoch
+        if epoch is None or epoch.version != kernel.version or self._end == epoch.origin + epoch.length:
+            self._open_epoch(token[:, None][:, :0], None, kernel)
+        assert self._inputs is not None
+        assert self._epoch is not None
+        self._inputs[:, self._end] = token
+        self._end += 1
+        return self._epoch.output(self._inputs, self._end - 1 - self._epoch.origin)
+
+    def _open_epoch(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
+        """One call of the operator, on the history, on `x`, and on zeros that stand for the epoch's inputs."""
+        past = x[:, :0] if self._inputs is None else self._inputs[:, : self._end]
+        if real is not None:
+            x = x.masked_fill(~real[..., None], 0)
+        known = past.shape[1] + x.shape[1]
+        ahead = 0
+        if kernel.version is not None:
+            ahead = min(kernel.length, max(_SHORTEST_EPOCH, min(known, kernel.length) // _HISTORY_PER_EPOCH))
+        inputs = torch.cat([past, x, x.new_zeros(len(x), ahead, x.shape[2])], 1)
+        if real is not None:  # the new padding goes before the row's first input
+            padding = functional.pad(~real, (past.shape[1], ahead))
+            slots = slots_when_first(padding)[..., None].expand_as(inputs)
+            inputs = torch.zeros_like(inputs).scatter(1, slots, inputs)
+
+        first = max(0, past.shape[1] - (kernel.length - 1))
+        window = inputs[:, first:].to(torch.promote_types(x.dtype, torch.float32))
+        taps = kernel.first_taps(window.shape[1]).to(window.dtype)
+        y = long_conv(window.mT, taps, backend=kernel.backend).mT
+
+        # Besides what the kernel reaches, keep as much again for `take_back`.
+        forgotten = max(0, known - kernel.length - max(kernel.length, self.undoable))
+        self._has_forgotten = self._has_forgotten or forgotten > 0
+        self._inputs, self._end = inputs[:, forgotten:].clone() if forgotten else inputs, known - forgotten
+        self._epoch = _Epoch(self._end, y[:, known - first :], taps, kernel) if ahead else None
+        if real is None:
+            return y[:, past.shape[1] - first : known - first]
+        return y.gather(1, (slots[:, past.shape[1] : known] - first).clamp(min=0))

@@ -1,0 +1,32 @@
+from hf_longconv import LongConvConfig
+from support.models import tiny_config, tiny_model
+from support.processes import run_python
+
+
+def test_a_missing_package_is_explained(tmp_path):
+    tiny_model().save_pretrained(tmp_path)
+    script = """
+        import sys
+        from transformers import AutoModel
+        sys.modules["hf_longconv"] = None
+        try:
+            AutoModel.from_pretrained(sys.argv[1], trust_remote_code=True)
+        except ImportError as error:
+            print(error)
+    """
+    message = run_python(script, tmp_path)
+    assert "`pip install .`" in message
+    assert "pip install hf" not in message
+
+
+def test_a_pushed_config_brings_the_shim(tmp_path, hub, repo_id):
+    tiny_config().save_pretrained(str(tmp_path), push_to_hub=True, repo_id=repo_id)
+    assert hub.files(repo_id).keys() == {"config.json", "modeling_hf_longconv.py"}
+
+
+def test_a_users_subclass_is_not_mapped_to_our_classes(tmp_path):
+    class Theirs(LongConvConfig):
+        model_type = "theirs"
+
+    Theirs().save_pretrained(tmp_path)
+    assert "auto_map" not in (tmp_path / "config.json").read_text()

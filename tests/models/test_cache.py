@@ -1,0 +1,85 @@
+import copy
+
+import pytest
+import torch
+from transformers import DynamicCache
+
+from hf_longconv import LongConvModel
+from support.generation_checks import assert_cached_equals_uncached
+from support.models import KERNEL_LENGTH, assert_close, tiny_model, tokens
+
+
+@pytest.fixture(params=[[1], [0], []], ids=["hybrid", "attention-first", "attention-free"])
+def model(request):
+    with torch.no_grad():
+        yield tiny_model(attention_layers=request.param)
+
+
+def test_beams_through_several_tiles_and_epochs():
+    assert_cached_equals_uncached(tiny_model(kernel_length=100), num_beams=2, max_new_tokens=140)
+
+
+def test_cropping_takes_back_padding_too(model):
+    ids, mask = tokens(2, 30), (torch.rand(2, 30) > 0.4).long()
+    mask[:, -3:] = 1
+    cache = model(ids[:, :20], attention_mask=mask[:, :20]).cache
+    model(tokens(2, 1), attention_mask=torch.cat([mask[:, :20], mask[:, -1:]], 1), cache=cache)
+    cache.crop(-10)
+    cache.batch_repeat_interleave(2)
+    cache.batch_select_indices(torch.tensor([1, 2]))
+    assert cache.get_seq_length() == 11
+    logits = model(ids[:, 11:], attention_mask=mask, cache=cache).logits
+    assert_close(logits[:, -3:], model(ids, attention_mask=mask).logits[:, -3:])
+
+
+def test_cropping_further_than_the_kernel_needs_recording(model):
+    ids = tokens(1, 100)
+    cache = model(ids).cache
+    cache.crop(-KERNEL_LENGTH)
+    assert_close(model(ids[:, -KERNEL_LENGTH:], cache=cache).logits, model(ids).logits[:, -KERNEL_LENGTH:])
+    with pytest.raises(ValueError, match="activate_past_recording"):
+        cache.crop(-60)
+    cache = model(ids[:, :40]).cache
+    cache.activate_past_recording()
+    for token in tokens(60, 1, 1):
+        model(token, cache=cache)
+    cache.crop(-60)
+    assert_close(model(ids[:, 40:], cache=cache).logits, model(ids).logits[:, 40:])
+
+
+def test_a_prompts_cache_can_be_copied_and_reset(model):
+    ids = tokens(1, 12)
+    with torch.inference_mode():
+        cache = model(ids[:, :10]).cache
+    model(tokens(1, 1), cache=copy.deepcopy(cache))
+    assert_close(model(ids[:, 10:11], cache=cache).logits, model(ids).logits[:, 10:11])
+    cache.reset()
+    assert_close(model(ids, cache=cache).logits, model(ids).logits)
+
+
+@torch.no_grad()
+def test_a_warm_cache_keeps_nothing_made_from_an_old_kernel():
+    model, ids = tiny_model(num_hidden_layers=1), tokens(1, 12)
+    cache = model(ids[:, :11]).cache
+    model.model.layers[0].mixer.value_conv.kernel.normal_(0, 0.25)  # no stored input depends on this one
+    assert_close(model(ids[:, 11:], cache=cache).logits, model(ids).logits[:, 11:])
+
+
+def test_the_old_name_of_the_cache_argument_is_not_swallowed(model):
+    ids = tokens(1, 9)
+    for module in (model, model.model):
+        cache = module(ids[:, :8]).cache
+        with pytest.warns(FutureWarning, match="`cache`"):
+            assert_close(module(ids[:, 8:], past_key_values=cache)[0], module(ids)[0][:, 8:])
+
+
+def test_unfit_caches_are_refused():
+    model, ids = tiny_model(), tokens(1, 4)
+    with pytest.raises(ValueError, match="DynamicCache"):
+        model.generate(ids, max_new_tokens=2, cache_implementation="static")
+    with pytest.raises(ValueError, match="other layers"):
+        model(ids, cache=tiny_model(attention_layers=[0])(ids).cache)
+    with pytest.raises(ValueError, match="batch of 1"):
+        model(tokens(2, 1), cache=model(ids).cache)
+    with pytest.raises(ValueError, match="bidirectional"):
+        tiny_model(LongConvModel, bidirectional=True)(ids, cache=DynamicCache())

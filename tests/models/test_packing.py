@@ -1,0 +1,47 @@
+import pytest
+import torch
+
+from hf_longconv import LongConvModel
+from support.models import assert_close, tiny_model, tokens
+
+# A digit is a token's document, and a dot is padding.
+ROWS = ["1112222222333", "..11.12223...", "1111111111111"]
+
+
+def packed_batch():
+    numbers = torch.tensor([[0 if mark == "." else int(mark) for mark in row] for row in ROWS])
+    positions = torch.tensor([[row[:place].count(mark) for place, mark in enumerate(row)] for row in ROWS])
+    return numbers, {"input_ids": tokens(*numbers.shape), "attention_mask": numbers > 0, "position_ids": positions}
+
+
+@pytest.mark.parametrize("bidirectional", [False, True])
+@pytest.mark.parametrize("mode", ["sdpa", "eager", "compiled"])
+@torch.no_grad()
+def test_packed_and_padded_rows_give_each_document_what_it_gives_alone(bidirectional, mode):
+    attention = "eager" if mode == "eager" else "sdpa"
+    model = tiny_model(LongConvModel, bidirectional=bidirectional, num_hidden_layers=2, attn_implementation=attention)
+    numbers, batch = packed_batch()
+    if mode == "compiled":
+        torch.compiler.reset()
+        output = torch.compile(model, fullgraph=True, backend="eager")(**batch, use_cache=False)
+    else:
+        output = model(**batch)
+    assert output.cache is None
+    for row, ids, hidden in zip(numbers, batch["input_ids"], output.last_hidden_state, strict=True):
+        for number in row[row > 0].unique():
+            assert_close(hidden[row == number], model(ids[None, row == number])[0][0])
+
+
+def test_positions_that_count_the_padding_mark_no_documents():
+    model, (_, batch) = tiny_model(), packed_batch()
+    expected = model(**batch | {"position_ids": None}).logits
+    assert torch.equal(model(**batch | {"position_ids": torch.arange(13)[None]}).logits, expected)
+
+
+def test_a_compiled_model_that_returns_a_cache_refuses_packed_rows():
+    torch.compiler.reset()
+    model, ids = tiny_model(num_hidden_layers=1), tokens(1, 4)
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    assert_close(compiled(ids, position_ids=torch.arange(4)[None]).logits, model(ids).logits)
+    with pytest.raises(RuntimeError, match="use_cache=False"):
+        compiled(ids, position_ids=torch.tensor([[0, 1, 0, 1]]))

@@ -1,0 +1,124 @@
+"""Enough of the Hub's HTTP interface, on the loopback address, for the real client to push and pull."""
+
+import base64
+import hashlib
+import json
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlsplit
+
+import yaml
+
+REPO = r"(?P<repo>[^/]+/[^/]+)"
+
+
+def digest(content):
+    return hashlib.sha1(content).hexdigest()
+
+
+class LoopbackHub(ThreadingHTTPServer):
+    """`repos[repo][branch][path]` is a file's bytes."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.repos, self.commits = {}, {}
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def files(self, repo, revision="main"):
+        return self.repos[repo].get(revision, self.commits.get(revision))
+
+    def head(self, repo, revision):
+        files = self.files(repo, revision)
+        sha = digest(repr(sorted(files.items())).encode())
+        self.commits[sha] = dict(files)
+        return sha
+
+
+class Handler(BaseHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+    def route(self):
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        routes = {
+            "/api/repos/create": self.create,
+            "/api/validate-yaml": self.validate,
+            f"/api/(models|datasets)/{REPO}/preupload/(?P<revision>.+)": self.preupload,
+            f"/api/(models|datasets)/{REPO}/commit/(?P<revision>.+)": self.commit,
+            f"/api/(models|datasets)/{REPO}/branch/(?P<branch>.+)": self.branch,
+            f"/api/(models|datasets)/{REPO}/tree/(?P<revision>[^/]+)(/(?P<folder>.+))?": self.tree,
+            f"/api/(models|datasets)/{REPO}(/revision/(?P<revision>.+))?": self.info,
+            f"(/datasets)?/{REPO}/resolve/(?P<revision>[^/]+)/(?P<path>.+)": self.download,
+        }
+        for pattern, answer in routes.items():
+            if match := re.fullmatch(pattern, unquote(urlsplit(self.path).path)):
+                parts = {name: value for name, value in match.groupdict().items() if value}
+                if "repo" in parts and parts["repo"] not in self.server.repos:
+                    return self.missing("RepoNotFound")
+                if "revision" in parts and self.server.files(parts["repo"], parts["revision"]) is None:
+                    return self.missing("RevisionNotFound")
+                return answer(**parts)
+        self.missing("EntryNotFound")
+
+    do_GET = do_HEAD = do_POST = route
+
+    def reply(self, content, status=200, headers=None):
+        content = content if isinstance(content, bytes) else json.dumps(content).encode()
+        self.send_response(status)
+        for name, value in {"Content-Length": len(content), **(headers or {})}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
+
+    def missing(self, code):
+        self.reply({"error": code}, 404, {"X-Error-Code": code})
+
+    def create(self):
+        request = json.loads(self.body)
+        repo = f"{request.get('organization') or 'user'}/{request['name']}"
+        self.server.repos.setdefault(repo, {"main": {}})
+        self.reply({"url": f"{self.server.url}/{repo}"})
+
+    def branch(self, repo, branch):
+        self.server.repos[repo].setdefault(branch, dict(self.server.files(repo)))
+        self.reply({})
+
+    def validate(self):
+        header = re.match(r"(?s)---\r?\n(.*?)\n---", json.loads(self.body)["content"])
+        try:
+            yaml.safe_load(header[1] if header else "")
+        except yaml.YAMLError as error:
+            return self.reply({"errors": [{"message": str(error)}]}, 400)
+        self.reply({})
+
+    def preupload(self, repo, revision):
+        paths = [file["path"] for file in json.loads(self.body)["files"]]
+        self.reply({"files": [{"path": path, "uploadMode": "regular", "shouldIgnore": False} for path in paths]})
+
+    def commit(self, repo, revision):
+        for line in map(json.loads, self.body.splitlines()):
+            if line["key"] == "file":
+                self.server.files(repo, revision)[line["value"]["path"]] = base64.b64decode(line["value"]["content"])
+        sha = self.server.head(repo, revision)
+        self.reply({"commitUrl": f"{self.server.url}/{repo}/commit/{sha}", "commitOid": sha})
+
+    def info(self, repo, revision="main"):
+        siblings = [{"rfilename": path} for path in self.server.files(repo, revision)]
+        self.reply({"id": repo, "sha": self.server.head(repo, revision), "siblings": siblings})
+
+    def tree(self, repo, revision, folder=""):
+        files = {path: data for path, data in self.server.files(repo, revision).items() if path.startswith(folder)}
+        if folder and not files:
+            return self.missing("EntryNotFound")
+        self.reply(
+            [{"type": "file", "path": path, "size": len(data), "oid": digest(data)} for path, data in files.items()]
+        )
+
+    def download(self, repo, revision, path):
+        content = self.server.files(repo, revision).get(path)
+        if content is None:
+            return self.missing("EntryNotFound")
+        self.reply(content, headers={"ETag": f'"{digest(content)}"', "X-Repo-Commit": self.server.head(repo, revision)})
