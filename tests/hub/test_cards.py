@@ -122,3 +122,16 @@ def test_tags_that_the_user_asks_for_are_added_to_their_card(repo_id):
     tiny_model().push_to_hub(repo_id, tags=["dna"])
     card = ModelCard.load(repo_id)
     assert (card.data.tags, card.data.license, card.text.strip()) == (["dna"], "mit", "# Mine")
+
+
+def test_results_stay_with_their_weights_through_later_pushes(tmp_path, repo_id):
+    tiny_model(vocab_size=257).push_to_hub(f"{repo_id}-base")
+    trainer = make_trainer(tmp_path, repo_id, AutoModelForCausalLM.from_pretrained(f"{repo_id}-base"), push_to_hub=True)
+    trainer.evaluate()
+    trainer.push_to_hub(dataset="My notes")
+    trainer.save_model()
+    trainer.model.push_to_hub(repo_id, tags=["dna"])
+    card = ModelCard.load(repo_id)
+    assert all(fact in str(card) for fact in ("My notes", "eval_loss", "- dna", f"base_model: {repo_id}-base"))
+    tiny_model(vocab_size=257).push_to_hub(repo_id)
+    assert "eval_loss" not in ModelCard.load(repo_id).text

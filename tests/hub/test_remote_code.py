@@ -30,3 +30,9 @@ def test_a_users_subclass_is_not_mapped_to_our_classes(tmp_path):
 
     Theirs().save_pretrained(tmp_path)
     assert "auto_map" not in (tmp_path / "config.json").read_text()
+
+
+def test_a_users_model_class_keeps_its_place_in_the_map(tmp_path):
+    tiny_config(auto_map={"AutoModel": "mine.Mine"}).save_pretrained(tmp_path)
+    saved = LongConvConfig.from_pretrained(tmp_path).auto_map
+    assert (saved["AutoModel"], saved["AutoConfig"]) == ("mine.Mine", "modeling_hf_longconv.LongConvConfig")

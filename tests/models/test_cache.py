@@ -83,3 +83,12 @@ def test_unfit_caches_are_refused():
         model(tokens(2, 1), cache=model(ids).cache)
     with pytest.raises(ValueError, match="bidirectional"):
         tiny_model(LongConvModel, bidirectional=True)(ids, cache=DynamicCache())
+
+
+def test_a_cache_that_a_refused_crop_left_uneven_is_refused():
+    model = tiny_model(attention_layers=[0])
+    cache = model(tokens(1, 100)).cache
+    with pytest.raises(ValueError, match="cannot crop"):
+        cache.crop(-40)
+    with pytest.raises(ValueError, match="different lengths"):
+        model(tokens(1, 1), cache=cache)

@@ -6,7 +6,8 @@ import json
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlsplit
+from pathlib import PurePosixPath
+from urllib.parse import parse_qs, unquote, urlsplit
 
 import yaml
 
@@ -48,6 +49,7 @@ class Handler(BaseHTTPRequestHandler):
             f"/api/(models|datasets)/{REPO}/preupload/(?P<revision>.+)": self.preupload,
             f"/api/(models|datasets)/{REPO}/commit/(?P<revision>.+)": self.commit,
             f"/api/(models|datasets)/{REPO}/branch/(?P<branch>.+)": self.branch,
+            f"/api/(models|datasets)/{REPO}/paths-info/(?P<revision>.+)": self.paths_info,
             f"/api/(models|datasets)/{REPO}/tree/(?P<revision>[^/]+)(/(?P<folder>.+))?": self.tree,
             f"/api/(models|datasets)/{REPO}(/revision/(?P<revision>.+))?": self.info,
             f"(/datasets)?/{REPO}/resolve/(?P<revision>[^/]+)/(?P<path>.+)": self.download,
@@ -107,15 +109,25 @@ class Handler(BaseHTTPRequestHandler):
 
     def info(self, repo, revision="main"):
         siblings = [{"rfilename": path} for path in self.server.files(repo, revision)]
-        self.reply({"id": repo, "sha": self.server.head(repo, revision), "siblings": siblings})
+        self.reply({"id": repo, "sha": self.server.head(repo, revision), "siblings": siblings, "tags": []})
+
+    def entries(self, repo, revision):
+        files = self.server.files(repo, revision)
+        folders = {str(folder) for path in files for folder in PurePosixPath(path).parents[:-1]}
+        return [{"type": "directory", "path": path, "oid": digest(path.encode())} for path in folders] + [
+            {"type": "file", "path": path, "size": len(data), "oid": digest(data)} for path, data in files.items()
+        ]
 
     def tree(self, repo, revision, folder=""):
-        files = {path: data for path, data in self.server.files(repo, revision).items() if path.startswith(folder)}
-        if folder and not files:
+        prefix, recursive = folder and f"{folder}/", "recursive=true" in self.path.lower()
+        inside = [entry for entry in self.entries(repo, revision) if entry["path"].startswith(prefix)]
+        if folder and not inside:
             return self.missing("EntryNotFound")
-        self.reply(
-            [{"type": "file", "path": path, "size": len(data), "oid": digest(data)} for path, data in files.items()]
-        )
+        self.reply([entry for entry in inside if recursive or "/" not in entry["path"].removeprefix(prefix)])
+
+    def paths_info(self, repo, revision):
+        paths = parse_qs(self.body.decode())["paths"]
+        self.reply([entry for entry in self.entries(repo, revision) if entry["path"] in paths])
 
     def download(self, repo, revision, path):
         content = self.server.files(repo, revision).get(path)

@@ -7,7 +7,7 @@ from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_longconv import LongConvForCausalLM
 from hf_longconv.commands import output_folder
-from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference
+from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference, suppress_padding_rows
 
 _GPT2 = "openai-community/gpt2"
 
@@ -50,6 +50,5 @@ def _attach_tokenizer(model: LongConvForCausalLM, name: str) -> PreTrainedTokeni
     for config in (model.config, model.generation_config):
         for field in ("bos_token_id", "eos_token_id", "pad_token_id"):
             setattr(config, field, getattr(tokenizer, field))
-    # The rows that pad the vocabulary stand for no text.
-    model.generation_config.suppress_tokens = list(range(len(tokenizer), vocab_size)) or None
+    suppress_padding_rows(model, len(tokenizer))
     return tokenizer

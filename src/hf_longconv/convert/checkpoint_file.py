@@ -1,6 +1,7 @@
 """Reads the tensors of a safetensors file, a state dict or a Lightning checkpoint, and runs none of its code."""
 
 import pickle
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -34,18 +35,21 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
     except MemoryError:
         raise
     except Exception as error:  # a damaged pickle can raise anything
+        lines = str(error).partition("WeightsUnpickler error:")[2].strip().splitlines() or str(error).splitlines()
+        cause = lines[0] if lines else type(error).__name__
         raise ValueError(
-            f"{path} is not a whole safetensors or PyTorch file that can be read safely ({type(error).__name__})"
+            f"{path} is not a whole safetensors or PyTorch file that can be read safely: {cause}"
         ) from error
     if isinstance(content, dict) and isinstance(content.get("state_dict"), dict):
         content = content["state_dict"]
     if not isinstance(content, dict) or not content:
         raise ValueError(f"{path} holds no state dict")
-    if any(str(name).startswith("model.") for name in content):  # Lightning keeps its metrics beside the model
-        content = {name.removeprefix("model."): value for name, value in content.items() if name.startswith("model.")}
-    if others := [str(name) for name, value in content.items() if not isinstance(value, Tensor)]:
-        raise ValueError(f"{path} is not a state dict: {', '.join(others[:5])} are not tensors")
-    return content
+    if others := [
+        repr(name) for name, value in content.items() if not (isinstance(name, str) and isinstance(value, Tensor))
+    ]:
+        raise ValueError(f"{path} is not a state dict: {', '.join(others[:5])} are not named tensors")
+    # Lightning prefixes the model's keys, and keeps its metrics beside them.
+    return {name.removeprefix("model."): tensor for name, tensor in content.items() if "metrics." not in name}
 
 
 def _unpickle(path: Path) -> Any:
@@ -56,6 +60,8 @@ def _unpickle(path: Path) -> Any:
     try:
         return load()
     except pickle.UnpicklingError:
+        if not zipfile.is_zipfile(path):  # torch lists the classes only of its newer format
+            raise
         names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
     names = [name for name in names if name != "builtins.getattr"]
     stand_ins: list[Any] = [(_IgnoredDict if name.lower().endswith("dict") else _Ignored, name) for name in names]

@@ -44,7 +44,14 @@ def from_reference(
         model = LongConvForCausalLM(config)
     model.load_state_dict(ours, assign=True)
     model.tie_weights()
+    if config.vocab_size in GPT2_VOCABULARY_SIZES:
+        suppress_padding_rows(model, GPT2_VOCABULARY_SIZES.start)
     return model.eval()
+
+
+def suppress_padding_rows(model: LongConvForCausalLM, tokens: int) -> None:
+    """The rows that pad the vocabulary stand for no text."""
+    model.generation_config.suppress_tokens = list(range(tokens, model.config.vocab_size)) or None
 
 
 class _Source:
@@ -53,6 +60,7 @@ class _Source:
     def __init__(self, weights: dict[str, Tensor]) -> None:
         self.weights = weights
         self._unused = dict.fromkeys(weights)
+        self._owners: dict[int, str] = {}
 
     def take(self, name: str, *shape: int | None) -> Tensor:
         if name not in self.weights:
@@ -63,7 +71,9 @@ class _Source:
             expected = ", ".join("any" if size is None else str(size) for size in shape)
             raise ValueError(f"`{name}` has shape {tuple(tensor.shape)}, where the model needs ({expected})")
         self._unused.pop(name, None)
-        return tensor.detach().float().contiguous()
+        tensor = tensor.detach().float().contiguous()
+        owner = self._owners.setdefault(self.weights[name].untyped_storage().data_ptr(), name)
+        return tensor if owner == name else tensor.clone()  # safetensors refuses shared memory
 
     def has(self, prefix: str) -> bool:
         return any(name.startswith(prefix) for name in self.weights)
@@ -81,8 +91,9 @@ def _infer_config(source: _Source, heads: int | None, kernel_length: int | None,
     attention = [index for index in layers if source.has(f"backbone.layers.{index}.mixer.Wqkv.")]
     if attention and heads is None:
         raise ValueError("the checkpoint has attention layers, and its shapes do not tell `num_attention_heads`")
-    if kernels := [name for name in source.weights if name.endswith(".mixer.k_kernel.kernel")]:
-        stored = source.take(kernels[0], 1, width, None).shape[2]
+    convolving = [f"backbone.layers.{index}.mixer" for index in layers if index not in attention]
+    if convolving and not source.has(f"{convolving[0]}.ssm_k_"):
+        stored = source.take(f"{convolving[0]}.k_kernel.kernel", 1, width, None).shape[2]
         if kernel_length not in (None, stored):
             raise ValueError(f"`kernel_length` is {kernel_length}, but the checkpoint's kernels have {stored} taps")
         kernel_length = stored

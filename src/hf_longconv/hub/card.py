@@ -1,6 +1,7 @@
 """Writes a model's card."""
 
 import dataclasses
+import hashlib
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,9 @@ from hf_longconv.hub.card_ownership import sign
 _PIPELINES = {
     "AutoModel": ("feature-extraction", '"Long convolutions"'),
     "AutoModelForCausalLM": ("text-generation", '"Long convolutions", max_new_tokens=20'),
+    "AutoModelForMaskedLM": ("fill-mask", 'f"Long {pipe.tokenizer.mask_token}"'),
+    "AutoModelForSequenceClassification": ("text-classification", '"Long convolutions"'),
+    "AutoModelForTokenClassification": ("token-classification", '"Long convolutions"'),
 }
 
 
@@ -43,6 +47,10 @@ def model_card(
     our_names = {name: auto for auto, name in model.config.auto_classes.items()}
     auto_class = next(our_names[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in our_names)
     task, example = _PIPELINES.get(auto_class, (None, None))
+    if getattr(model.config, "pair_head", False):
+        example = '{"text": "Long convolutions", "text_pair": "State spaces"}'
+    if model.main_input_name != "input_ids":
+        task = None
     datasets = list(run.datasets or run.dataset_ids)
     data = ModelCardData(
         library_name="transformers",
@@ -74,7 +82,15 @@ def architecture_table(model: PreTrainedModel) -> str:
     saved = model.config.to_dict()
     names = [field.name for field in dataclasses.fields(model.config) if field.name not in common]
     fields = {name: saved.get(name) for name in names if name != "use_cache"}  # `Trainer` turns that off
-    return _table("Field", {"Class": type(model).__name__, "Parameters": f"{model.num_parameters():,}", **fields})
+    size = {"Parameters": f"{model.num_parameters():,}", "Fingerprint of the weights": _fingerprint(model)}
+    return _table("Field", {"Class": type(model).__name__, **size, **fields})
+
+
+def _fingerprint(model: PreTrainedModel) -> str:
+    """Ties a card's results to these weights. Training changes whole tensors, so a few values of each will do."""
+    shards = (getattr(parameter, "_local_tensor", parameter).detach() for parameter in model.parameters())
+    samples = [shard.flatten()[:64].tolist() for shard in shards if not shard.is_meta]
+    return hashlib.sha256(repr(samples).encode()).hexdigest()[:12]
 
 
 def _eval_results(run: Run, task: str | None) -> list[EvalResult]:

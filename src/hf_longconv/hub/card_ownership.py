@@ -21,7 +21,11 @@ def sign(card: str) -> str:
 
 
 def is_signed(card: str) -> bool:
-    return sign(card.rstrip().rpartition("\n")[0]) == card
+    return sign(unsigned(card)) == card
+
+
+def unsigned(card: str) -> str:
+    return card.rstrip().rpartition("\n")[0]
 
 
 def is_users(card: str | None) -> bool:

@@ -8,7 +8,7 @@ from huggingface_hub import ModelCard
 from transformers import PreTrainedModel
 
 from hf_longconv.hub.card import architecture_table, model_card
-from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card
+from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card, sign, unsigned
 from hf_longconv.hub.remote_code import is_ours
 
 
@@ -40,7 +40,7 @@ class HubModel(PreTrainedModel):
         existing = remote_card(repo_id, options.get("token"), options.get("revision"))
         if options.get("revision") and (on_main := remote_card(repo_id, options.get("token"), None)):
             tags = [tag for tag in tags if tag not in _tags(ModelCard(on_main))]
-        # A generated card that still fits the model may hold a run's results.
+        # A generated card of these same weights may hold a run's results.
         still_fits = existing is not None and is_signed(existing) and architecture_table(self) in existing
         if self._local_card is not None:
             path.write_bytes(self._local_card)
@@ -51,7 +51,8 @@ class HubModel(PreTrainedModel):
         else:
             card = ModelCard(existing)
             card.data["tags"] = list(dict.fromkeys([*_tags(card), *tags]))
-            card.save(path)
+            text = sign(unsigned(str(card))) if is_signed(existing) else str(card)
+            path.write_text(text, encoding="utf-8")
         return super()._upload_modified_files(working_dir, repo_id, *args, **options)
 
 

@@ -49,7 +49,8 @@ class ShimConfig(PreTrainedConfig):
     def save_pretrained(self, save_directory: str | os.PathLike[str], push_to_hub: bool = False, **kwargs: Any) -> None:
         if is_ours(type(self)):
             names = {"AutoConfig": type(self).__name__, **self.auto_classes}
-            self.auto_map = {auto: f"{_SHIM_MODULE}.{name}" for auto, name in names.items()}
+            users = {auto: name for auto, name in getattr(self, "auto_map", {}).items() if _SHIM_MODULE not in name}
+            self.auto_map: dict[str, str] = {auto: f"{_SHIM_MODULE}.{name}" for auto, name in names.items()} | users
             write_shim(save_directory)
         super().save_pretrained(save_directory, push_to_hub, **kwargs)
 

@@ -1,5 +1,6 @@
 """Transformers' `Trainer`, with the paper's treatment of kernels, and our model card."""
 
+import copy
 import inspect
 import warnings
 from typing import Any
@@ -35,6 +36,7 @@ class LongConvTrainer(Trainer):
             )
         self.kernel_learning_rate = KERNEL_LEARNING_RATE if kernel_learning_rate is None else kernel_learning_rate
         self._push_target = self.args.hub_token, self.args.hub_revision
+        self._card_fields: dict[str, Any] = {}
 
     def create_optimizer(self, model: Any = None) -> Optimizer:
         if self.optimizer is not None:
@@ -67,12 +69,15 @@ class LongConvTrainer(Trainer):
             self._push_target = usual
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        fields = inspect.signature(super().create_model_card).bind(*args, **kwargs).arguments
+        given = inspect.signature(super().create_model_card).bind(*args, **kwargs).arguments
+        self._card_fields |= {name: value for name, value in given.items() if value is not None}  # for later pushes
         if not self.is_world_process_zero() or make_way_for_users_card(self, *self._push_target):
             return
         model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
         if isinstance(model, HubModel):  # an adapter keeps the card that PEFT saved with it
-            write_card(self, model, {"kernel_learning_rate": self.kernel_learning_rate}, fields)
+            write_card(
+                self, model, {"kernel_learning_rate": self.kernel_learning_rate}, copy.deepcopy(self._card_fields)
+            )
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         """`Trainer` uploads `output_dir`, after copying in the files that it knows of."""

@@ -57,7 +57,8 @@ class ConvCacheLayer(DynamicLayer):
         if not all(state.can_take_back(count) for state in self._states):
             raise ValueError(
                 f"cannot crop {count} tokens: the convolutions have dropped inputs that they would need again. "
-                "Call `cache.activate_past_recording()` before adding tokens that may be cropped."
+                "After `activate_past_recording()`, "
+                "a `DynamicCache(config=model.config)` can go back to its last crop."
             )
         removed = None
         if self._real is not None and self._real.shape[1] > remaining:
@@ -95,7 +96,11 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
         cache.layers = DynamicCache(config=config).layers
     held = [isinstance(layer, ConvCacheLayer) for layer in cache.layers[: config.num_hidden_layers]]
     if held != [kind == CONV_LAYER_TYPE for kind in config.layer_types]:
-        raise ValueError("`cache` was made for a model with other layers, or holds keys and values for a convolution")
+        raise ValueError("`cache` was made for other layers. Convolutions take no keys and values, as of prefix tuning")
+    if any(layer.get_seq_length() != cache.get_seq_length() for layer in cache.layers[: config.num_hidden_layers]):
+        raise ValueError(
+            "the layers of `cache` hold different lengths, as after a call or a crop that failed; reset it"
+        )
     return cache
 
 
