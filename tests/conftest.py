@@ -15,7 +15,9 @@ _HUB, _HUB_HOME = LoopbackHub(), tempfile.TemporaryDirectory()
 for name in [name for name in os.environ if name.startswith(("HF_", "HUGGINGFACE_", "TRANSFORMERS_"))]:
     del os.environ[name]
 os.environ.update(HF_ENDPOINT=_HUB.url, HF_HOME=_HUB_HOME.name, HF_TOKEN="hf_test", HF_HUB_DISABLE_XET="1")
-os.environ.update(HF_HUB_DISABLE_TELEMETRY="1", NO_PROXY="127.0.0.1", no_proxy="127.0.0.1")
+os.environ.update(
+    HF_HUB_DISABLE_TELEMETRY="1", HF_UPDATE_DOWNLOAD_COUNTS="0", NO_PROXY="127.0.0.1", no_proxy="127.0.0.1"
+)
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -33,6 +35,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already, a
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _no_dataset_viewer(monkeypatch):
+    monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it is a server of its own
 
 
 @pytest.fixture

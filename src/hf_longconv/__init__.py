@@ -3,11 +3,25 @@
 from hf_longconv import convert
 from hf_longconv.models import auto
 from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
+from hf_longconv.models.longconv.classification import LongConvForSequenceClassification, LongConvForTokenClassification
 from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.longconv.image_processing import PixelSequenceImageProcessor
+from hf_longconv.models.longconv.masked_lm import LongConvForMaskedLM
 from hf_longconv.models.longconv.modeling import LongConvModel
 from hf_longconv.training.parameter_groups import parameter_groups
 from hf_longconv.training.trainer import LongConvTrainer
 
-__all__ = ["LongConvConfig", "LongConvForCausalLM", "LongConvModel", "LongConvTrainer", "convert", "parameter_groups"]
+__all__ = [
+    "LongConvConfig",
+    "LongConvForCausalLM",
+    "LongConvForMaskedLM",
+    "LongConvForSequenceClassification",
+    "LongConvForTokenClassification",
+    "LongConvModel",
+    "LongConvTrainer",
+    "PixelSequenceImageProcessor",
+    "convert",
+    "parameter_groups",
+]
 
-auto.register(LongConvConfig, globals())
+auto.register(LongConvConfig, globals(), PixelSequenceImageProcessor)

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from huggingface_hub.errors import StrictDataclassError
 
-from hf_longconv.commands import convert, demo, env
+from hf_longconv.commands import convert, demo, env, generate_data
 
-_COMMANDS = {"demo": demo, "convert": convert, "env": env}
+_COMMANDS = {"demo": demo, "convert": convert, "generate-data": generate_data, "env": env}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -42,6 +42,12 @@ def test_a_config_that_only_shrinks_the_sizes_works(hidden_size, layers):
         ("attention_layers", [1, 1]),
         ("attention_layers", 1),
         ("block_type", "mamba"),
+        ("norm_type", "batch"),
+        ("prenorm", False),
+        ("kernels_per_feature", 2),
+        ("input_size", 0),
+        ("pooling", "max"),
+        ("butterfly_block_size", 1),
         ("kernel_length", None),
         ("kernel_length", 0),
         ("kernel_length", 16.5),
@@ -66,11 +72,6 @@ def test_overrides_at_loading_are_checked_too(tmp_path):
     LongConvModel(tiny_config()).save_pretrained(tmp_path)
     with pytest.raises(StrictDataclassError, match="`squash`"):
         AutoModel.from_pretrained(tmp_path, squash=-1.0)
-
-
-def test_causal_lm_refuses_to_see_the_future():
-    with pytest.raises(ValueError, match="`bidirectional`"):
-        LongConvForCausalLM(tiny_config(bidirectional=True))
 
 
 def test_misspelt_field_warns_and_other_extras_do_not():

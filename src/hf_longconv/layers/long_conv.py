@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from flashbutterfly import long_conv
+from flashbutterfly.learned import learned_conv
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.regularization import Regularization, regularize
@@ -24,6 +25,7 @@ class ConvSettings(Regularization, Protocol):
     kernel_length: int
     kernel_init: str
     bidirectional: bool
+    butterfly_block_size: int | None
     conv_backend: str
 
 
@@ -36,6 +38,9 @@ class LongConv(nn.Module):
         self.kernel = nn.Parameter(torch.empty(channels, settings.kernel_length))
         self.future_kernel = nn.Parameter(torch.empty_like(self.kernel)) if settings.bidirectional else None
         self.skip = nn.Parameter(torch.empty(channels))
+        # Offsets from the DFT's matrix, as real and imaginary parts.
+        radix = settings.butterfly_block_size
+        self.butterfly = nn.Parameter(torch.empty(channels, radix, radix, 2)) if radix else None
         if not self.kernel.is_meta:
             self.reset_parameters()
 
@@ -46,6 +51,8 @@ class LongConv(nn.Module):
         """Each parameter, with a fresh value for it."""
         values = [(kernel, KERNEL_INITS[self.settings.kernel_init](*kernel.shape)) for kernel in self.kernels()]
         self._warn_if_dead(values[0][1])
+        if self.butterfly is not None:
+            values.append((self.butterfly, torch.zeros(self.butterfly.shape)))
         return [*values, (self.skip, torch.randn(self.skip.shape))]
 
     @torch.no_grad()
@@ -63,15 +70,15 @@ class LongConv(nn.Module):
         out_gate: Tensor | None = None,
     ) -> Tensor:
         """`state` remembers the inputs of earlier calls, and is updated."""
-        if layout is None and state is None:
+        if layout is None and state is None and self.butterfly is None:
             return self._convolve(self._regularized(), u, in_gate, out_gate)
         x = u if in_gate is None else u * in_gate
         if state is not None:
             y = state.advance(x, None if layout is None else layout.real, self._streamed_kernel())
             y = torch.addcmul(y, self.skip, x)
-        elif layout is not None:
-            conv = functools.partial(self._convolve, self._regularized())
-            y = layout.convolve(conv, x, bidirectional=self.future_kernel is not None)
+        else:
+            conv = functools.partial(self._convolve if self.butterfly is None else self._learned, self._regularized())
+            y = conv(x) if layout is None else layout.convolve(conv, x, bidirectional=self.future_kernel is not None)
         if layout is not None and layout.real is not None:  # the two paths above would leave different values there
             y = y.masked_fill(~layout.real[..., None], 0)
         return (y if out_gate is None else y * out_gate).to(u.dtype)
@@ -96,6 +103,10 @@ class LongConv(nn.Module):
             out_gate=None if out_gate is None else out_gate.mT,
             backend=self.settings.conv_backend,
         ).mT
+
+    def _learned(self, kernels: list[Tensor], u: Tensor) -> Tensor:
+        assert self.butterfly is not None
+        return learned_conv(u.mT, kernels[0], self.skip, self.butterfly, *kernels[1:]).mT
 
     def _streamed_kernel(self) -> Kernel:
         first_taps = functools.partial(regularize, self.kernel, self.settings, self.training)

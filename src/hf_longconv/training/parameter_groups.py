@@ -16,11 +16,13 @@ def parameter_groups(
     """Groups for any torch optimiser: `AdamW(parameter_groups(model, weight_decay=0.1), lr=3e-4)`.
 
     Matrices get `weight_decay`. Biases, norms and skip terms get none. Kernels get none and their own learning
-    rate: Squash already shrinks them. Frozen parameters and empty groups are left out.
+    rate: Squash already shrinks them. Learned Butterfly blocks count as kernels. Frozen parameters and empty
+    groups are left out.
     """
     if not 0 <= kernel_learning_rate < math.inf:
         raise ValueError(f"`kernel_learning_rate` must be finite and at least 0, got {kernel_learning_rate!r}")
-    kernels = {kernel for module in model.modules() if isinstance(module, LongConv) for kernel in module.kernels()}
+    convs = [module for module in model.modules() if isinstance(module, LongConv)]
+    kernels = {parameter for conv in convs for parameter in conv.parameters() if parameter is not conv.skip}
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     others = [parameter for parameter in trained if parameter not in kernels]
     groups = [

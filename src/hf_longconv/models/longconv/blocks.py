@@ -7,11 +7,28 @@ from torch.nn import functional
 from transformers import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
+from hf_longconv.layers.batch_norm import MaskedBatchNorm
+from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.h3 import H3
 from hf_longconv.layers.layout import Layout
+from hf_longconv.layers.s4 import S4
 from hf_longconv.models.longconv.attention import LongConvAttention
 from hf_longconv.models.longconv.cache import conv_states
 from hf_longconv.models.longconv.configuration import LongConvConfig
+
+
+def make_dropout(config: LongConvConfig) -> nn.Module:
+    return SequenceDropout(config.hidden_dropout, config.tie_dropout)
+
+
+def make_norm(config: LongConvConfig) -> nn.Module:
+    return (MaskedBatchNorm if config.norm_type == "batch" else nn.LayerNorm)(config.hidden_size, config.layer_norm_eps)
+
+
+def apply_norm(norm: nn.Module, hidden_states: Tensor, layout: Layout | None) -> Tensor:
+    if isinstance(norm, nn.LayerNorm) or layout is None:
+        return norm(hidden_states)
+    return norm(hidden_states, layout.real)
 
 
 class LongConvMLP(nn.Module):
@@ -39,7 +56,7 @@ class LongConvBlock(GradientCheckpointingLayer):
             self.mixer = H3(config.hidden_size, config)
         self.mlp_norm = nn.LayerNorm(config.hidden_size, config.layer_norm_eps)
         self.mlp = LongConvMLP(config)
-        self.dropout = nn.Dropout(config.hidden_dropout)
+        self.dropout = make_dropout(config)
         # Transformers initialises leaves only, so the layers that write to the residual stream carry their scale.
         for last in (self.mixer.out_proj, self.mlp.down_proj):
             last.init_scale = (2 * config.num_hidden_layers) ** -0.5
@@ -59,3 +76,22 @@ class LongConvBlock(GradientCheckpointingLayer):
             mixed, _ = self.mixer(normed, attention_mask, cache, **kwargs)
         hidden_states = hidden_states + self.dropout(mixed)
         return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states)))
+
+
+class LongConvS4Block(GradientCheckpointingLayer):
+    """The S4-style mixer on a residual branch, with a norm before or after. It has no MLP."""
+
+    def __init__(self, config: LongConvConfig, layer_idx: int) -> None:
+        super().__init__()
+        self.layer_idx, self.prenorm = layer_idx, config.prenorm
+        self.norm = make_norm(config)
+        self.mixer = S4(config.hidden_size, cast(int, config.kernels_per_feature), config, make_dropout(config))
+        self.dropout = make_dropout(config)
+
+    def forward(
+        self, hidden_states: Tensor, layout: Layout | None = None, cache: Cache | None = None, **_: Any
+    ) -> Tensor:
+        states = conv_states(cache, self.layer_idx, self.mixer.convolutions, hidden_states, layout)
+        branch = apply_norm(self.norm, hidden_states, layout) if self.prenorm else hidden_states
+        hidden_states = hidden_states + self.dropout(self.mixer(branch, layout, states))
+        return hidden_states if self.prenorm else apply_norm(self.norm, hidden_states, layout)

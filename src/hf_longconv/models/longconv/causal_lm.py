@@ -19,8 +19,12 @@ class LongConvForCausalLM(LongConvPreTrainedModel, GenerationMixin):
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
-        if config.bidirectional:
-            raise ValueError("`bidirectional` must be False in a causal language model, or it would see its targets")
+        causal = {"bidirectional": False, "butterfly_block_size": None, "norm_type": "layer"}
+        for name, value in causal.items():
+            if getattr(config, name) != value:
+                raise ValueError(f"`{name}` must be {value!r} in a causal language model, or it would see its targets")
+        if config.input_size is not None:
+            raise ValueError("`input_size` must be None in a language model, which reads tokens")
         self.model = LongConvModel(config)
         self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
         self.post_init()

@@ -19,6 +19,10 @@ CONV_LAYER_TYPE = "long_conv"
 
 _PAPER_ATTENTION_LAYERS = (1, 8)
 _PAPER_HEAD_SIZE = 64
+_FIXED_FIELDS: dict[str, dict[str, Any]] = {
+    "h3": {"kernels_per_feature": 1, "norm_type": "layer", "prenorm": True},
+    "s4": {"attention_layers": []},
+}
 
 
 @strict
@@ -27,8 +31,12 @@ class LongConvConfig(ShimConfig):
 
     Args:
         intermediate_size: Width of the MLPs. By default four times `hidden_size`.
-        block_type: `"h3"`: an H3 mixer and an MLP, each behind a LayerNorm.
-        attention_layers: Layers that use attention in place of H3. By default those of 1 and 8 that exist.
+        block_type: `"h3"`: an H3 mixer and an MLP, each behind a LayerNorm. `"s4"`: the S4-style block.
+        input_size: Real numbers at each position, for a model that reads `input_values` in place of tokens.
+        kernels_per_feature: Convolutions side by side in an S4-style block. By default 2 there, and 1 in H3.
+        norm_type: `"layer"` or, for S4-style blocks, `"batch"`.
+        prenorm: Whether the norm comes before the mixer or, for S4-style blocks, after the residual sum.
+        attention_layers: Layers that use attention in place of H3. By default, with H3, those of 1 and 8 that exist.
         num_attention_heads: By default as many heads of 64 features, or a little more, as `hidden_size` holds.
         bidirectional: Whether tokens see later ones too.
         kernel_length: Taps of each kernel. Inputs may be longer: a convolution then sees a sliding window.
@@ -37,13 +45,25 @@ class LongConvConfig(ShimConfig):
         smooth_width: Smooth averages each tap with this many neighbours on either side. 0 turns it off.
         smooth_domain: `"time"`, or `"frequency"` to average the kernel's spectrum.
         squash: Squash moves each tap this far towards zero (the paper's λ). A tap within it gets no gradient.
-        hidden_dropout: Dropout on the embeddings and on each residual branch.
+        butterfly_block_size: Makes the transform's blocks of this size parameters. None is the fixed FFT.
+        hidden_dropout: Dropout on each residual branch, and on H3's embeddings or inside the S4-style mixer.
+        tie_dropout: Whether `hidden_dropout` drops a feature along the whole sequence.
+        initializer_range: The deviation of fresh embeddings, and of H3's linear layers. By default 0.02, or 1 for the
+            embeddings of S4-style blocks if no head is tied to them.
+        pooling: What the sequence classifier reads: the `"mean"` of the real tokens, or the `"last"`.
+        pair_head: Whether the sequence classifier encodes two texts apart, and compares them.
         conv_backend: The backend of `flashbutterfly.long_conv`. It suits a machine, and so is never saved.
     """
 
     model_type = "longconv"
     keys_to_ignore_at_inference = ["cache"]
-    auto_classes = {"AutoModel": "LongConvModel", "AutoModelForCausalLM": "LongConvForCausalLM"}
+    auto_classes = {
+        "AutoModel": "LongConvModel",
+        "AutoModelForCausalLM": "LongConvForCausalLM",
+        "AutoModelForMaskedLM": "LongConvForMaskedLM",
+        "AutoModelForSequenceClassification": "LongConvForSequenceClassification",
+        "AutoModelForTokenClassification": "LongConvForTokenClassification",
+    }
 
     vocab_size: int = 50257
     hidden_size: int = 768
@@ -53,6 +73,12 @@ class LongConvConfig(ShimConfig):
     attention_layers: list[int] | None = None
     num_attention_heads: int | None = None
     bidirectional: bool = False
+    input_size: int | None = None
+    kernels_per_feature: int | None = None
+    norm_type: str = "layer"
+    prenorm: bool = True
+    pooling: str = "mean"
+    pair_head: bool = False
 
     kernel_length: int = 1024
     kernel_init: str = "geometric"
@@ -63,9 +89,10 @@ class LongConvConfig(ShimConfig):
     butterfly_block_size: int | None = None
 
     hidden_dropout: float | int = 0.0
+    tie_dropout: bool = False
     attention_dropout: float | int = 0.0
     layer_norm_eps: float | int = 1e-5
-    initializer_range: float | int = 0.02
+    initializer_range: float | int | None = None
     tie_word_embeddings: bool = True
     pad_token_id: int | None = None
     bos_token_id: int | None = None
@@ -78,7 +105,12 @@ class LongConvConfig(ShimConfig):
         if self.intermediate_size is None:
             self.intermediate_size = 4 * self.hidden_size
         if self.attention_layers is None:
-            self.attention_layers = [index for index in _PAPER_ATTENTION_LAYERS if index < self.num_hidden_layers]
+            usual = _PAPER_ATTENTION_LAYERS if self.block_type == "h3" else ()
+            self.attention_layers = [index for index in usual if index < self.num_hidden_layers]
+        if self.initializer_range is None:
+            self.initializer_range = 1.0 if self.block_type == "s4" and not self.tie_word_embeddings else 0.02
+        if self.kernels_per_feature is None:
+            self.kernels_per_feature = 1 if self.block_type == "h3" else 2
         if self.num_attention_heads is None:
             candidates = range(1, self.hidden_size // _PAPER_HEAD_SIZE + 1)
             self.num_attention_heads = max((heads for heads in candidates if self.hidden_size % heads == 0), default=1)
@@ -90,6 +122,10 @@ class LongConvConfig(ShimConfig):
         """Tells `DynamicCache` what to hold. It is not a field: other readers of config.json refuse the name."""
         attention = self.attention_layers or ()
         return ["full_attention" if index in attention else CONV_LAYER_TYPE for index in range(self.num_hidden_layers)]
+
+    @property
+    def sees_later_tokens(self) -> bool:
+        return self.bidirectional or self.butterfly_block_size is not None
 
     def validate_layer_type(self) -> None:
         """Replaces the base class's check, which knows only Transformers' own types."""
@@ -103,24 +139,32 @@ class LongConvConfig(ShimConfig):
             self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
         self._require("kernel_length", 1 <= self.kernel_length <= MAX_LENGTH, f"between 1 and {MAX_LENGTH}")
         self._require("smooth_width", self.smooth_width >= 0, "at least 0")
+        for name, least in {"input_size": 1, "kernels_per_feature": 1, "butterfly_block_size": 2}.items():
+            self._require(name, getattr(self, name) is None or getattr(self, name) >= least, f"at least {least}")
 
     def validate_rates(self) -> None:
         for name in ("kernel_dropout", "hidden_dropout", "attention_dropout"):
             self._require(name, 0 <= getattr(self, name) < 1, "at least 0 and below 1")
         self._require("squash", 0 <= self.squash < math.inf, "finite and at least 0")
         for name in ("layer_norm_eps", "initializer_range"):
-            self._require(name, 0 < getattr(self, name) < math.inf, "finite and above 0")
+            self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
 
     def validate_choices(self) -> None:
         choices: dict[str, Collection[Any]] = {
-            "block_type": ["h3"],
-            "butterfly_block_size": [None],
+            "block_type": ["h3", "s4"],
+            "norm_type": ["layer", "batch"],
+            "pooling": ["mean", "last"],
             "kernel_init": KERNEL_INITS,
             "smooth_domain": SMOOTH_DOMAINS,
             "conv_backend": BACKENDS,
         }
         for name, allowed in choices.items():
             self._require(name, getattr(self, name) in allowed, " or ".join(map(repr, allowed)))
+
+    def validate_block(self) -> None:
+        fixed = _FIXED_FIELDS.get(self.block_type, {})
+        for name, value in fixed.items():
+            self._require(name, getattr(self, name) == value, f"{value!r} with `block_type`={self.block_type!r}")
 
     def validate_attention(self) -> None:
         layers, depth = self.attention_layers, self.num_hidden_layers

@@ -12,13 +12,13 @@ from transformers.utils.generic import merge_with_config_defaults
 from transformers.utils.output_capturing import capture_outputs
 
 from hf_longconv.hub.model import HubModel
-from hf_longconv.layers.documents import number_documents
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.models.longconv.attention import LongConvAttention
-from hf_longconv.models.longconv.blocks import LongConvBlock
+from hf_longconv.models.longconv.blocks import LongConvBlock, LongConvS4Block, apply_norm, make_dropout, make_norm
 from hf_longconv.models.longconv.cache import prepare_cache
 from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.longconv.inputs import check_inputs, check_source, packed_documents, real_tokens
 
 # Without this, `**kwargs` would swallow the argument's old name, and the model would ignore the cache.
 accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="cache")
@@ -28,13 +28,23 @@ class LongConvPreTrainedModel(HubModel):
     config: LongConvConfig
     base_model_prefix = "model"
     supports_gradient_checkpointing = True
-    _no_split_modules = ["LongConvBlock"]
+    _no_split_modules = ["LongConvBlock", "LongConvS4Block"]
     _supports_sdpa = True
-    _can_record_outputs = {"hidden_states": LongConvBlock, "attentions": LongConvAttention}
+    _can_record_outputs = {"hidden_states": [LongConvBlock, LongConvS4Block], "attentions": LongConvAttention}
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
         config.validate()  # overrides passed to `from_pretrained` have not been checked yet
+        if config.input_size is not None:
+            self.main_input_name = "input_values"
+
+    @property
+    def dummy_inputs(self) -> dict[str, Tensor]:
+        if self.config.input_size is None:
+            inputs = {"input_ids": torch.arange(8)[None] % self.config.vocab_size}
+        else:
+            inputs = {"input_values": torch.zeros(1, 8, self.config.input_size)}
+        return inputs | {"token_type_ids": torch.arange(8)[None] // 4} if self.config.pair_head else inputs
 
     @torch.no_grad()
     def _init_weights(self, module: nn.Module) -> None:
@@ -42,20 +52,28 @@ class LongConvPreTrainedModel(HubModel):
         if isinstance(module, LongConv):
             for parameter, value in module.initial_values():
                 initialization.copy_(parameter, value)
+        elif isinstance(module, nn.Linear) and self.config.block_type == "s4":  # torch's default, as in the paper
+            for parameter in module.parameters(recurse=False):
+                initialization.uniform_(parameter, -(module.in_features**-0.5), module.in_features**-0.5)
         elif isinstance(module, nn.Linear) and (scale := getattr(module, "init_scale", None)):
             initialization.normal_(module.weight, std=self.config.initializer_range * scale)
 
 
 class LongConvModel(LongConvPreTrainedModel):
-    """Token embeddings, a stack of blocks and a final LayerNorm."""
+    """Embeddings of tokens or of real values, a stack of blocks and, if they normalise their inputs, a final norm."""
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
-        # No `padding_idx`: the mask hides padding, and the padding token is often the end-of-text token too.
-        self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
-        self.dropout = nn.Dropout(config.hidden_dropout)
-        self.layers = nn.ModuleList(LongConvBlock(config, index) for index in range(config.num_hidden_layers))
-        self.norm = nn.LayerNorm(config.hidden_size, config.layer_norm_eps)
+        if config.input_size is None:
+            # No `padding_idx`: the mask hides padding, and the padding token is often the end-of-text token too.
+            self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
+        else:
+            self.embed_values = nn.Linear(config.input_size, config.hidden_size)
+            self._input_embed_layer = "embed_values"
+        block = LongConvBlock if config.block_type == "h3" else LongConvS4Block
+        self.dropout = make_dropout(config) if config.block_type == "h3" else nn.Identity()
+        self.layers = nn.ModuleList(block(config, index) for index in range(config.num_hidden_layers))
+        self.norm = make_norm(config) if config.prenorm else None
         self.gradient_checkpointing = False
         self.post_init()
 
@@ -70,6 +88,7 @@ class LongConvModel(LongConvPreTrainedModel):
         cache: Cache | None = None,
         inputs_embeds: Tensor | None = None,
         use_cache: bool | None = None,
+        input_values: Tensor | None = None,
         **kwargs: Any,
     ) -> BaseModelOutputWithPast:
         """
@@ -77,16 +96,21 @@ class LongConvModel(LongConvPreTrainedModel):
             attention_mask: `(batch, cached + new tokens)`, 0 for padding, which may be anywhere in a row.
             position_ids: Marks packed documents, by starting again at each. A packed batch returns no cache.
             cache: What an earlier call returned. It is updated in place.
+            input_values: `(batch, length, config.input_size)`, in place of `input_ids`.
         """
-        if (input_ids is None) == (inputs_embeds is None):
-            raise ValueError("pass exactly one of `input_ids` and `inputs_embeds`")
-        if inputs_embeds is None:
+        check_source(self.config, input_ids, input_values, inputs_embeds)
+        if input_values is not None:  # padding may hold NaN, which a zero gradient would not keep out of the weights
+            if attention_mask is not None and attention_mask.shape == input_values.shape[:2]:
+                input_values = input_values.masked_fill(attention_mask[..., None] == 0, 0)
+            inputs_embeds = self.embed_values(input_values.to(self.dtype))
+        elif inputs_embeds is None:
             inputs_embeds = self.embed_tokens(input_ids)
-        self._check_inputs(inputs_embeds, attention_mask, position_ids, cache, kwargs)
-        real = None if attention_mask is None else attention_mask.to(inputs_embeds.device, torch.bool)
-        real = None if real is None else _unless_all(real[:, -inputs_embeds.shape[1] :])
-        use_cache = cache is not None or (bool(use_cache) and not self.config.bidirectional)
-        documents = _packed_documents(inputs_embeds, position_ids, real, cache, use_cache)
+        check_inputs(self.config, inputs_embeds, attention_mask, position_ids, cache, kwargs)
+        real = real_tokens(attention_mask, inputs_embeds)
+        use_cache = cache is not None or (bool(use_cache) and not self.config.sees_later_tokens)
+        documents = packed_documents(inputs_embeds, position_ids, real, cache, use_cache)
+        if documents is not None and self.config.butterfly_block_size and torch.compiler.is_compiling():
+            raise ValueError("a learned Butterfly model cannot be compiled with `position_ids` or `pair_head`")
         if use_cache and documents is None:
             cache = prepare_cache(cache, self.config)
 
@@ -101,58 +125,20 @@ class LongConvModel(LongConvPreTrainedModel):
         hidden_states = self.dropout(inputs_embeds)
         for layer in self.layers[: self.config.num_hidden_layers]:  # early exit lowers the number for a while
             hidden_states = layer(hidden_states, attention_mask=attention_mask, layout=layout, cache=cache, **kwargs)
-        return BaseModelOutputWithPast(last_hidden_state=self.norm(hidden_states), cache=cache)
+        if self.norm is not None:
+            hidden_states = apply_norm(self.norm, hidden_states, layout)
+        return BaseModelOutputWithPast(last_hidden_state=hidden_states, cache=cache)
 
-    def _check_inputs(
+    def encode(
         self,
-        inputs_embeds: Tensor,
+        input_ids: Tensor | None,
         attention_mask: Tensor | None,
-        position_ids: Tensor | None,
-        cache: Cache | None,
-        options: dict[str, Any],
-    ) -> None:
-        if inputs_embeds.ndim != 3 or inputs_embeds.shape[1] == 0:
-            shape = tuple(inputs_embeds.shape[:-1])
-            raise ValueError(f"the input must be a (batch, length >= 1) of tokens, got {shape}")
-        batch, length, _ = inputs_embeds.shape
-        if options.get("is_causal") == self.config.bidirectional:
-            raise ValueError("`is_causal` cannot change the direction of convolutions; use `config.bidirectional`")
-        if cache is not None and self.config.bidirectional:
-            raise ValueError("a bidirectional model takes no `cache`: new tokens change the earlier ones")
-        if attention_mask is not None:
-            expected = (batch, length + (0 if cache is None else cache.get_seq_length()))
-            if attention_mask.shape != expected:
-                raise ValueError(
-                    f"`attention_mask` must have shape (batch, cached + new tokens) = {expected}, "
-                    f"got {tuple(attention_mask.shape)}"
-                )
-        if position_ids is None:
-            for name in ("seq_idx", "cu_seq_lens_q"):
-                if options.get(name) is not None:
-                    raise ValueError(f"`{name}` does not keep packed documents apart here; pass `position_ids` too")
-        elif position_ids.shape != (batch, length) and position_ids.shape != (1, length):
-            raise ValueError(f"`position_ids` must have shape {(batch, length)}, got {tuple(position_ids.shape)}")
-
-
-def _unless_all(real: Tensor) -> Tensor | None:
-    return None if not torch.compiler.is_compiling() and real.all() else real
-
-
-def _packed_documents(
-    inputs_embeds: Tensor, position_ids: Tensor | None, real: Tensor | None, cache: Cache | None, use_cache: bool
-) -> Tensor | None:
-    """The number of each token's document, or None if no row is packed."""
-    if position_ids is None or inputs_embeds.shape[1] == 1:
-        return None
-    documents = number_documents(position_ids.to(inputs_embeds.device), real).expand(len(inputs_embeds), -1)
-    unpacked = (documents[:, -1] == 1).all()
-    problem = "`position_ids` mark packed documents, which a cache cannot hold; pass no `cache`, and `use_cache=False`"
-    if torch.compiler.is_compiling():  # the graph cannot choose, so it takes the caller's word
-        if not use_cache:
-            return documents
-        torch._assert_async(unpacked, problem)
-    elif not unpacked:
-        if cache is not None:
-            raise ValueError(problem)
-        return documents
-    return None
+        inputs_embeds: Tensor | None,
+        input_values: Tensor | None = None,
+        **kwargs: Any,
+    ) -> BaseModelOutputWithPast:
+        """The forward pass of a head that returns no cache."""
+        if kwargs.pop("use_cache", None) or any(kwargs.get(name) is not None for name in ("cache", "past_key_values")):
+            raise ValueError("this head reads whole sequences, and has no `cache`")
+        inputs = {"inputs_embeds": inputs_embeds, "input_values": input_values}
+        return self(input_ids=input_ids, attention_mask=attention_mask, **inputs, use_cache=False, **kwargs)

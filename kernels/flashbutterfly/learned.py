@@ -1,0 +1,106 @@
+"""The convolution with a learned transform: the Butterfly decomposition, with parameters for its DFT matrices.
+
+A complex signal is `(batch, channels, 2, size)`, and a complex block a real one of twice the size, since neither
+compilers nor exporters handle complex tensors well. A stage multiplies the leading digit of the time index by a block
+and by twiddles, and then moves that digit to the end. The inverse undoes the stages with the blocks' transposes.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from flashbutterfly.butterfly import block_product
+from flashbutterfly.operands import compute_dtype
+
+
+def learned_conv(u: Tensor, k: Tensor, skip: Tensor, offsets: Tensor, k_future: Tensor | None = None) -> Tensor:
+    """Equals `long_conv` while `offsets` is zero. Otherwise it is neither a convolution nor causal.
+
+    `offsets` is `(channels, r, r, 2)`: what each channel adds to the unitary DFT matrix of size r. The transform's size
+    depends only on the number of taps. A longer input is cut into chunks, whose results overlap and add.
+    """
+    batch, channels, length = u.shape
+    taps, dtype = k.shape[1], compute_dtype(u)
+    with torch.autocast(u.device.type, enabled=False):
+        transform = _Transform(2 * taps, offsets.to(dtype))
+        chunks = functional.pad(u.to(dtype), (0, -length % taps)).unflatten(2, (-1, taps)).transpose(1, 2)
+        spectrum = transform.forward(chunks.flatten(0, 1))
+
+        def circular(kernel: Tensor) -> Tensor:
+            product = _multiply(spectrum, transform.forward(kernel[None].to(dtype)) * transform.size**0.5)
+            return transform.inverse(product).unflatten(0, (batch, -1))
+
+        past = circular(k)
+        y = past[..., :taps] + functional.pad(past[:, :-1, :, taps : 2 * taps], (0, 0, 0, 0, 1, 0))
+        if k_future is not None:  # apart, or its spill into the chunk before would meet the other's into the next
+            future = circular(functional.pad(k_future.flip(1), (transform.size - taps, 0)))
+            y = y + future[..., :taps] + functional.pad(future[:, 1:, :, -taps:], (0, 0, 0, 0, 0, 1))
+        y = y.transpose(1, 2).reshape(batch, channels, -1)[..., :length]
+        return (y + skip[:, None] * u).to(u.dtype)
+
+
+class _Transform:
+    """A unitary transform of at least `points`: as many learned stages as fit, and a fixed one for the rest."""
+
+    def __init__(self, points: int, offsets: Tensor) -> None:
+        channels, radix = offsets.shape[:2]
+        learned = _real_blocks(_dft(radix, offsets) + offsets.permute(0, 3, 1, 2))
+        self._blocks, self.size = [learned], radix
+        while self.size * radix <= points:
+            self._blocks.append(learned)
+            self.size *= radix
+        if (rest := math.ceil(points / self.size)) > 1:
+            self._blocks.append(_real_blocks(_dft(rest, offsets)).expand(channels, -1, -1))
+            self.size *= rest
+        self._twiddles, done = [], 1
+        for blocks in self._blocks[:-1]:
+            radix = blocks.shape[1] // 2
+            later_time = torch.arange(self.size // radix, device=offsets.device) // done
+            self._twiddles.append(_roots(radix, later_time, self.size // done, offsets))
+            done *= radix
+
+    def forward(self, real: Tensor) -> Tensor:
+        x = functional.pad(real, (0, self.size - real.shape[2]))[:, :, None]
+        for stage, blocks in enumerate(self._blocks):
+            radix = blocks.shape[1] // 2
+            x = x.unflatten(3, (radix, -1)).flatten(2, 3)
+            x = block_product(blocks[..., : x.shape[2]], x).unflatten(
+                2, (2, radix)
+            )  # at first there is no imaginary part
+            x = (_multiply(x, self._twiddles[stage]) if stage < len(self._twiddles) else x).mT.flatten(3)
+        return x
+
+    def inverse(self, x: Tensor) -> Tensor:
+        """The real part alone."""
+        for stage, blocks in reversed(list(enumerate(self._blocks))):
+            radix = blocks.shape[1] // 2
+            x = x.unflatten(3, (-1, radix)).mT
+            if stage < len(self._twiddles):
+                x = _multiply(x, self._twiddles[stage], conjugate=True)
+            x = block_product(blocks.mT if stage else blocks.mT[:, :radix], x.flatten(2, 3))
+            x = x.unflatten(2, (-1, radix)).flatten(3)
+        return x[:, :, 0]
+
+
+def _multiply(a: Tensor, b: Tensor, conjugate: bool = False) -> Tensor:
+    (a_re, a_im), (b_re, b_im) = a.unbind(2), b.unbind(2)
+    b_im = -b_im if conjugate else b_im
+    return torch.stack([a_re * b_re - a_im * b_im, a_re * b_im + a_im * b_re], 2)
+
+
+def _roots(frequencies: int, times: Tensor, period: int, like: Tensor) -> Tensor:
+    """`exp(-2πi f t / period)`, as `(1, 1, 2, frequencies, times)`."""
+    turns = torch.arange(frequencies, device=like.device)[:, None] * times % period
+    angles = turns.to(like.dtype) * (-2 * math.pi / period)
+    return torch.stack([angles.cos(), angles.sin()])[None, None]
+
+
+def _dft(size: int, like: Tensor) -> Tensor:
+    return _roots(size, torch.arange(size, device=like.device), size, like)[0] * size**-0.5
+
+
+def _real_blocks(blocks: Tensor) -> Tensor:
+    re, im = blocks.unbind(1)
+    return torch.cat([torch.cat([re, -im], 2), torch.cat([im, re], 2)], 1)

@@ -1,0 +1,47 @@
+"""Write seeded ListOps or Pathfinder data in the format of the Long Range Arena's release."""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+
+_RELEASE_SIZES = {"listops": 100_000, "pathfinder": 200_000}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    tasks = parser.add_subparsers(dest="task", required=True)
+    for name, count in _RELEASE_SIZES.items():
+        task = tasks.add_parser(name, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+        task.add_argument("--output_dir", type=Path, required=True, help="the task's folder is made inside it")
+        task.add_argument("--examples", type=int, default=count, help="in all splits together")
+        task.add_argument("--seed", type=int, default=0, help="the same seed gives the same files")
+        if name == "listops":
+            task.add_argument("--min_length", type=int, default=500, help="in tokens")
+            task.add_argument("--max_length", type=int, default=2000, help="in tokens")
+        else:
+            task.add_argument("--image_size", type=int, choices=(32, 64, 128, 256), default=32, help="128 is Path-X")
+
+
+def run(options: argparse.Namespace) -> None:
+    from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, release  # `datasets` is slow to import
+
+    if options.examples < 10 or options.seed < 0:
+        raise ValueError("--examples must be at least 10, and --seed at least 0")
+    is_listops = options.task == "listops"
+    target = options.output_dir / ("listops-1000" if is_listops else pathfinder.folder_name(options.image_size))
+    if target.exists():
+        raise FileExistsError(f"{target} exists. Nothing was overwritten: choose another --output_dir.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as scratch:
+        folder = Path(scratch, "data")
+        folder.mkdir()
+        if is_listops:
+            held_out = max(1, options.examples // 50)
+            counts = options.examples - 2 * held_out, held_out, held_out
+            listops.generate(folder, counts, range(options.min_length, options.max_length + 1), options.seed)
+        else:
+            pathfinder_drawing.generate(folder, options.examples, options.image_size, options.seed)
+        settings = {name: value for name, value in vars(options).items() if name not in ("command", "output_dir")}
+        (folder / release.GENERATED_MARK).write_text(json.dumps(settings, indent=1))
+        folder.rename(target)
+    print(f"Wrote {options.examples:,} examples to {target}")

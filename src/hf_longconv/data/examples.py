@@ -1,0 +1,76 @@
+"""Labelled examples, kept on disk as `datasets` objects, so that no reader needs more than a row of memory."""
+
+import hashlib
+import io
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypedDict
+
+from datasets import Dataset, Features, List, Value
+from datasets.exceptions import DatasetGenerationError
+from PIL import Image
+
+_FORMAT = 1  # raise it when a reader's rows change, so that older caches are not used
+_FEATURES = Features(
+    texts=List(Value("string")), image=Value("binary"), labels=List(Value("string")), unreadable=Value("string")
+)
+
+
+class Example(TypedDict, total=False):
+    texts: list[str]  # one, or a pair
+    image: bytes  # a file's content
+    labels: list[str]
+    unreadable: str  # the name of an image that is to be skipped
+
+
+def label_names(value: Any, place: str) -> list[str]:
+    """A cell as a list of labels. Only a JSON or Parquet list can hold none, or several."""
+    if isinstance(value, list):
+        return [name for item in value for name in label_names(item, place)]
+    name = "" if value is None or value != value else str(value).strip()
+    if not name or isinstance(value, dict):
+        raise ValueError(f"{place} has no label")
+    whole, _, fraction = name.partition(".")
+    return [whole if whole.removeprefix("-").isdecimal() and not fraction.strip("0") else name]  # 1.0 is 1
+
+
+def image_example(content: bytes | None, name: str, labels: list[str]) -> Example:
+    try:
+        with Image.open(io.BytesIO(content or b"")) as image:
+            image.load()
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
+        return {"unreadable": name}
+    return {"image": content or b"", "labels": labels}
+
+
+def collect(read: Callable[[], Iterable[Example]], sources: Iterable[Path], *settings: object) -> tuple[Dataset, int]:
+    """The examples, and how many images were skipped. They are read again only if a source or a setting changes."""
+    fingerprint = hashlib.sha256(repr((_FORMAT, settings)).encode())
+    for path in sources:
+        status = path.stat() if path.exists() else None
+        fingerprint.update(repr((path.absolute(), status and (status.st_size, status.st_ctime_ns))).encode())
+
+    def rows() -> Iterator[dict[str, Any]]:
+        empty, blank = True, dict.fromkeys(_FEATURES)
+        for example in read():
+            empty = False
+            yield {**blank, **example}
+        if empty:
+            raise ValueError(f"found no examples in {settings[0]}")
+
+    try:
+        dataset = Dataset.from_generator(
+            rows, _FEATURES, fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=256
+        )
+    except DatasetGenerationError as error:
+        raise error.__cause__ or error from None
+    names = dataset["unreadable"][:]
+    skipped = [name for name in names if name is not None]
+    if skipped:
+        report = f"{len(skipped)} of {len(names)} images are unreadable: {', '.join(skipped[:5])}"
+        if len(skipped) == len(names):
+            raise ValueError(report)
+        warnings.warn(f"{report}. They are skipped.", stacklevel=2)
+        dataset = dataset.select([index for index, name in enumerate(names) if name is None])
+    return dataset, len(skipped)

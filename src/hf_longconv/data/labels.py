@@ -1,0 +1,79 @@
+"""Turns examples' labels into a model's targets."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+SINGLE, MULTIPLE, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
+
+_DECIMAL_COMMA = re.compile(r"-?(\d+,(\d{1,2}|\d{4,})|0,\d+)")  # 1,234 could be either, and is left out
+
+
+@dataclasses.dataclass
+class Labels:
+    problem_type: str
+    names: list[str]
+
+    def __post_init__(self) -> None:
+        self._ids = {name: index for index, name in enumerate(self.names)}
+
+    def targets(self, rows: Sequence[list[str]]) -> Tensor:
+        if self.problem_type == MULTIPLE:
+            return torch.tensor([[name in row for name in self.names] for row in rows], dtype=torch.float32)
+        if self.problem_type == REGRESSION:
+            return torch.tensor([_number(name) for (name,) in rows])
+        return torch.tensor([self._ids[name] for (name,) in rows])
+
+
+def infer_labels(
+    splits: Mapping[str, Sequence[list[str]]], problem_type: str | None, known: list[str] | None
+) -> Labels:
+    """`known` gives the order of the names, if it holds all that occur."""
+    rows = [row for split in splits.values() for row in split]
+    found = {name for row in rows for name in row}
+    has_lists = any(len(row) != 1 for row in rows)
+    if has_lists and problem_type not in (None, MULTIPLE):
+        raise ValueError(f"some examples have several labels, or none, which does not fit {problem_type}")
+    if problem_type == REGRESSION:
+        for name in found:
+            _number(name)
+        return Labels(REGRESSION, ["value"])
+    if problem_type is None and (
+        fraction := next((name for name in found if re.fullmatch(r"-?\d*[.,]\d+", name)), None)
+    ):
+        raise ValueError(f"{fraction!r} is a label. Pass --problem_type {REGRESSION}, or {SINGLE} if it names a class")
+    names = known if known and found <= set(known) else _sorted(found)
+    _check_classes(names, splits, is_known=names is known)
+    return Labels(problem_type or (MULTIPLE if has_lists else SINGLE), names)
+
+
+def _sorted(names: set[str]) -> list[str]:
+    return sorted(names, key=int) if all(re.fullmatch(r"-?\d+", name) for name in names) else sorted(names)
+
+
+def _check_classes(names: list[str], splits: Mapping[str, Iterable[list[str]]], is_known: bool) -> None:
+    if is_known:
+        return
+    if len(names) < 2:
+        raise ValueError(f"classification needs at least two classes, and the data has only {names}")
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            raise ValueError(f"the labels {other!r} and {name!r} differ only in letter case; spell them alike")
+    trained = {name for row in splits.get("train", [names]) for name in row}
+    if unseen := [name for name in names if name not in trained]:
+        raise ValueError(f"the label {unseen[0]!r} occurs only in held-out data, so the model could never learn it")
+
+
+def _number(name: str) -> float:
+    try:
+        value = float(name.replace(",", ".") if _DECIMAL_COMMA.fullmatch(name) else name)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"the label {name!r} is not a finite number with a decimal point and no thousands separator")
+    return value

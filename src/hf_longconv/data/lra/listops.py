@@ -1,0 +1,97 @@
+"""ListOps (Nangia and Bowman 2018): the value of a nested expression on digits."""
+
+import random
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
+from transformers import PreTrainedTokenizerFast
+
+from hf_longconv.data.examples import Example, label_names
+from hf_longconv.data.tables import read_table
+
+FILES = {"train": "basic_train.tsv", "validation": "basic_val.tsv", "test": "basic_test.tsv"}
+
+_OPERATORS: dict[str, Callable[[Sequence[int]], int]] = {
+    "[MIN": min,
+    "[MAX": max,
+    "[MED": lambda values: int(statistics.median(values)),
+    "[SM": lambda values: sum(values) % 10,
+}
+_TOKENS = [*"0123456789", *_OPERATORS, "]"]
+_DEEPEST, _MOST_ARGUMENTS, _SHARE_OF_OPERATORS = 10, 10, 0.25
+_MOST_FAILED_DRAWS = 100_000
+
+
+def listops_tokenizer() -> PreTrainedTokenizerFast:
+    """It drops the round brackets, so it takes the release's rows as they are."""
+    vocabulary = {token: index for index, token in enumerate([*_TOKENS, "<pad>", "<unk>"])}
+    tokenizer = Tokenizer(models.WordLevel(vocabulary, "<unk>"))
+    tokenizer.normalizer = normalizers.Replace(Regex("[()]"), " ")
+    tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    return PreTrainedTokenizerFast(
+        tokenizer_object=tokenizer,
+        pad_token="<pad>",
+        unk_token="<unk>",
+        model_input_names=["input_ids", "attention_mask"],
+    )
+
+
+def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
+    for place, (source, target) in read_table(path, ["Source", "Target"], encoding):
+        tokens = _tokens(source)
+        if unknown := set(tokens).difference(_TOKENS):
+            raise ValueError(f"{place}: {min(unknown)!r} is not a token of ListOps")
+        yield {"texts": [" ".join(tokens)], "labels": label_names(target, place)}
+
+
+def evaluate(source: str) -> int:
+    operators, arguments = [], [list[int]()]
+    for token in _tokens(source):
+        if token in _OPERATORS:
+            operators.append(_OPERATORS[token])
+            arguments.append([])
+        else:
+            value = operators.pop()(arguments.pop()) if token == "]" else int(token)
+            arguments[-1].append(value)
+    ((value,),) = arguments
+    return value
+
+
+def generate(folder: Path, counts: Sequence[int], lengths: range, seed: int) -> None:
+    """Writes the three splits, with no expression twice."""
+    sources = _distinct_expressions(random.Random(seed), lengths)
+    for name, count in zip(FILES.values(), counts, strict=True):
+        with (folder / name).open("w", encoding="ascii", newline="\r\n") as file:
+            file.write("Source\tTarget\n")
+            for _, source in zip(range(count), sources, strict=False):
+                file.write(f"{source}\t{evaluate(source)}\n")
+
+
+def _tokens(source: str) -> list[str]:
+    return source.replace("(", " ").replace(")", " ").split()
+
+
+def _distinct_expressions(rng: random.Random, lengths: range) -> Iterator[str]:
+    seen, failures = set(), 0
+    while failures < _MOST_FAILED_DRAWS:
+        source, length = _expression(rng, 1, lengths.stop)
+        failures += 1
+        if length in lengths and hash(source) not in seen:
+            seen.add(hash(source))
+            failures = 0
+            yield source
+    raise ValueError(f"found only {len(seen)} distinct expressions of {lengths.start} to {lengths.stop - 1} tokens")
+
+
+def _expression(rng: random.Random, depth: int, room: int) -> tuple[str, int]:
+    """An expression in the release's spelling, and its length. It is left unfinished once it outgrows `room`."""
+    if depth == _DEEPEST or rng.random() > _SHARE_OF_OPERATORS:
+        return str(rng.randrange(10)), 1
+    source, length = rng.choice(list(_OPERATORS)), 2
+    for _ in range(rng.randint(2, _MOST_ARGUMENTS)):
+        if length < room:
+            argument, size = _expression(rng, depth + 1, room - length)
+            source, length = f"( {source} {argument} )", length + size
+    return f"( {source} ] )", length

@@ -1,0 +1,26 @@
+"""Finds the release's files, which people unpack at different depths."""
+
+import os
+from pathlib import Path
+
+GENERATED_MARK = "generated.json"  # beside files that our generators wrote
+_HUGE_FOLDERS = {"imgs", "metadata"}
+
+
+def find(root: Path, name: str) -> Path:
+    """The one file or folder under `root`, or `root` itself, whose path ends in `name`."""
+    if not root.is_dir():
+        raise FileNotFoundError(f"{root} is not a folder" + (": unpack it first" if root.exists() else ""))
+    found: dict[Path, Path] = {}
+    visited = set()
+    for folder, subfolders, files in os.walk(root.absolute(), followlinks=True):
+        visited.add(Path(folder).resolve())
+        subfolders[:] = [
+            sub for sub in subfolders if sub not in _HUGE_FOLDERS and Path(folder, sub).resolve() not in visited
+        ]
+        found |= {path.resolve(): path for path in (Path(folder, file) for file in ("", *files)) if path.match(name)}
+    if not found:
+        raise FileNotFoundError(f"found no {name} at any depth under {root}")
+    if len(found) > 1:
+        raise ValueError(f"found {name} more than once: {', '.join(sorted(map(str, found)))}. Name one of the folders")
+    return next(iter(found.values()))

@@ -1,0 +1,136 @@
+"""Reads named columns from CSV, TSV, JSON Lines and Parquet files, a row at a time."""
+
+import csv
+import itertools
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyarrow import ArrowException, parquet
+
+from hf_longconv.data.text_files import read_lines
+
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_LINES = 20
+_LONGEST_FIELD = 2**31 - 1  # the default is shorter than a long document
+
+
+class Row(NamedTuple):
+    place: str  # the file and the line, for messages
+    values: list[Any]
+
+
+def read_table(path: Path, columns: Sequence[str], encoding: str | None = None) -> Iterator[Row]:
+    """The content tells the format. Names match in any letter case, and blank rows are skipped."""
+    with path.open("rb") as file:
+        if file.read(4) == b"PAR1":
+            return _read_parquet(path, columns)
+    first = next((line for line in read_lines(path, encoding) if line.strip()), None)
+    if first is None:
+        raise ValueError(f"{path} is empty")
+    if first.lstrip().startswith(("[{", "[ {")) or first.strip() == "[":
+        raise ValueError(f"{path} is a JSON array. Save it as JSON Lines, with one object on each line")
+    return (_read_json_lines if first.lstrip().startswith("{") else _read_delimited)(path, columns, encoding)
+
+
+def find_columns(names: Sequence[str], columns: Sequence[str], place: str) -> list[int]:
+    places = []
+    for column in columns:
+        matches = [index for index, name in enumerate(names) if _plain(name) == _plain(column)]
+        if len(matches) != 1:
+            problem = "more than one column" if matches else "no column"
+            raise ValueError(f"{place} has {problem} named {column!r}. Its columns are {_listed(names)}")
+        places += matches
+    return places
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold()
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(repr(name[:40]) for name in names)
+
+
+def _read_parquet(path: Path, columns: Sequence[str]) -> Iterator[Row]:
+    try:
+        with parquet.ParquetFile(path) as file:
+            names = file.schema_arrow.names
+            wanted = [names[index] for index in find_columns(names, columns, str(path))]
+            records = (record for batch in file.iter_batches(1024, columns=wanted) for record in batch.to_pylist())
+            for number, record in enumerate(records, 1):
+                yield Row(f"{path}, row {number}", [record[name] for name in wanted])
+    except ArrowException as error:
+        raise ValueError(f"{path} is not a whole Parquet file: {error}") from None
+
+
+def _read_json_lines(path: Path, columns: Sequence[str], encoding: str | None) -> Iterator[Row]:
+    for number, line in enumerate(read_lines(path, encoding), 1):
+        if not line.strip():
+            continue
+        place = f"{path}, line {number}"
+        try:
+            record = json.loads(line)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"{place} is not a whole JSON object: {error.msg}") from None
+        if not isinstance(record, dict):
+            raise ValueError(f"{place} is not a JSON object")
+        values = list(record.values())
+        yield Row(place, [values[index] for index in find_columns(list(record), columns, place)])
+
+
+def _read_delimited(path: Path, columns: Sequence[str], encoding: str | None) -> Iterator[Row]:
+    csv.field_size_limit(_LONGEST_FIELD)
+    header_line, delimiter, names = _find_header(path, columns, encoding)
+    places = find_columns(names, columns, str(path))
+
+    def rows(quoting: Any) -> Iterator[Row]:
+        lines = itertools.islice(read_lines(path, encoding), header_line, None)
+        reader, start = csv.reader(lines, delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=True), 0
+        try:
+            for fields in reader:
+                place, start = f"{path}, line {header_line + start + 1}", reader.line_num
+                if not any(field.strip() for field in fields):
+                    continue
+                if len(fields) <= max(places) or any(field.strip() for field in fields[len(names) :]):
+                    raise ValueError(
+                        f"{place} has {len(fields)} fields, and the header {len(names)}. "
+                        f"A text that holds {delimiter!r} must be in double quotes"
+                    )
+                yield Row(place, [fields[index] for index in places])
+        except csv.Error as error:
+            raise ValueError(
+                f"{path}, line {header_line + start + 1}: a quote is not closed or doubled ({error})"
+            ) from None
+
+    # Spreadsheets quote a TSV file's fields, and most programs do not. If every line is a whole row, and some quotes
+    # do not enclose their field, then quotes are text.
+    lines = itertools.islice(read_lines(path, encoding), header_line, None)
+    is_unquoted = delimiter == "\t" and _has_quotes_as_text(lines, len(names))
+    return rows(csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL)
+
+
+def _has_quotes_as_text(lines: Iterable[str], width: int) -> bool:
+    found = False
+    for line in lines:
+        fields = line.rstrip("\n").split("\t")
+        if line.strip() and len(fields) != width:
+            return False
+        found = found or any('"' in field and not _is_quoted(field) for field in fields)
+    return found
+
+
+def _is_quoted(field: str) -> bool:
+    return len(field) > 1 and field[0] == field[-1] == '"' and '"' not in field[1:-1].replace('""', "")
+
+
+def _find_header(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[int, str, list[str]]:
+    """The line, delimiter and names that give the most of `columns`. A title may come before it."""
+    wanted = set(map(_plain, columns))
+    candidates = [
+        (number, delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
+        for number, line in enumerate(itertools.islice(read_lines(path, encoding), _MOST_TITLE_LINES), 1)
+        for delimiter in _DELIMITERS
+    ]
+    return max(candidates, key=lambda header: (len(wanted & set(map(_plain, header[2]))), len(header[2]) > 1))

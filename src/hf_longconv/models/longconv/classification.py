@@ -1,0 +1,115 @@
+"""Heads that label a whole sequence, or each token."""
+
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers.modeling_outputs import SequenceClassifierOutput, TokenClassifierOutput
+from transformers.utils import can_return_tuple
+
+from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
+
+
+class LongConvForSequenceClassification(LongConvPreTrainedModel):
+    """Single-label or multi-label classification, or regression, by `config.problem_type` as in BERT."""
+
+    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
+    _keys_to_ignore_on_load_unexpected = ["^lm_head"]
+
+    def __init__(self, config: LongConvConfig) -> None:
+        super().__init__(config)
+        self.model = LongConvModel(config)
+        self.pair_proj = nn.Linear(4 * config.hidden_size, config.hidden_size) if config.pair_head else None
+        self.classifier = nn.Linear(config.hidden_size, cast(int, config.num_labels))
+        self.post_init()
+
+    @can_return_tuple
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        token_type_ids: Tensor | None = None,
+        inputs_embeds: Tensor | None = None,
+        input_values: Tensor | None = None,
+        labels: Tensor | None = None,
+        **kwargs: Any,
+    ) -> SequenceClassifierOutput:
+        """
+        Args:
+            token_type_ids: For `config.pair_head`: 0 for the first text and 1 for the second, which are encoded apart.
+        """
+        if kwargs.get("position_ids") is not None:
+            raise ValueError("a row gets one label, so `position_ids` cannot pack documents into it; leave them out")
+        if self.pair_proj is not None:
+            if token_type_ids is None:
+                raise ValueError(
+                    "`pair_head` needs `token_type_ids`: pass the tokenizer two texts, and ask it for them"
+                )
+            length = token_type_ids.shape[1]  # positions that jump make the second text a document of its own
+            kwargs["position_ids"] = torch.arange(length, device=token_type_ids.device) + length * token_type_ids
+        body = self.model.encode(input_ids, attention_mask, inputs_embeds, input_values, **kwargs)
+        hidden = body.last_hidden_state
+        real = None if attention_mask is None else attention_mask.to(hidden.device, torch.bool)
+        if self.pair_proj is None or token_type_ids is None:
+            pooled = self._pool(hidden, real)
+        else:
+            second = token_type_ids.to(hidden.device, torch.bool)
+            a, b = (self._pool(hidden, text if real is None else text & real) for text in (~second, second))
+            pooled = functional.gelu(self.pair_proj(torch.cat([a, b, a - b, a * b], 1)))
+        logits = self.classifier(pooled)
+        loss = None if labels is None else self._loss(logits, labels)
+        return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
+
+    def _pool(self, hidden: Tensor, real: Tensor | None) -> Tensor:
+        """A row with no real token gives zeros."""
+        if real is None:
+            return hidden.mean(1) if self.config.pooling == "mean" else hidden[:, -1]
+        if self.config.pooling == "last":
+            so_far = real.long().cumsum(1)
+            real = real & (so_far == so_far[:, -1:])
+        total = hidden.masked_fill(~real[..., None], 0).sum(1, dtype=torch.promote_types(hidden.dtype, torch.float32))
+        return (total / real.sum(1, keepdim=True).clamp(min=1)).to(hidden.dtype)
+
+    def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+        if self.config.num_labels == 1 or self.config.problem_type in ("regression", "multi_label_classification"):
+            if labels.numel() != logits.numel():  # the loss would broadcast them
+                raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")
+            labels = labels.to(logits.dtype).view(logits.shape)
+        return self.loss_function(labels=labels, pooled_logits=logits, config=self.config)
+
+
+class LongConvForTokenClassification(LongConvPreTrainedModel):
+    """Labels each token. Set `config.bidirectional` to let a label depend on later tokens."""
+
+    _keys_to_ignore_on_load_unexpected = ["^lm_head"]
+
+    def __init__(self, config: LongConvConfig) -> None:
+        super().__init__(config)
+        self.model = LongConvModel(config)
+        self.classifier = nn.Linear(config.hidden_size, cast(int, config.num_labels))
+        self.post_init()
+
+    @can_return_tuple
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        inputs_embeds: Tensor | None = None,
+        input_values: Tensor | None = None,
+        labels: Tensor | None = None,
+        **kwargs: Any,
+    ) -> TokenClassifierOutput:
+        """
+        Args:
+            labels: `(batch, length)`. -100 is left out of the loss.
+        """
+        body = self.model.encode(
+            input_ids, attention_mask, inputs_embeds, input_values, position_ids=position_ids, **kwargs
+        )
+        logits = self.classifier(body.last_hidden_state)
+        loss = None if labels is None else self.loss_function(logits, labels, self.config, **kwargs)
+        return TokenClassifierOutput(loss, logits, body.hidden_states, body.attentions)

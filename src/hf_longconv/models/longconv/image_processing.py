@@ -1,0 +1,55 @@
+"""Turns images into sequences of pixels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy
+from PIL import Image, ImageOps
+from transformers import BaseImageProcessor, BatchFeature
+
+
+class PixelSequenceImageProcessor(BaseImageProcessor):
+    """Makes `input_values` of shape `(batch, height × width, channels)`, row by row.
+
+    Args:
+        height: Other sizes are resized to this and `width`.
+        image_mean: One number for grey, or three for colour, on a scale from 0 to 1. `image_std` has as many.
+    """
+
+    model_input_names = ["input_values"]
+
+    def __init__(
+        self,
+        height: int = 32,
+        width: int = 32,
+        image_mean: Sequence[float] = (0.5,),
+        image_std: Sequence[float] = (0.5,),
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if len(image_mean) not in (1, 3) or len(image_std) != len(image_mean):
+            raise ValueError("`image_mean` and `image_std` must both have one number, for grey, or three")
+        self.height, self.width, self.image_mean, self.image_std = height, width, list(image_mean), list(image_std)
+
+    def preprocess(self, images: Any, return_tensors: str | None = None) -> BatchFeature:
+        images = images if isinstance(images, list | tuple) else [images]
+        pixels = numpy.stack([self._pixels(image) for image in images])
+        values = (pixels / 255 - self.image_mean) / self.image_std
+        return BatchFeature({"input_values": values.astype(numpy.float32)}, tensor_type=return_tensors)
+
+    def _pixels(self, image: Image.Image) -> numpy.ndarray:
+        if not isinstance(image, Image.Image):
+            raise TypeError(f"`images` must be PIL images, got {type(image).__name__}")
+        image = as_it_looks(image).convert("L" if len(self.image_mean) == 1 else "RGB")
+        image = image.resize((self.width, self.height), Image.Resampling.BILINEAR)
+        return numpy.asarray(image).reshape(-1, len(self.image_mean))
+
+
+def as_it_looks(image: Image.Image) -> Image.Image:
+    """Upright, in eight bits, and over white where it is transparent."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith("I;16"):  # `convert` would clip it
+        return Image.fromarray((numpy.asarray(image) >> 8).astype(numpy.uint8))
+    if image.has_transparency_data:
+        return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image

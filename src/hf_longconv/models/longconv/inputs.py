@@ -1,0 +1,83 @@
+"""Checks the arguments of a forward pass, and reads their padding and packing."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import Cache
+
+from hf_longconv.layers.documents import number_documents
+from hf_longconv.models.longconv.configuration import LongConvConfig
+
+
+def check_source(
+    config: LongConvConfig, input_ids: Tensor | None, input_values: Tensor | None, inputs_embeds: Tensor | None
+) -> None:
+    own, other = (input_ids, input_values) if config.input_size is None else (input_values, input_ids)
+    if other is not None or (own is None) == (inputs_embeds is None):
+        name = "input_ids" if config.input_size is None else "input_values"
+        raise ValueError(f"with `input_size`={config.input_size}, pass exactly one of `{name}` and `inputs_embeds`")
+    if input_values is not None and (input_values.ndim != 3 or input_values.shape[2] != config.input_size):
+        shape = tuple(input_values.shape)
+        raise ValueError(f"`input_values` must have shape (batch, length, {config.input_size}), got {shape}")
+
+
+def check_inputs(
+    config: LongConvConfig,
+    inputs_embeds: Tensor,
+    attention_mask: Tensor | None,
+    position_ids: Tensor | None,
+    cache: Cache | None,
+    options: dict[str, Any],
+) -> None:
+    if inputs_embeds.ndim != 3 or inputs_embeds.shape[1] == 0:
+        shape = tuple(inputs_embeds.shape[:-1])
+        raise ValueError(f"the input must be a (batch, length >= 1) of tokens, got {shape}")
+    batch, length, _ = inputs_embeds.shape
+    if options.get("is_causal") == config.bidirectional:
+        raise ValueError("`is_causal` cannot change the direction of convolutions; use `config.bidirectional`")
+    if cache is not None and config.sees_later_tokens:
+        raise ValueError(
+            "a bidirectional or learned Butterfly model takes no `cache`: new tokens change the earlier ones"
+        )
+    if attention_mask is not None:
+        expected = (batch, length + (0 if cache is None else cache.get_seq_length()))
+        if attention_mask.shape != expected:
+            raise ValueError(
+                f"`attention_mask` must have shape (batch, cached + new tokens) = {expected}, "
+                f"got {tuple(attention_mask.shape)}"
+            )
+    if position_ids is None:
+        for name in ("seq_idx", "cu_seq_lens_q"):
+            if options.get(name) is not None:
+                raise ValueError(f"`{name}` does not keep packed documents apart here; pass `position_ids` too")
+    elif position_ids.shape != (batch, length) and position_ids.shape != (1, length):
+        raise ValueError(f"`position_ids` must have shape {(batch, length)}, got {tuple(position_ids.shape)}")
+
+
+def real_tokens(attention_mask: Tensor | None, inputs_embeds: Tensor) -> Tensor | None:
+    """The mask of the new tokens, or None if none is padding."""
+    if attention_mask is None:
+        return None
+    real = attention_mask[:, -inputs_embeds.shape[1] :].to(inputs_embeds.device, torch.bool)
+    return None if not torch.compiler.is_compiling() and real.all() else real
+
+
+def packed_documents(
+    inputs_embeds: Tensor, position_ids: Tensor | None, real: Tensor | None, cache: Cache | None, use_cache: bool
+) -> Tensor | None:
+    """The number of each token's document, or None if no row is packed."""
+    if position_ids is None or inputs_embeds.shape[1] == 1:
+        return None
+    documents = number_documents(position_ids.to(inputs_embeds.device), real).expand(len(inputs_embeds), -1)
+    unpacked = (documents[:, -1] == 1).all()
+    problem = "`position_ids` mark packed documents, which a cache cannot hold; pass no `cache`, and `use_cache=False`"
+    if torch.compiler.is_compiling():  # the graph cannot choose, so it takes the caller's word
+        if not use_cache:
+            return documents
+        torch._assert_async(unpacked, problem)
+    elif not unpacked:
+        if cache is not None:
+            raise ValueError(problem)
+        return documents
+    return None

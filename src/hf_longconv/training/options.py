@@ -1,0 +1,70 @@
+"""The settings of the training loop."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+from hf_longconv.options import described, require
+from hf_longconv.training.parameter_groups import KERNEL_LEARNING_RATE
+
+
+@dataclasses.dataclass
+class Optimization:
+    """What decides the weights. A run resumes only if these are the same, apart from its length."""
+
+    seed: int = described(0, "of the weights, the order of the data and dropout")
+    per_device_train_batch_size: int = described(16, "rows in one forward pass")
+    gradient_accumulation_steps: int = described(1, "forward passes in one step")
+    num_train_epochs: float = described(3.0, "passes over the data")
+    max_steps: int | None = described(None, "replaces the epochs; 0 only evaluates")
+    learning_rate: float = described(1e-3, "AdamW's peak")
+    kernel_learning_rate: float = described(KERNEL_LEARNING_RATE, "the kernels' peak")
+    weight_decay: float = described(0.05, "of matrices and embeddings")
+    warmup_ratio: float = described(0.1, "the share of the steps over which the rates rise")
+    lr_scheduler_type: Literal["cosine", "linear", "constant"] = described("cosine", "what follows the warm-up")
+    max_grad_norm: float = described(0.0, "gradients are clipped to this; 0 is off")
+    mixed_precision: Literal["no", "bf16", "fp16"] | None = described(None, "by default, as `accelerate launch` says")
+
+    def __post_init__(self) -> None:
+        for name in ("per_device_train_batch_size", "gradient_accumulation_steps", "num_train_epochs"):
+            require(self, name, 0 < getattr(self, name) < math.inf, "above 0")
+        for name in ("seed", "max_steps", "learning_rate", "kernel_learning_rate", "weight_decay", "max_grad_norm"):
+            require(self, name, 0 <= (getattr(self, name) or 0) < math.inf, "at least 0")
+        require(self, "warmup_ratio", 0 <= self.warmup_ratio <= 1, "from 0 to 1")
+
+    def must_match(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("max_steps", "num_train_epochs")}
+
+    def rate_factor(self, step: int, steps: int) -> float:
+        """For the step that follows `step` finished ones."""
+        warmup = round(self.warmup_ratio * steps)
+        if step < warmup:
+            return (step + 1) / warmup
+        done = (step - warmup) / (steps - warmup)
+        return {"cosine": (1 + math.cos(math.pi * done)) / 2, "linear": 1 - done, "constant": 1}[self.lr_scheduler_type]
+
+
+@dataclasses.dataclass
+class Housekeeping:
+    """Where a run happens, and what it reports and keeps. These may change when it resumes."""
+
+    output_dir: str = dataclasses.field(metadata={"help": "a run that finds its checkpoints here resumes"})
+    per_device_eval_batch_size: int | None = described(None, "by default, as in training")
+    logging_steps: int = described(10, "between reports of the loss")
+    eval_steps: int | None = described(None, "between evaluations, each with a checkpoint; by default an epoch")
+    save_steps: int | None = described(None, "between further checkpoints")
+    save_total_limit: int = described(2, "how many of the newest checkpoints stay, beside the best")
+    activation_checkpointing: bool = described(False, "recompute each block in the backward pass")
+    dataloader_num_workers: int = described(0, "processes that prepare batches")
+    use_cpu: bool = described(False, "even if there is a GPU")
+    report_to: list[str] = dataclasses.field(default_factory=list, metadata={"help": "trackers, such as tensorboard"})
+    push_to_hub: bool = described(False, "upload the final model, with a card")
+    hub_model_id: str | None = described(None, "by default, the name of the output folder")
+    hub_private_repo: bool | None = described(None, "for a new repository; by default, as your account says")
+
+    def __post_init__(self) -> None:
+        for name in ("per_device_eval_batch_size", "logging_steps", "eval_steps", "save_steps", "save_total_limit"):
+            require(self, name, getattr(self, name) is None or getattr(self, name) >= 1, "at least 1")
+        require(self, "dataloader_num_workers", self.dataloader_num_workers >= 0, "at least 0")
+        for name in ("hub_model_id", "hub_private_repo"):
+            require(self, name, self.push_to_hub or getattr(self, name) is None, "left out without --push_to_hub")

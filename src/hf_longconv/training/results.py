@@ -1,0 +1,67 @@
+"""What a run leaves behind: its results, its model and that model's card."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import create_repo, upload_folder
+from transformers import PreTrainedTokenizerBase
+
+from hf_longconv.hub.card import Run, model_card
+from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
+from hf_longconv.training.options import Housekeeping
+from hf_longconv.training.task import Task
+
+_RESULTS = "results.json"
+_MODEL_FILES = ("*config.json", "*.safetensors", "tokenizer*")
+
+
+def check_nothing_is_replaced(folder: Path, trains: bool) -> None:
+    """For a run that resumes nothing. Only the results of a mere evaluation may be written over."""
+    taken = [path for pattern in _MODEL_FILES for path in folder.glob(pattern)] if trains else []
+    if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
+        taken.append(folder / _RESULTS)
+    if taken:
+        raise FileExistsError(f"{taken[0]} exists, and this run would replace it. Choose another --output_dir")
+
+
+def open_repo(options: Housekeeping) -> str | None:
+    """Called before training, so that a missing token shows at once."""
+    if not options.push_to_hub:
+        return None
+    name = options.hub_model_id or Path(options.output_dir).resolve().name
+    return create_repo(name, private=options.hub_private_repo, exist_ok=True).repo_id
+
+
+def write_results(folder: Path, results: dict[str, Any]) -> None:
+    finite = {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in results.items()
+    }
+    partial = folder / f".partial-{_RESULTS}"
+    partial.write_text(json.dumps(finite, indent=1) + "\n")
+    partial.replace(folder / _RESULTS)
+
+
+def save_model(folder: Path, task: Task, run: Run, repo_id: str | None) -> None:
+    task.model.save_pretrained(folder)
+    task.processor.save_pretrained(folder)
+    has_own_card = is_users(read_card(folder / CARD_NAME))
+    if not has_own_card:
+        has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)
+        card = model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
+        (folder / CARD_NAME).write_text(card, encoding="utf-8")
+    if repo_id is not None:
+        keeps_remote_card = not has_own_card and is_users(remote_card(repo_id, None, None))
+        # The folder may hold the user's data too.
+        files = [
+            *_MODEL_FILES,
+            "*.safetensors.index.json",
+            "modeling_hf_longconv.py",
+            "vocab.*",
+            "merges.txt",
+            _RESULTS,
+        ]
+        files += [] if keeps_remote_card else [CARD_NAME]
+        upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files, ignore_patterns="*/*")

@@ -1,0 +1,113 @@
+import gzip
+import io
+import shutil
+import struct
+
+import numpy
+import pytest
+from PIL import Image
+
+from hf_longconv.data.labelled import Source, load_splits
+from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, infer_labels
+from support.lra import pictures, publish
+
+
+def everything(splits):
+    return [row for name in ("train", "validation") for row in splits.data[name]]
+
+
+def pixels_by_label(splits):
+    return {
+        row["labels"][0]: numpy.asarray(Image.open(io.BytesIO(row["image"]))).tolist() for row in everything(splits)
+    }
+
+
+@pytest.mark.parametrize("form", ["folders", "archive", "cifar", "idx", "hub"])
+def test_image_formats_give_the_same_pixels(tmp_path, form, repo_id):
+    images, source = pictures(3), {"data_dir": tmp_path}
+    if form == "cifar":
+        for label, image in enumerate(images):
+            (tmp_path / f"data_batch_{label}.bin").write_bytes(bytes([label]) + image.transpose(2, 0, 1).tobytes())
+    elif form == "idx":
+        images = images[..., 0]
+        (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(
+            gzip.compress(struct.pack(">4I", 2051, 3, 32, 32) + images.tobytes())
+        )
+        (tmp_path / "train-labels-idx1-ubyte.gz").write_bytes(
+            gzip.compress(struct.pack(">2I", 2049, 3) + bytes(range(3)))
+        )
+    elif form == "hub":
+        publish(repo_id, "Image", images, names=["0", "1", "2"])
+        source = {"dataset_name": repo_id}
+    else:
+        for label, image in enumerate(images):
+            (tmp_path / f"train/{label}").mkdir(parents=True)
+            Image.fromarray(image).save(tmp_path / f"train/{label}/a.PNG")
+            (tmp_path / f"train/{label}/._a.PNG").write_bytes(b"left by a Mac")
+        if form == "archive":
+            shutil.make_archive(tmp_path / "train", "gztar", tmp_path, "train")
+            shutil.rmtree(tmp_path / "train")
+    splits = load_splits(Source("image", **source))
+    assert pixels_by_label(splits) == {str(label): image.tolist() for label, image in enumerate(images)}
+    assert splits.skipped_images == 0
+
+
+def test_imdbs_own_folders(tmp_path):
+    for name in ("pos", "neg", "unsup"):
+        (tmp_path / "train" / name).mkdir(parents=True)
+        (tmp_path / "train" / name / "0.txt").write_text(f"A {name} review")
+    (tmp_path / "train" / "urls_pos.txt").write_text("not a review")
+    rows = everything(load_splits(Source(data_dir=tmp_path)))
+    assert sorted((*row["labels"], *row["texts"]) for row in rows) == [("neg", "A neg review"), ("pos", "A pos review")]
+
+
+def test_validation_is_a_seeded_sample_and_a_changed_file_is_read_again(tmp_path):
+    path = tmp_path / "sorted.csv"
+    for word in ("old", "new"):
+        path.write_text("text,label\n" + "".join(f"{word} {row},{row // 50}.0\n" for row in range(100)))
+        splits = load_splits(Source(train_file=path))
+        assert sorted(row["texts"][0] for row in everything(splits)) == sorted(f"{word} {row}" for row in range(100))
+    assert {row["labels"][0] for row in splits.data["validation"]} == {"0", "1"}
+    assert splits.data["validation"][:] == load_splits(Source(train_file=path)).data["validation"][:]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("text,label\na,1\nb,", "line 3 has no label"),
+        ('{"text": null, "label": 1}', "line 1 has no text"),
+        ("text,label", "no examples"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, content, message):
+    (tmp_path / "rows").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        load_splits(Source(train_file=tmp_path / "rows"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "asked", "problem_type", "targets"),
+    [
+        ([["10"], ["9"]], None, SINGLE, [1, 0]),
+        ([["b", "a"], []], None, MULTIPLE, [[1, 1], [0, 0]]),
+        ([["1.5"], ["-2,25"]], REGRESSION, REGRESSION, [1.5, -2.25]),
+    ],
+)
+def test_labels_become_targets(rows, asked, problem_type, targets):
+    labels = infer_labels({"train": rows}, asked, None)
+    assert (labels.problem_type, labels.targets(rows).tolist()) == (problem_type, targets)
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "asked", "message"),
+    [
+        (["a"], ["a"], None, "two classes"),
+        (["Good", "good"], [], None, "letter case"),
+        (["a", "b"], ["c"], None, "'c' occurs only in held-out"),
+        (["0.5", "1"], [], None, "--problem_type"),
+        (["1,234"], [], REGRESSION, "thousands"),
+    ],
+)
+def test_doubtful_labels_are_refused(train, test, asked, message):
+    with pytest.raises(ValueError, match=message):
+        infer_labels({"train": [[name] for name in train], "test": [[name] for name in test]}, asked, None)

@@ -1,0 +1,240 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from accelerate.state import AcceleratorState
+from huggingface_hub import ModelCard
+from PIL import Image
+from safetensors.torch import load_file
+from transformers import AutoImageProcessor, AutoModelForSequenceClassification, pipeline
+
+import classification
+from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.training import checkpoints, metrics
+from hf_longconv.training.batches import evaluation_batches, training_batches
+from support.lra import generate, pictures, publish, write_retrieval
+from support.model_checks import run_card_snippet
+from support.models import tiny_model
+
+RECIPES = Path(classification.__file__).parent / "recipes" / "classification"
+TINY = {"hidden_size": 8, "num_hidden_layers": 1, "kernel_length": 16}
+
+
+def run(folder, model=TINY, **flags):
+    AcceleratorState._reset_state(reset_partial_state=True)
+    flags = {"output_dir": folder, "use_cpu": True, "max_steps": 2, "per_device_train_batch_size": 4} | model | flags
+    classification.main([f"--{name}={value}" for name, value in flags.items()])
+    return json.loads((folder / "results.json").read_text())
+
+
+def weights(folder):
+    return load_file(folder / "model.safetensors")
+
+
+def losses(results):
+    return [entry["loss"] for entry in results["history"] if "loss" in entry]
+
+
+@pytest.fixture
+def reviews(tmp_path):
+    rows = [
+        f"{'so ' * (row % 5)}{word};{label}"
+        for row in range(20)
+        for word, label in (("nice", "gut"), ("awful", "übel"))
+    ]
+    (tmp_path / "reviews.csv").write_text("\n".join(["Text;Label", *rows]), encoding="utf-16")
+    return tmp_path / "reviews.csv"
+
+
+def test_learns_a_users_file_and_the_result_runs_in_a_pipeline(tmp_path, reviews):
+    results = run(tmp_path / "out", train_file=reviews, test_file=reviews, max_steps=40, learning_rate=0.02)
+    assert (results["test_accuracy"], results["train_examples"], results["validation_examples"]) == (1, 36, 4)
+    predictions = pipeline("text-classification", tmp_path / "out")(["so nice", "so awful"])
+    assert [prediction["label"] for prediction in predictions] == ["gut", "übel"]
+    again = run(
+        tmp_path / "score",
+        {},
+        model_name_or_path=tmp_path / "out",
+        test_file=reviews,
+        max_steps=0,
+        per_device_eval_batch_size=7,
+    )
+    assert again["test_loss"] == pytest.approx(results["test_loss"], abs=1e-5)
+
+
+@pytest.mark.parametrize("recipe", sorted(path.stem for path in RECIPES.iterdir()))
+def test_every_recipe_trains_and_reloads_when_shrunk(tmp_path, recipe, reviews):
+    data, sizes = {"data_dir": tmp_path}, {"pathfinder": 32, "pathx": 128, "path256": 256}
+    if recipe in sizes:
+        generate("pathfinder", tmp_path, image_size=sizes[recipe])
+    elif recipe == "listops":
+        generate("listops", tmp_path, examples=200, min_length=4, max_length=30)
+    elif recipe == "retrieval":
+        write_retrieval(tmp_path)
+    elif recipe == "small":
+        data = {"train_file": reviews}
+    else:
+        data = {}
+        publish("stanfordnlp/imdb", "text", [f"Review {row}" for row in range(10)], ["neg", "pos"])
+        publish("uoft-cs/cifar10", "img", pictures(10), ["ship", "cat"])
+    results = run(tmp_path / "out", recipe=RECIPES / f"{recipe}.yaml", per_device_train_batch_size=1, **data)
+    assert results["generated_data"] == ("generated" in results["data"]) == (recipe in [*sizes, "listops"])
+    model = AutoModelForSequenceClassification.from_pretrained(tmp_path / "out")
+    assert (model.config.hidden_size, model.config.block_type) == (8, "s4")
+    if model.config.input_size:
+        inputs = AutoImageProcessor.from_pretrained(tmp_path / "out")(Image.new("RGB", (9, 9)), return_tensors="pt")
+        assert inputs["input_values"].shape == (1, sizes.get(recipe, 32) ** 2, 3 if recipe == "scifar" else 1)
+        assert model(**inputs).logits.isfinite().all()
+    if recipe == "image":
+        assert model.config.id2label == {0: "ship", 1: "cat"}
+    run_card_snippet(ModelCard.load(tmp_path / "out" / "README.md").text)
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        {"squash": 0.0},
+        {"smooth_width": 1, "smooth_domain": "frequency"},
+        {"kernel_init": "ssm"},
+        {"butterfly_block_size": 4},
+    ],
+    ids=lambda override: next(iter(override)),
+)
+def test_ablations_are_overrides_and_local_files_replace_the_hubs(tmp_path, reviews, override):
+    run(tmp_path / "out", recipe=RECIPES / "text.yaml", train_file=reviews, **override)
+    config = json.loads((tmp_path / "out" / "config.json").read_text())
+    assert config.items() >= (override | {"norm_type": "batch", "kernel_dropout": 0.2}).items()
+
+
+@pytest.mark.parametrize(
+    ("recipe", "flags", "message"),
+    [
+        ("seed: 1", {"kernel_lenght": 3}, "`kernel_lenght`.*Did you mean `kernel_length`"),
+        ("seed: 1", {"kernel_len": 3}, "`kernel_len`"),
+        ("sqash: 1", {}, "recipe.yaml sets `sqash`.*`squash`"),
+        ("seed: 1\nseed: 2", {}, "`seed` twice"),
+        ("model:\n  squash: 1", {}, "no nesting"),
+        ("seed: 1", {"per_device_train_batch_size": 0}, "--per_device_train_batch_size"),
+        ("seed: 1", {"grayscale": True}, "--grayscale"),
+        ("seed: 1", {"dataset_name": "user/data"}, "exactly one"),
+        ("seed: 1", {"pair_head": True}, "--text_pair_column_name"),
+        ("seed: 1", {"learning_rate": 1e30, "max_steps": 5}, "loss is nan"),
+    ],
+)
+def test_bad_settings_are_named(tmp_path, reviews, recipe, flags, message):
+    (tmp_path / "recipe.yaml").write_text(recipe)
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path / "out", recipe=tmp_path / "recipe.yaml", train_file=reviews, **flags)
+
+
+def test_resumed_after_a_failed_save_equals_uninterrupted(tmp_path, reviews, monkeypatch):
+    flags = {"train_file": reviews, "max_steps": 14, "save_steps": 3, "eval_steps": 5, "norm_type": "batch"}
+    flags |= {"kernel_dropout": 0.2, "hidden_dropout": 0.1, "gradient_accumulation_steps": 2}
+    whole = run(tmp_path / "whole", **flags)
+    save = checkpoints.Accelerator.save_state
+
+    def save_until_the_disk_is_full(accelerator, folder):
+        save(accelerator, folder)
+        if (tmp_path / "cut" / "checkpoint-6").exists():
+            raise OSError("no space left")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints.Accelerator, "save_state", save_until_the_disk_is_full)
+        with pytest.raises(OSError, match="no space"):
+            run(tmp_path / "cut", **flags)
+    with pytest.raises(ValueError, match=r"`learning_rate` was 0\.001"):
+        run(tmp_path / "cut", **flags, learning_rate=0.1)
+    assert run(tmp_path / "cut", **flags) == whole
+    torch.testing.assert_close(
+        weights(tmp_path / "cut" / "checkpoint-14"), weights(tmp_path / "whole" / "checkpoint-14"), atol=0, rtol=0
+    )
+    assert run(tmp_path / "cut", **flags) == whole
+
+
+def test_the_best_checkpoint_is_kept_and_becomes_the_model(tmp_path, reviews, monkeypatch):
+    accuracies = iter([0.1, 0.9, 0.2, 0.3, 0.4, 0.9])
+    monkeypatch.setattr(metrics.SingleLabel, "_score", lambda *_: {"accuracy": next(accuracies)})
+    results = run(tmp_path / "out", train_file=reviews, max_steps=5, eval_steps=1, save_total_limit=1)
+    assert results["best_step"] == 2
+    assert sorted(path.name for path in tmp_path.glob("out/checkpoint-*")) == ["checkpoint-2", "checkpoint-5"]
+    best = AutoModelForSequenceClassification.from_pretrained(tmp_path / "out" / "checkpoint-2").state_dict()
+    torch.testing.assert_close(weights(tmp_path / "out"), dict(best), atol=0, rtol=0)
+
+
+def test_accumulation_checkpointing_and_precision_keep_the_losses(tmp_path, reviews):
+    flags = {"train_file": reviews, "max_steps": 3, "logging_steps": 1, "learning_rate": 0.05, "max_grad_norm": 0.1}
+    plain = losses(run(tmp_path / "plain", **flags))
+    split = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4, "activation_checkpointing": True}
+    assert losses(run(tmp_path / "split", **flags, **split)) == pytest.approx(plain, rel=1e-4)
+    half = losses(run(tmp_path / "half", **flags, mixed_precision="bf16"))
+    assert half == pytest.approx(plain, rel=0.05)
+    assert half != pytest.approx(plain, rel=1e-5)
+
+
+def test_kernels_get_their_own_rate_on_the_schedule(tmp_path, reviews):
+    rates = {"learning_rate": 0.01, "kernel_learning_rate": 0.002, "warmup_ratio": 0.5, "logging_steps": 1}
+    history = run(tmp_path / "out", train_file=reviews, max_steps=4, **rates)["history"]
+    assert [entry["learning_rate"] for entry in history if "loss" in entry] == pytest.approx([0.005, 0.01, 0.01, 0.005])
+    groups = torch.load(tmp_path / "out" / "checkpoint-4" / "optimizer.bin", weights_only=True)["param_groups"]
+    assert (groups[-1]["lr"], groups[-1]["weight_decay"]) == pytest.approx((0.001, 0))
+
+
+def test_fine_tunes_a_language_model_and_never_writes_over_it(tmp_path, reviews):
+    language_model = tiny_model(vocab_size=257)
+    language_model.save_pretrained(tmp_path / "lm")
+    byte_tokenizer().save_pretrained(tmp_path / "lm")
+    flags = {"model_name_or_path": tmp_path / "lm", "train_file": reviews, "kernel_learning_rate": 0}
+    with pytest.raises(FileExistsError, match="would replace"):
+        run(tmp_path / "lm", {}, **flags)
+    with pytest.raises(ValueError, match="would be lost"):
+        run(tmp_path / "out", {"kernel_length": 5}, **flags)
+    run(tmp_path / "out", {}, **flags)
+    name = "model.layers.0.mixer.key_conv.kernel"
+    assert torch.equal(weights(tmp_path / "out")[name], language_model.state_dict()[name])
+
+
+@pytest.mark.parametrize(
+    ("label", "flags", "metric"),
+    [
+        (lambda row: ["a", "b"][: row % 3], {}, "eval_macro_f1"),
+        (lambda row: row / 7, {"problem_type": "regression"}, "eval_mse"),
+    ],
+)
+def test_several_labels_and_regression(tmp_path, label, flags, metric):
+    (tmp_path / "rows.jsonl").write_text("\n".join(json.dumps({"text": "", "label": label(row)}) for row in range(20)))
+    assert run(tmp_path / "out", train_file=tmp_path / "rows.jsonl", **flags)[metric] >= 0
+
+
+def test_pushes_the_model_and_its_card_but_no_data(tmp_path, reviews, hub, repo_id):
+    results = run(tmp_path, train_file=reviews, push_to_hub=True, hub_model_id=repo_id)
+    assert not [name for name in hub.files(repo_id) if "checkpoint" in name or "reviews" in name]
+    card = ModelCard.load(repo_id).text
+    assert "reviews.csv" in card
+    assert f"| eval_loss | {results['eval_loss']:.6g} |" in card
+    run_card_snippet(card)
+
+
+def test_reports_to_a_tracker(tmp_path, reviews):
+    accumulator = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    results = run(tmp_path / "out", train_file=reviews, report_to="tensorboard", logging_steps=1)
+    events = accumulator.EventAccumulator(str(tmp_path / "out" / "out")).Reload()
+    assert [event.value for event in events.Scalars("loss")] == pytest.approx(losses(results))
+
+
+def test_metrics_on_cases_worked_by_hand():
+    logits = [[2, 1, 0], [2, 1, 0], [0, 1, 0], [-1, 2, -1]]
+    single = metrics.SingleLabel().compute(predictions=logits, references=[[0], [1], [1], [1]])
+    assert single == pytest.approx({"accuracy": 3 / 4, "macro_f1": (2 / 3 + 4 / 5) / 2})
+    multiple = metrics.MultiLabel().compute(predictions=logits[1:3], references=[[1, 1, 0], [0, 0, 1]])
+    assert multiple == pytest.approx({"accuracy": 1 / 2, "macro_f1": (1 + 2 / 3 + 0) / 3})
+    assert metrics.Regression().compute(predictions=[[1], [5]], references=[[2], [2]]) == {"mse": 5, "mae": 2}
+
+
+def test_processes_share_out_the_rows_with_none_repeated_or_dropped():
+    streams = [training_batches(12, 0, 0, 2, process, 3) for process in range(3)]
+    epochs = [[row for _ in range(2) for stream in streams for row in next(stream)] for _ in range(2)]
+    assert sorted(epochs[0]) == sorted(epochs[1]) == list(range(12))
+    assert epochs[0] != epochs[1]
+    scored = [row for process in range(3) for batch in evaluation_batches(11, 2, process, 3) for row in batch]
+    assert sorted(scored) == list(range(11))
