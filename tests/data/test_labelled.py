@@ -7,6 +7,7 @@ import numpy
 import pytest
 from PIL import Image
 
+from hf_longconv.data.examples import label_names
 from hf_longconv.data.labelled import Source, load_splits
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, infer_labels
 from support.lra import pictures, publish
@@ -93,6 +94,7 @@ def test_a_bad_row_is_named(tmp_path, content, message):
         ([["1.5"], ["-2,25"]], REGRESSION, REGRESSION, [1.5, -2.25]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:classes with only one")
 def test_labels_become_targets(rows, asked, problem_type, targets):
     labels = infer_labels({"train": rows}, asked, None)
     assert (labels.problem_type, labels.targets(rows).tolist()) == (problem_type, targets)
@@ -105,9 +107,20 @@ def test_labels_become_targets(rows, asked, problem_type, targets):
         (["Good", "good"], [], None, "letter case"),
         (["a", "b"], ["c"], None, "'c' occurs only in held-out"),
         (["0.5", "1"], [], None, "--problem_type"),
+        (["0", "1", "#DIV/0!"], [], None, "'#DIV/0!' is a label among numbers"),
         (["1,234"], [], REGRESSION, "thousands"),
     ],
 )
 def test_doubtful_labels_are_refused(train, test, asked, message):
     with pytest.raises(ValueError, match=message):
         infer_labels({"train": [[name] for name in train], "test": [[name] for name in test]}, asked, None)
+
+
+def test_a_lone_label_warns():
+    with pytest.warns(UserWarning, match="one training example.*'Total'"):
+        infer_labels({"train": [["a"], ["a"], ["b"], ["b"], ["Total"]]}, None, None)
+
+
+def test_a_whole_number_has_one_name_and_other_names_are_kept():
+    assert label_names([1, 1.0, " 1.00", "1,0", "1.0E+00"], "here") == ["1"] * 5
+    assert label_names(["007", "1E5", "1,000", "1.10"], "here") == ["007", "1E5", "1,000", "1.10"]

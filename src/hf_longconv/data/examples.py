@@ -2,8 +2,9 @@
 
 import hashlib
 import io
+import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -12,6 +13,7 @@ from datasets.exceptions import DatasetGenerationError
 from PIL import Image
 
 _FORMAT = 1  # raise it when a reader's rows change, so that older caches are not used
+_WHOLE_NUMBER = re.compile(r"-?\d+(\.0+|,00?|\.\d+[eE][+-]?\d+)")
 _FEATURES = Features(
     texts=List(Value("string")), image=Value("binary"), labels=List(Value("string")), unreadable=Value("string")
 )
@@ -31,8 +33,17 @@ def label_names(value: Any, place: str) -> list[str]:
     name = "" if value is None or value != value else str(value).strip()
     if not name or isinstance(value, dict):
         raise ValueError(f"{place} has no label")
-    whole, _, fraction = name.partition(".")
-    return [whole if whole.removeprefix("-").isdecimal() and not fraction.strip("0") else name]  # 1.0 is 1
+    if _WHOLE_NUMBER.fullmatch(name):  # as a spreadsheet or pandas may write a class's number
+        number = float(name.replace(",", "."))
+        return [str(int(number)) if number.is_integer() else name]
+    return [name]
+
+
+def one_of(labels: Collection[str], value: str, place: str) -> list[str]:
+    names = label_names(value, place)
+    if names[0] not in labels:
+        raise ValueError(f"{place} has the label {value!r}, which is not one of {', '.join(labels)}")
+    return names
 
 
 def image_example(content: bytes | None, name: str, labels: list[str]) -> Example:

@@ -1,8 +1,10 @@
 """Turns examples' labels into a model's targets."""
 
+import collections
 import dataclasses
 import math
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import torch
@@ -10,6 +12,7 @@ from torch import Tensor
 
 SINGLE, MULTIPLE, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
 
+_WHOLE = re.compile(r"-?\d+")
 _DECIMAL_COMMA = re.compile(r"-?(\d+,(\d{1,2}|\d{4,})|0,\d+)")  # 1,234 could be either, and is left out
 
 
@@ -46,13 +49,18 @@ def infer_labels(
         fraction := next((name for name in found if re.fullmatch(r"-?\d*[.,]\d+", name)), None)
     ):
         raise ValueError(f"{fraction!r} is a label. Pass --problem_type {REGRESSION}, or {SINGLE} if it names a class")
+    words = sorted(name for name in found if not _WHOLE.fullmatch(name))
+    if problem_type is None and not known and 0 < len(words) < len(found) - 1:
+        raise ValueError(
+            f"{words[0]!r} is a label among numbers. Mend its row, or pass --problem_type {SINGLE} if it names a class"
+        )
     names = known if known and found <= set(known) else _sorted(found)
     _check_classes(names, splits, is_known=names is known)
     return Labels(problem_type or (MULTIPLE if has_lists else SINGLE), names)
 
 
 def _sorted(names: set[str]) -> list[str]:
-    return sorted(names, key=int) if all(re.fullmatch(r"-?\d+", name) for name in names) else sorted(names)
+    return sorted(names, key=int) if all(_WHOLE.fullmatch(name) for name in names) else sorted(names)
 
 
 def _check_classes(names: list[str], splits: Mapping[str, Iterable[list[str]]], is_known: bool) -> None:
@@ -64,9 +72,13 @@ def _check_classes(names: list[str], splits: Mapping[str, Iterable[list[str]]], 
     for name in names:
         if (other := spellings.setdefault(name.casefold(), name)) != name:
             raise ValueError(f"the labels {other!r} and {name!r} differ only in letter case; spell them alike")
-    trained = {name for row in splits.get("train", [names]) for name in row}
+    trained = collections.Counter(name for row in splits.get("train", [names, names]) for name in row)
     if unseen := [name for name in names if name not in trained]:
         raise ValueError(f"the label {unseen[0]!r} occurs only in held-out data, so the model could never learn it")
+    if lone := [repr(name) for name in names if trained[name] == 1]:
+        warnings.warn(
+            f"classes with only one training example, which may be a slip: {', '.join(lone[:5])}", stacklevel=1
+        )
 
 
 def _number(name: str) -> float:

@@ -8,7 +8,7 @@ from pathlib import Path
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from hf_longconv.data.examples import Example, label_names
+from hf_longconv.data.examples import Example, one_of
 from hf_longconv.data.tables import read_table
 
 FILES = {"train": "basic_train.tsv", "validation": "basic_val.tsv", "test": "basic_test.tsv"}
@@ -19,7 +19,8 @@ _OPERATORS: dict[str, Callable[[Sequence[int]], int]] = {
     "[MED": lambda values: int(statistics.median(values)),
     "[SM": lambda values: sum(values) % 10,
 }
-_TOKENS = [*"0123456789", *_OPERATORS, "]"]
+_DIGITS = list("0123456789")
+_TOKENS = [*_DIGITS, *_OPERATORS, "]"]
 _DEEPEST, _MOST_ARGUMENTS, _SHARE_OF_OPERATORS = 10, 10, 0.25
 _MOST_FAILED_DRAWS = 100_000
 
@@ -43,7 +44,7 @@ def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
         tokens = _tokens(source)
         if unknown := set(tokens).difference(_TOKENS):
             raise ValueError(f"{place}: {min(unknown)!r} is not a token of ListOps")
-        yield {"texts": [" ".join(tokens)], "labels": label_names(target, place)}
+        yield {"texts": [" ".join(tokens)], "labels": one_of(_DIGITS, target, place)}
 
 
 def evaluate(source: str) -> int:

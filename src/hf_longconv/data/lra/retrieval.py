@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from hf_longconv.data.examples import Example, label_names
+from hf_longconv.data.examples import Example, one_of
 from hf_longconv.data.text_files import read_lines
 
 FILES = {"train": "new_aan_pairs.train.tsv", "validation": "new_aan_pairs.eval.tsv", "test": "new_aan_pairs.test.tsv"}
@@ -16,7 +16,7 @@ def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
         if not line.strip():
             continue
         place, fields = f"{path}, line {number}", line.removesuffix("\n").split("\t")
-        if len(fields) != 5:
+        if len(fields) < 5 or any(fields[5:]):
             raise ValueError(f"{place} has {len(fields)} fields, and needs a label, two ids and two texts")
-        texts = [text[:TEXT_BYTES].encode()[:TEXT_BYTES].decode(errors="ignore") for text in fields[3:]]
-        yield {"texts": texts, "labels": label_names(fields[0], place)}
+        texts = [text[:TEXT_BYTES].encode()[:TEXT_BYTES].decode(errors="ignore") for text in fields[3:5]]
+        yield {"texts": texts, "labels": one_of(("0", "1"), fields[0], place)}

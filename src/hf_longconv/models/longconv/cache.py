@@ -97,7 +97,7 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
     held = [isinstance(layer, ConvCacheLayer) for layer in cache.layers[: config.num_hidden_layers]]
     if held != [kind == CONV_LAYER_TYPE for kind in config.layer_types]:
         raise ValueError("`cache` was made for other layers. Convolutions take no keys and values, as of prefix tuning")
-    if any(layer.get_seq_length() != cache.get_seq_length() for layer in cache.layers[: config.num_hidden_layers]):
+    if len({cache.get_seq_length(index) for index in range(config.num_hidden_layers)}) > 1:
         raise ValueError(
             "the layers of `cache` hold different lengths, as after a call or a crop that failed; reset it"
         )
