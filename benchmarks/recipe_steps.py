@@ -48,7 +48,8 @@ def measure(recipe: str, folder: Path) -> str:
     if status:
         raise SystemExit((folder / "log").read_text())
     settings = json.loads((folder / recipe / "results.json").read_text())["settings"]
-    return f"| `{recipe}` | {settings['kernel_length']:,} | {settings['hidden_size']} | {usage.ru_maxrss * 1024 / 1e9:.1f} GB |"
+    gigabytes = usage.ru_maxrss * 1024 / 1e9
+    return f"| `{recipe}` | {settings['kernel_length']:,} | {settings['hidden_size']} | {gigabytes:.1f} GB |"
 
 
 def main() -> None:

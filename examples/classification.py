@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     )
     loop = Loop(optimization, housekeeping)
     with loop.accelerator.main_process_first():  # the others then find the data in the cache
-        task = classification_task(data, model_fields)
+        task = classification_task(data, model_fields, trains=optimization.max_steps != 0)
     return loop.run(task)
 
 

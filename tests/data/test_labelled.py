@@ -77,6 +77,8 @@ def test_validation_is_a_seeded_sample_and_a_changed_file_is_read_again(tmp_path
     [
         ("text,label\na,1\nb,", "line 3 has no label"),
         ('{"text": null, "label": 1}', "line 1 has no text"),
+        ('{"text": NaN, "label": 1}', "line 1 has no text"),
+        ('{"text": "\\ud83d", "label": 1}', "line 1 has half"),
         ("text,label", "no examples"),
     ],
 )
@@ -91,6 +93,7 @@ def test_a_bad_row_is_named(tmp_path, content, message):
     [
         ([["10"], ["9"]], None, SINGLE, [1, 0]),
         ([["b", "a"], []], None, MULTIPLE, [[1, 1], [0, 0]]),
+        ([["1", "0", "0"], ["0", "1", "1"]], None, MULTIPLE, [[1, 0, 0], [0, 1, 1]]),
         ([["1.5"], ["-2,25"]], REGRESSION, REGRESSION, [1.5, -2.25]),
     ],
 )
@@ -123,4 +126,15 @@ def test_a_lone_label_warns():
 
 def test_a_whole_number_has_one_name_and_other_names_are_kept():
     assert label_names([1, 1.0, " 1.00", "1,0", "1.0E+00"], "here") == ["1"] * 5
+    assert label_names("['a', 'b']", "here") == ["a", "b"]
     assert label_names(["007", "1E5", "1,000", "1.10"], "here") == ["007", "1E5", "1,000", "1.10"]
+
+
+def test_splits_are_never_merged_or_taken_for_classes(tmp_path):
+    for name in ("data/train/a", "data/train/b", "data/Test/a"):
+        (tmp_path / name).mkdir(parents=True)
+        (tmp_path / name / "0.txt").write_text(name)
+    assert load_splits(Source(data_dir=tmp_path / "data")).data["test"]["texts"][:] == [["data/Test/a"]]
+    for path in (tmp_path / "data", shutil.make_archive(tmp_path / "all", "gztar", tmp_path / "data")):
+        with pytest.raises(ValueError, match="--data_dir"):
+            load_splits(Source(train_file=path))

@@ -33,6 +33,7 @@ FORMS = {
     "letter case": delimited(header=(" Text", "LABEL ")),
     "title and blank rows": "My reviews, 2024\r\n\r\n" + delimited() + ",\r\n\r\n",
     "excel's hint": "sep=;\r\n" + delimited(";"),
+    "repeated header": "text,label\r\n" + delimited(),
     "mark": delimited().encode("utf-8-sig"),
     "utf-16": delimited("\t").encode("utf-16"),
     "json lines": json_lines(),
@@ -54,7 +55,7 @@ def test_parquet(tmp_path):
 
 
 def test_quotes_are_text_in_a_tsv_file_that_does_not_use_them(tmp_path):
-    assert read(tmp_path, 'text\tlabel\n"Great\t1\nsaid no one"\t0\n') == [['"Great', "1"], ['said no one"', "0"]]
+    assert read(tmp_path, 'text\tlabel\n"Great\t1\nsaid no one"\t0\t\n') == [['"Great', "1"], ['said no one"', "0"]]
 
 
 def test_a_long_document_and_a_named_code_page(tmp_path):
@@ -81,3 +82,7 @@ def test_a_long_document_and_a_named_code_page(tmp_path):
 def test_errors_name_the_file_and_the_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=f"table.*{message}"):
         read(tmp_path, content)
+
+
+def test_a_quoted_tab_stays_in_its_field(tmp_path):
+    assert read(tmp_path, 'text\tlabel\n"a\tb"\t1\n') == [["a\tb", "1"]]

@@ -1,4 +1,4 @@
-from hf_longconv import LongConvConfig
+from hf_longconv import LongConvConfig, PixelSequenceImageProcessor
 from support.models import tiny_config, tiny_model
 from support.processes import run_python
 
@@ -17,6 +17,16 @@ def test_a_missing_package_is_explained(tmp_path):
     message = run_python(script, tmp_path)
     assert "`pip install .`" in message
     assert "pip install hf" not in message
+
+
+def test_the_image_processor_loads_in_a_fresh_process(tmp_path):
+    PixelSequenceImageProcessor(height=7).save_pretrained(tmp_path)
+    script = """
+        import sys
+        from transformers import AutoImageProcessor
+        print(AutoImageProcessor.from_pretrained(sys.argv[1], trust_remote_code=True).height)
+    """
+    assert run_python(script, tmp_path).strip() == "7"
 
 
 def test_a_pushed_config_brings_the_shim(tmp_path, hub, repo_id):

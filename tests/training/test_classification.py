@@ -7,9 +7,10 @@ from accelerate.state import AcceleratorState
 from huggingface_hub import ModelCard
 from PIL import Image
 from safetensors.torch import load_file
-from transformers import AutoImageProcessor, AutoModelForSequenceClassification, pipeline
+from transformers import AutoImageProcessor, AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
 import classification
+from hf_longconv import LongConvForSequenceClassification
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.training import checkpoints, metrics
 from hf_longconv.training.batches import evaluation_batches, training_batches
@@ -238,3 +239,30 @@ def test_processes_share_out_the_rows_with_none_repeated_or_dropped():
     assert epochs[0] != epochs[1]
     scored = [row for process in range(3) for batch in evaluation_batches(11, 2, process, 3) for row in batch]
     assert sorted(scored) == list(range(11))
+
+
+def test_other_labels_neither_resume_a_run_nor_score_its_model(tmp_path, reviews):
+    run(tmp_path / "out", train_file=reviews)
+    text = reviews.read_text("utf-16")
+    reviews.write_text(text.replace("nice;gut", "nice;übel", 1), "utf-16")
+    with pytest.raises(ValueError, match="`data_checksum`"):
+        run(tmp_path / "out", train_file=reviews)
+    reviews.write_text(text.replace("gut", "good"), "utf-16")
+    with pytest.raises(ValueError, match="would score a random one"):
+        run(tmp_path / "score", {}, model_name_or_path=tmp_path / "out", test_file=reviews, max_steps=0)
+
+
+def test_scores_a_classifier_that_has_transformers_default_labels(tmp_path):
+    model = tiny_model(LongConvForSequenceClassification, vocab_size=257)
+    model.save_pretrained(tmp_path / "saved")
+    byte_tokenizer().save_pretrained(tmp_path / "saved")
+    (tmp_path / "rows.csv").write_text("text,label\na,1")
+    results = run(
+        tmp_path / "out", {}, model_name_or_path=tmp_path / "saved", test_file=tmp_path / "rows.csv", max_steps=0
+    )
+    assert results["test_loss"] == pytest.approx(model(torch.tensor([[97]]), labels=torch.tensor([1])).loss.item())
+
+
+def test_joined_texts_keep_their_boundary(tmp_path, reviews):
+    run(tmp_path / "out", train_file=reviews, text_pair_column_name="label")
+    assert AutoTokenizer.from_pretrained(tmp_path / "out")("ab", "c")["input_ids"] == [97, 98, 256, 99]

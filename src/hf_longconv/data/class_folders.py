@@ -2,7 +2,7 @@
 
 import io
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path, PurePath
 
 from PIL import Image
@@ -10,6 +10,7 @@ from PIL import Image
 from hf_longconv.data.examples import Example, image_example
 from hf_longconv.data.text_files import DAMAGED_GZIP, decode_lines
 
+_SPLIT_NAMES = ("train", "validation")
 _UNLABELLED = "unsup"  # IMDB's reviews without a rating
 
 
@@ -21,10 +22,9 @@ def list_files(root: Path) -> list[Path]:
 
 def read_class_folders(root: Path, images: bool, encoding: str | None) -> Iterator[Example]:
     suffixes = Image.registered_extensions() if images else {".txt"}
-    for name, content in _read_folder(root) if root.is_dir() else _read_archive(root):
-        is_hidden = any(part.startswith((".", "__MACOSX")) for part in name.parts)
-        if is_hidden or name.suffix.lower() not in suffixes or len(name.parts) < 2 or name.parts[0] == _UNLABELLED:
-            continue
+    for name, content in (_read_folder if root.is_dir() else _read_archive)(root, suffixes):
+        if name.parts[0].casefold() in _SPLIT_NAMES:
+            raise ValueError(f"{root} holds the split {name.parts[0]!r} where a class should be; pass it as --data_dir")
         if images:
             yield image_example(content, str(root / name), [name.parts[0]])
         else:
@@ -32,17 +32,30 @@ def read_class_folders(root: Path, images: bool, encoding: str | None) -> Iterat
             yield {"texts": [text], "labels": [name.parts[0]]}
 
 
-def _read_folder(root: Path) -> Iterator[tuple[PurePath, bytes]]:
+def _is_example(name: PurePath, suffixes: Container[str]) -> bool:
+    is_hidden = any(part.startswith((".", "__MACOSX")) for part in name.parts)
+    return not is_hidden and name.suffix.lower() in suffixes and name.parent.name not in ("", _UNLABELLED)
+
+
+def _read_folder(root: Path, suffixes: Container[str]) -> Iterator[tuple[PurePath, bytes]]:
     for path in list_files(root):
-        yield path.relative_to(root), path.read_bytes()
+        if _is_example(name := path.relative_to(root), suffixes):
+            yield name, path.read_bytes()
 
 
-def _read_archive(path: Path) -> Iterator[tuple[PurePath, bytes]]:
+def _read_archive(path: Path, suffixes: Container[str]) -> Iterator[tuple[PurePath, bytes]]:
     """An archive may wrap its classes in further folders, so a file's class is the folder that it is in."""
+    homes = set()
     try:
         with tarfile.open(path) as archive:
             for member in archive:
-                if member.isfile() and (file := archive.extractfile(member)):
-                    yield PurePath(*PurePath(member.name).parts[-2:]), file.read()
+                name = PurePath(member.name)
+                if member.isfile() and _is_example(name, suffixes) and (file := archive.extractfile(member)):
+                    homes.add(str(name.parent.parent))
+                    if len(homes) > 1:  # the test data would be trained on
+                        raise ValueError(
+                            f"{path} holds both {' and '.join(sorted(homes))}. Unpack it, and pass --data_dir"
+                        )
+                    yield PurePath(*name.parts[-2:]), file.read()
     except (tarfile.TarError, *DAMAGED_GZIP) as error:
         raise ValueError(f"{path} is truncated or damaged: {error}") from None

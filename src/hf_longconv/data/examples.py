@@ -1,5 +1,7 @@
 """Labelled examples, kept on disk as `datasets` objects, so that no reader needs more than a row of memory."""
 
+import ast
+import contextlib
 import hashlib
 import io
 import re
@@ -8,6 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
+import numpy
 from datasets import Dataset, Features, List, Value
 from datasets.exceptions import DatasetGenerationError
 from PIL import Image
@@ -27,7 +30,10 @@ class Example(TypedDict, total=False):
 
 
 def label_names(value: Any, place: str) -> list[str]:
-    """A cell as a list of labels. Only a JSON or Parquet list can hold none, or several."""
+    """A cell as a list of labels. Only a list can hold none, or several."""
+    if isinstance(value, str) and value.startswith("["):  # as pandas writes a list to CSV
+        with contextlib.suppress(ValueError, SyntaxError):
+            value = ast.literal_eval(value)
     if isinstance(value, list):
         return [name for item in value for name in label_names(item, place)]
     name = "" if value is None or value != value else str(value).strip()
@@ -85,3 +91,10 @@ def collect(read: Callable[[], Iterable[Example]], sources: Iterable[Path], *set
         warnings.warn(f"{report}. They are skipped.", stacklevel=2)
         dataset = dataset.select([index for index, name in enumerate(names) if name is None])
     return dataset, len(skipped)
+
+
+def sample_rows(rows: Dataset, count: int | None) -> Dataset:
+    """Random, because files are often sorted by label."""
+    if count is None or count >= len(rows):
+        return rows
+    return rows.select(numpy.random.default_rng(0).choice(len(rows), count, replace=False), keep_in_memory=True)

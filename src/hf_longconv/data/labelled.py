@@ -1,6 +1,7 @@
 """Finds the splits of a classification task: in the LRA release, on the Hub, or in the user's files."""
 
 import dataclasses
+import fnmatch
 import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -19,11 +20,13 @@ from hf_longconv.options import described
 SPLITS = ("train", "validation", "test")
 _SPLIT_SEED = 0  # not the run's seed, so that every run holds out the same examples
 # What a split's files are called in a folder. The first pattern that matches is taken.
+_SPELLINGS = {"train": ["train"], "validation": ["validation", "valid", "val", "dev", "eval"], "test": ["test", "t10k"]}
 _PATTERNS = {
-    "train": ["train", "train.*", "train-images*", "train-*.parquet", "data_batch_*.bin"],
-    "validation": ["validation", "valid", "val", "dev", "validation.*", "valid.*", "val.*", "dev.*", "validation-*"],
-    "test": ["test", "test.*", "t10k-images*", "test-*.parquet", "test_batch.bin"],
+    split: [f"{name}{ending}" for name in names for ending in ("", ".*", "-images*", "-*.parquet")]
+    for split, names in _SPELLINGS.items()
 }
+_PATTERNS["train"].append("data_batch_*.bin")
+_PATTERNS["test"].append("test_batch.bin")
 
 
 @dataclasses.dataclass
@@ -99,7 +102,7 @@ def _files_in_folder(source: Source) -> dict[str, list[Path]]:
     files = {}
     for split, patterns in _PATTERNS.items():
         for pattern in patterns:
-            if paths := sorted(root.glob(pattern)):
+            if paths := sorted(path for path in root.iterdir() if fnmatch.fnmatch(path.name.lower(), pattern)):
                 if (
                     len(paths) > 1 and "*." not in pattern
                 ):  # shards add up, but two formats of one split would repeat it
@@ -148,10 +151,18 @@ def _examples(rows: Iterable[Row], source: Source, folder: Path) -> Iterator[Exa
             image = inputs[0] if isinstance(inputs[0], dict) else {"path": inputs[0]}
             path = folder / str(image.get("path"))
             yield image_example(image.get("bytes") or (path.read_bytes() if path.is_file() else None), place, labels)
-        elif all(isinstance(text, str | int | float) for text in inputs):
-            yield {"texts": list(map(str, inputs)), "labels": labels}
         else:
-            raise ValueError(f"{place} has no text")
+            yield {"texts": [_text(value, place) for value in inputs], "labels": labels}
+
+
+def _text(value: object, place: str) -> str:
+    if not isinstance(value, str | int | float) or value != value:
+        raise ValueError(f"{place} has no text")
+    try:
+        str(value).encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"{place} has half of a surrogate pair, as when an emoji is cut in two") from None
+    return str(value)
 
 
 def _from_pathfinder(source: Source) -> Splits:

@@ -20,11 +20,14 @@ _DECIMAL_COMMA = re.compile(r"-?(\d+,(\d{1,2}|\d{4,})|0,\d+)")  # 1,234 could be
 class Labels:
     problem_type: str
     names: list[str]
+    is_multi_hot: bool = False  # a row has a 0 or a 1 for each class, in place of its classes' names
 
     def __post_init__(self) -> None:
         self._ids = {name: index for index, name in enumerate(self.names)}
 
     def targets(self, rows: Sequence[list[str]]) -> Tensor:
+        if self.is_multi_hot:
+            return torch.tensor([[float(flag) for flag in row] for row in rows])
         if self.problem_type == MULTIPLE:
             return torch.tensor([[name in row for name in self.names] for row in rows], dtype=torch.float32)
         if self.problem_type == REGRESSION:
@@ -41,6 +44,9 @@ def infer_labels(
     has_lists = any(len(row) != 1 for row in rows)
     if has_lists and problem_type not in (None, MULTIPLE):
         raise ValueError(f"some examples have several labels, or none, which does not fit {problem_type}")
+    if has_lists and found <= {"0", "1"} and len(widths := set(map(len, rows))) == 1:
+        (width,) = widths
+        return Labels(MULTIPLE, known if known and len(known) == width else list(map(str, range(width))), True)
     if problem_type == REGRESSION:
         for name in found:
             _number(name)

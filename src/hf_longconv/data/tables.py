@@ -3,6 +3,7 @@
 import csv
 import itertools
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from pyarrow import ArrowException, parquet
 
 from hf_longconv.data.text_files import read_lines
 
+_WHOLE_FIELD = re.compile(r'"(?:[^"]|"")*"(?=\t|$)|[^\t\n]+')  # a quoted one may hold tabs
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 20
 _LONGEST_FIELD = 2**31 - 1  # the default is shorter than a long document
@@ -91,7 +93,7 @@ def _read_delimited(path: Path, columns: Sequence[str], encoding: str | None) ->
         try:
             for fields in reader:
                 place, start = f"{path}, line {header_line + start + 1}", reader.line_num
-                if not any(field.strip() for field in fields):
+                if not any(field.strip() for field in fields) or fields == names:  # joined files repeat the header
                     continue
                 if len(fields) <= max(places) or any(field.strip() for field in fields[len(names) :]):
                     raise ValueError(
@@ -107,17 +109,17 @@ def _read_delimited(path: Path, columns: Sequence[str], encoding: str | None) ->
     # Spreadsheets quote a TSV file's fields, and most programs do not. If every line is a whole row, and some quotes
     # do not enclose their field, then quotes are text.
     lines = itertools.islice(read_lines(path, encoding), header_line, None)
-    is_unquoted = delimiter == "\t" and _has_quotes_as_text(lines, len(names))
+    is_unquoted = delimiter == "\t" and _has_quotes_as_text(lines, max(places) + 1)
     return rows(csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL)
 
 
-def _has_quotes_as_text(lines: Iterable[str], width: int) -> bool:
+def _has_quotes_as_text(lines: Iterable[str], fewest_fields: int) -> bool:
     found = False
     for line in lines:
         fields = line.rstrip("\n").split("\t")
-        if line.strip() and len(fields) != width:
+        if line.strip() and len(fields) < fewest_fields:
             return False
-        found = found or any('"' in field and not _is_quoted(field) for field in fields)
+        found = found or any('"' in field and not _is_quoted(field) for field in _WHOLE_FIELD.findall(line))
     return found
 
 

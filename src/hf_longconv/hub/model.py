@@ -17,7 +17,7 @@ class HubModel(PreTrainedModel):
 
     @classmethod
     def register_for_auto_class(cls, auto_class: Any = "AutoModel") -> None:
-        if not is_ours(cls):  # see `ShimConfig`
+        if not is_ours(cls):  # see `SavesShim`
             super().register_for_auto_class(auto_class)
 
     def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:

@@ -8,8 +8,6 @@ import os
 from pathlib import Path
 from typing import Any, ClassVar
 
-from transformers import PreTrainedConfig
-
 _SHIM_MODULE = "modeling_hf_longconv"
 # Without the `try`, Transformers would tell users to install a name on PyPI that is not ours.
 _SHIM = '''"""Loads this model's classes from the hf-longconv package."""
@@ -36,25 +34,25 @@ def write_shim(folder: str | os.PathLike[str]) -> None:
     Path(folder, f"{_SHIM_MODULE}.py").write_text(_SHIM, encoding="utf-8")
 
 
-class ShimConfig(PreTrainedConfig):
-    """A config that saves the shim beside itself."""
+class SavesShim:
+    """For a config or a processor: it saves the shim beside itself."""
 
-    auto_classes: ClassVar[dict[str, str]] = {}  # for each Auto class, the name of our model
+    auto_classes: ClassVar[dict[str, str]] = {}  # for each Auto class, the name of ours
 
     @classmethod
-    def register_for_auto_class(cls, auto_class: Any = "AutoConfig") -> None:
+    def register_for_auto_class(cls, *args: Any, **kwargs: Any) -> None:
         if not is_ours(cls):  # loading through the shim calls this, and the next save would then copy our source
-            super().register_for_auto_class(auto_class)
+            super().register_for_auto_class(*args, **kwargs)  # type: ignore[misc]
 
-    def save_pretrained(self, save_directory: str | os.PathLike[str], push_to_hub: bool = False, **kwargs: Any) -> None:
+    def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> Any:
         if is_ours(type(self)):
-            names = {"AutoConfig": type(self).__name__, **self.auto_classes}
+            ours = {auto: f"{_SHIM_MODULE}.{name}" for auto, name in self.auto_classes.items()}
             users = {auto: name for auto, name in getattr(self, "auto_map", {}).items() if _SHIM_MODULE not in name}
-            self.auto_map: dict[str, str] = {auto: f"{_SHIM_MODULE}.{name}" for auto, name in names.items()} | users
+            self.auto_map: dict[str, str] = ours | users
             write_shim(save_directory)
-        super().save_pretrained(save_directory, push_to_hub, **kwargs)
+        return super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
 
     def _get_files_timestamps(self, working_dir: str | os.PathLike[str]) -> dict[str, float]:
         """A push uploads only what is newer than these, and the shim was written just before."""
-        timestamps = super()._get_files_timestamps(working_dir)
+        timestamps = super()._get_files_timestamps(working_dir)  # type: ignore[misc]
         return {name: time for name, time in timestamps.items() if name != f"{_SHIM_MODULE}.py"}

@@ -15,6 +15,7 @@ from huggingface_hub.errors import StrictDataclassError
 from transformers import HfArgumentParser, PreTrainedConfig
 from transformers.hf_argparser import string_to_bool
 
+from flashbutterfly import BackendUnavailableError
 from hf_longconv.data.text_files import read_text
 
 _UNSET = ("none", "null")
@@ -36,7 +37,7 @@ def plain_errors() -> Iterator[None]:
     """Ends a script with the message, where a traceback would only bury it."""
     try:
         yield
-    except (OSError, ValueError, StrictDataclassError) as error:
+    except (OSError, ValueError, StrictDataclassError, BackendUnavailableError) as error:
         raise SystemExit(f"{Path(sys.argv[0]).name}: error: {error}") from error
     except KeyboardInterrupt:
         print("\nInterrupted. The same command resumes from the last checkpoint.", file=sys.stderr)
@@ -71,6 +72,8 @@ def parse(
         recipe = {name: value for name, value in recipe.items() if name not in _HUB_DATA}
     elif "dataset_name" in given:
         recipe = {name: value for name, value in recipe.items() if name not in _HUB_DATA | _LOCAL_DATA}
+    if "num_train_epochs" in given:
+        recipe.pop("max_steps", None)
     values = vars(parser.parse_args([*_as_flags(recipe), *argv]))
     options = (kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)}) for kind in option_types)
     return *options, {name: values[name] for name in model_fields if name in values}
@@ -87,7 +90,9 @@ def _add_config_flags(parser: argparse.ArgumentParser, config_class: Any) -> lis
             list[int]: {"type": int, "nargs": "*"},
         }
         action = group.add_argument(
-            f"--{field.name}", default=argparse.SUPPRESS, **special.get(kinds[0], {"type": kinds[0]})
+            *dict.fromkeys([f"--{field.name}", f"--{field.name}".replace("_", "-")]),
+            default=argparse.SUPPRESS,
+            **special.get(kinds[0], {"type": kinds[0]}),
         )
         if type(None) in kinds and action.nargs is None:
             _allow_unset(action)

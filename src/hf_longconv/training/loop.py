@@ -30,13 +30,17 @@ class Loop:
 
     def __init__(self, optimization: Optimization, options: Housekeeping) -> None:
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
+        trackers = set(options.report_to) - {"none"}
         self.accelerator = Accelerator(
-            cpu=options.use_cpu,
+            cpu=options.use_cpu
+            or not torch.accelerator.is_available(),  # or several CPU processes would each run alone
             mixed_precision=optimization.mixed_precision,
-            log_with=list(options.report_to) or None,
+            log_with=list(trackers) or None,
             project_dir=options.output_dir,
         )
-        if missing := set(options.report_to) - {"all", *map(str, self.accelerator.log_with)}:
+        if self.accelerator.mixed_precision == "fp16" and self.accelerator.device.type == "cpu":
+            raise ValueError("--mixed_precision fp16 does nothing on a CPU; use bf16")
+        if missing := trackers - {"all", *map(str, self.accelerator.log_with)}:
             raise ValueError(f"--report_to {missing.pop()} needs a package that is not installed")
         self._rows_a_step = (
             optimization.per_device_train_batch_size

@@ -74,6 +74,8 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
 
     def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+        if self.config.num_labels == 1 and self.config.problem_type == "single_label_classification":
+            raise ValueError("with one label, `problem_type` must be 'regression'; a saved classifier keeps its own")
         if self.config.num_labels == 1 or self.config.problem_type in ("regression", "multi_label_classification"):
             if labels.numel() != logits.numel():  # the loss would broadcast them
                 raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")

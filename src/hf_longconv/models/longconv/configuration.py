@@ -8,9 +8,10 @@ from collections.abc import Collection
 from typing import Any
 
 from huggingface_hub.dataclasses import strict
+from transformers import PreTrainedConfig
 
 from flashbutterfly import BACKENDS, MAX_LENGTH
-from hf_longconv.hub.remote_code import ShimConfig
+from hf_longconv.hub.remote_code import SavesShim
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.regularization import SMOOTH_DOMAINS
 
@@ -26,7 +27,7 @@ _FIXED_FIELDS: dict[str, dict[str, Any]] = {
 
 
 @strict
-class LongConvConfig(ShimConfig):
+class LongConvConfig(SavesShim, PreTrainedConfig):
     """The defaults are the paper's best OpenWebText model. A config that only shrinks the sizes is valid.
 
     Args:
@@ -58,6 +59,7 @@ class LongConvConfig(ShimConfig):
     model_type = "longconv"
     keys_to_ignore_at_inference = ["cache"]
     auto_classes = {
+        "AutoConfig": "LongConvConfig",
         "AutoModel": "LongConvModel",
         "AutoModelForCausalLM": "LongConvForCausalLM",
         "AutoModelForMaskedLM": "LongConvForMaskedLM",

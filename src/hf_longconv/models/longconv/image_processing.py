@@ -7,8 +7,10 @@ import numpy
 from PIL import Image, ImageOps
 from transformers import BaseImageProcessor, BatchFeature
 
+from hf_longconv.hub.remote_code import SavesShim
 
-class PixelSequenceImageProcessor(BaseImageProcessor):
+
+class PixelSequenceImageProcessor(SavesShim, BaseImageProcessor):
     """Makes `input_values` of shape `(batch, height × width, channels)`, row by row.
 
     Args:
@@ -17,6 +19,7 @@ class PixelSequenceImageProcessor(BaseImageProcessor):
     """
 
     model_input_names = ["input_values"]
+    auto_classes = {"AutoImageProcessor": "PixelSequenceImageProcessor"}
 
     def __init__(
         self,

@@ -1,0 +1,128 @@
+"""Builds a classification task: its data, its tokenizer or image processor, and its model."""
+
+import functools
+import hashlib
+from typing import Any
+
+from datasets import Dataset
+from tokenizers.processors import TemplateProcessing
+
+from hf_longconv.data import labels as labelling
+from hf_longconv.data.examples import sample_rows
+from hf_longconv.data.labelled import load_splits
+from hf_longconv.models.longconv.classification import LongConvForSequenceClassification
+from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.training import metrics
+from hf_longconv.training.classification.options import Classification
+from hf_longconv.training.classification.preprocessing import collate, make_image_processor, make_tokenizer
+from hf_longconv.training.task import Task
+
+_FRESH_MODEL: dict[str, Any] = {
+    "block_type": "s4",
+    "hidden_size": 128,
+    "num_hidden_layers": 4,
+    "tie_word_embeddings": False,
+}
+_HEAD = ("classifier.", "pair_proj.")
+_ROWS_IN_CHECKSUM = 500
+_METRICS = {
+    labelling.SINGLE: (metrics.SingleLabel, "accuracy", True),
+    labelling.MULTIPLE: (metrics.MultiLabel, "macro_f1", True),
+    labelling.REGRESSION: (metrics.Regression, "mse", False),
+}
+
+
+def classification_task(options: Classification, fields: dict[str, Any], trains: bool = True) -> Task:
+    """`fields` are those of the model's config that the user has set."""
+    saved: Any = LongConvConfig.from_pretrained(options.model_name_or_path) if options.model_name_or_path else None
+    if saved is None:
+        fields = _FRESH_MODEL | fields
+        LongConvConfig(**fields)  # a bad field must show before the data is read, which can take minutes
+    known = None if saved is None else _class_names(saved)
+    splits = load_splits(options)
+    labels = labelling.infer_labels(
+        {name: split["labels"][:] for name, split in splits.data.items()},
+        options.problem_type or (saved.problem_type if saved and not trains else None),
+        known or splits.class_names,
+    )
+    keeps_head = known is not None and (
+        labels.names == known or labels.problem_type == saved.problem_type == labelling.REGRESSION
+    )
+    data = {
+        name: sample_rows(split, options.max_train_samples if name == "train" else options.max_eval_samples)
+        for name, split in splits.data.items()
+    }
+    fields = fields | {"id2label": dict(enumerate(labels.names)), "problem_type": labels.problem_type}
+    fields["label2id"] = {name: index for index, name in enumerate(labels.names)}
+
+    if options.has_images:
+        processor = make_image_processor(options, next(iter(data.values())))
+        inputs = {"input_size": len(processor.image_mean)}
+    else:
+        processor = make_tokenizer(options)
+        inputs = {"vocab_size": len(processor), "pad_token_id": processor.pad_token_id}
+    if (
+        saved is not None
+        and not trains
+        and not (keeps_head and fields.get("pair_head", saved.pair_head) == saved.pair_head)
+    ):
+        raise ValueError(
+            f"{options.model_name_or_path} has no head for the labels {labels.names[:10]} (its own: {known}), "
+            "so --max_steps 0 would score a random one"
+        )
+    model = _model(options.model_name_or_path, fields, inputs, saved)
+    if known is not None and not keeps_head:  # even if there are as many classes
+        model.classifier.reset_parameters()
+    if model.config.pair_head:
+        if options.task != "retrieval" and not options.text_pair_column_name:
+            raise ValueError("`pair_head` compares two texts; name the second with --text_pair_column_name")
+        names = ["input_ids", "token_type_ids", "attention_mask"]
+        processor.model_input_names = processor.init_kwargs["model_input_names"] = names
+    elif (options.text_pair_column_name or options.task == "retrieval") and not processor.num_special_tokens_to_add(
+        pair=True
+    ):
+        end = processor.eos_token  # or nothing would show where the first text ends
+        processor.backend_tokenizer.post_processor = TemplateProcessing(
+            "$A", ["$A", end, "$B:1"], [(end, processor.eos_token_id)]
+        )
+
+    metric, main_metric, greater_is_better = _METRICS[labels.problem_type]
+    name = f"{splits.description} (generated, not the LRA release)" if splits.is_generated else splits.description
+    facts: dict[str, Any] = {f"{split}_examples": len(rows) for split, rows in data.items()}
+    facts |= {"generated_data": splits.is_generated, "skipped_images": splits.skipped_images}
+    facts |= {field: getattr(options, field) for field in ("model_name_or_path", "max_seq_length", "image_size")}
+    facts["data_checksum"] = _checksum([data[split] for split in ("train", "validation") if split in data])
+    to_batch = functools.partial(collate, processor, labels)
+    return Task(
+        model, processor, data, to_batch, metric(), main_metric, greater_is_better, name, options.dataset_name, facts
+    )
+
+
+def _class_names(config: Any) -> list[str] | None:
+    """Those of a saved classifier, in the spelling of data: Transformers' default `LABEL_0` is the label 0."""
+    if config.problem_type is None and LongConvForSequenceClassification.__name__ not in (config.architectures or ()):
+        return None
+    return [str(index) if name == f"LABEL_{index}" else name for index, name in sorted(config.id2label.items())]
+
+
+def _checksum(splits: list[Dataset]) -> str:
+    """Of every label and a sample of the inputs, so that it is quick and does not depend on where the files are."""
+    content = [(split["labels"][:], sample_rows(split, _ROWS_IN_CHECKSUM)[:]) for split in splits]
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
+
+
+def _model(source: str | None, fields: dict[str, Any], inputs: dict[str, Any], saved: Any) -> Any:
+    if source is None:
+        return LongConvForSequenceClassification(LongConvConfig(**fields, **inputs))
+    if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get("input_size") != saved.input_size:
+        raise ValueError(
+            f"{source} has `vocab_size` {saved.vocab_size} and `input_size` {saved.input_size}; the data needs {inputs}"
+        )
+    loaded: Any = LongConvForSequenceClassification.from_pretrained(
+        source, **fields, ignore_mismatched_sizes=True, output_loading_info=True
+    )
+    model, report = loaded
+    unfit = [*(name for name, *_ in report["mismatched_keys"]), *report["unexpected_keys"]]
+    if lost := sorted(name for name in unfit if not name.startswith(_HEAD)):
+        raise ValueError(f"the settings change the model's shape, so `{lost[0]}` of {source} would be lost")
+    return model

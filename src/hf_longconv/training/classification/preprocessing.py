@@ -1,0 +1,68 @@
+"""Turns examples into a classifier's inputs."""
+
+import io
+from typing import Any
+
+import numpy
+from datasets import Dataset
+from PIL import Image
+from torch import Tensor
+from transformers import AutoImageProcessor, AutoTokenizer
+
+from hf_longconv.data import labels as labelling
+from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.data.examples import sample_rows
+from hf_longconv.data.lra.listops import listops_tokenizer
+from hf_longconv.models.longconv.image_processing import PixelSequenceImageProcessor, as_it_looks
+from hf_longconv.training.classification.options import Classification
+
+_IMAGES_FOR_STATISTICS = 2000
+
+
+def make_tokenizer(options: Classification) -> Any:
+    name = options.tokenizer_name or options.model_name_or_path
+    tokenizer: Any
+    if name is None:
+        tokenizer = listops_tokenizer() if options.task == "listops" else byte_tokenizer()
+    else:
+        try:
+            tokenizer = AutoTokenizer.from_pretrained(name)
+        except ValueError as error:
+            raise ValueError(f"{name} holds no tokenizer that can be loaded; name one with --tokenizer_name") from error
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    tokenizer.model_max_length = options.max_seq_length or tokenizer.model_max_length
+    return tokenizer
+
+
+def make_image_processor(options: Classification, rows: Dataset) -> Any:
+    if options.model_name_or_path:
+        processor = AutoImageProcessor.from_pretrained(options.model_name_or_path)
+        if options.grayscale and len(processor.image_mean) != 1:
+            raise ValueError(f"--grayscale does not fit {options.model_name_or_path}, which reads colour")
+        processor.height, processor.width = (
+            options.image_size or processor.height,
+            options.image_size or processor.width,
+        )
+        return processor
+    sample = sample_rows(rows, _IMAGES_FOR_STATISTICS)
+    width, height = (options.image_size,) * 2 if options.image_size else as_it_looks(_image(rows[0])).size
+    channels = 1 if options.grayscale else 3
+    plain = PixelSequenceImageProcessor(height, width, [0] * channels, [1] * channels)
+    images = (plain(_image(row))["input_values"][0].astype(float) for row in sample)
+    mean, square = numpy.mean([(pixels.mean(0), numpy.square(pixels).mean(0)) for pixels in images], 0)
+    return PixelSequenceImageProcessor(height, width, mean.tolist(), numpy.sqrt((square - mean**2).clip(1e-6)).tolist())
+
+
+def _image(row: dict[str, Any]) -> Image.Image:
+    return Image.open(io.BytesIO(row["image"]))
+
+
+def collate(processor: Any, labels: labelling.Labels, rows: list[dict[str, Any]]) -> dict[str, Tensor]:
+    if isinstance(processor, PixelSequenceImageProcessor):
+        inputs = processor([_image(row) for row in rows], return_tensors="pt")
+    else:
+        texts = list(map(list, zip(*(row["texts"] for row in rows), strict=True)))
+        inputs = processor(*texts, padding=True, truncation=True, return_tensors="pt")
+        if inputs["input_ids"].shape[1] == 0:  # every text is empty
+            inputs = processor(*texts, padding="max_length", max_length=1, return_tensors="pt")
+    return {**inputs, "labels": labels.targets([row["labels"] for row in rows])}
