@@ -49,6 +49,19 @@ def compile_launch(target: Target, kernel: Any, programs: int, arguments: Sequen
     )
 
 
+def missed_marks(target: str, dtype: str, launches: Sequence[Resources]) -> tuple[tuple[int, ...], list[str]]:
+    """The worst registers, spills, shared memory and matrix instructions of the launches, and the marks they miss."""
+    registers, spilled, shared, _, _ = map(max, zip(*launches, strict=True))
+    matrix = min(launch.matrix_instructions for launch in launches)
+    must_not_spill = dtype != "float32" and target in ("sm_80", "sm_90")
+    marks = {
+        "shared memory": shared <= TARGETS[target].shared_bytes,
+        "matrix": matrix,
+        "spills": not (spilled and must_not_spill),
+    }
+    return (registers, spilled, shared, matrix), [mark for mark, met in marks.items() if not met]
+
+
 def _read_nvidia(asm: Any) -> tuple[int, int, int]:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
         cubin.write(asm["cubin"])

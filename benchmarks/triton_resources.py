@@ -17,7 +17,7 @@ from flashbutterfly import MAX_LENGTH
 from flashbutterfly.operands import Operands, empty_gradients, empty_like
 from flashbutterfly.triton import planner
 from flashbutterfly.triton.passes import Passes
-from triton_compilation import TARGETS, Resources, compile_launch
+from triton_compilation import TARGETS, Resources, compile_launch, missed_marks
 
 BATCH, CHANNELS = 32, 128
 LAYOUTS = ("contiguous", "channels-last")
@@ -59,16 +59,9 @@ def measure(case: Case) -> tuple[str, list[str]]:
     passes(gated).forward(empty_like(u))
     passes(gated).backward(u, empty_gradients(gated, [True] * len(gated)))
 
-    registers, spilled, shared, _, _ = map(max, zip(*launches, strict=True))
-    matrix = min(launch.matrix_instructions for launch in launches)
-    must_not_spill = case.dtype != "float32" and case.target in ("sm_80", "sm_90")
-    marks = {
-        "shared memory": shared <= target.shared_bytes,
-        "matrix": matrix,
-        "spills": not (spilled and must_not_spill),
-    }
-    cells = (*case, _name(plan), registers, spilled, shared, matrix, f"{moved:.1f}")
-    return f"| {' | '.join(map(str, cells))} |", [f"{case}: {mark}" for mark, met in marks.items() if not met]
+    worst, missed = missed_marks(case.target, case.dtype, launches)
+    cells = (*case, _name(plan), *worst, f"{moved:.1f}")
+    return f"| {' | '.join(map(str, cells))} |", [f"{case}: {mark}" for mark in missed]
 
 
 def _name(plan: planner.Plan) -> str:

@@ -26,13 +26,17 @@ def backend_status() -> dict[str, str | None]:
     return {"cpu": cpu.why_unavailable(), "triton": triton.why_unavailable(), "torch": None, "direct": None}
 
 
+def resolve(requested: str, u: Tensor) -> str:
+    if requested != "auto":
+        return requested
+    return "torch" if u.dtype == torch.float64 else _FASTEST.get(u.device.type, "torch")
+
+
 def select(requested: str, u: Tensor) -> Backend:
-    name = requested
-    if requested == "auto":
-        name = "torch" if u.dtype == torch.float64 else _FASTEST.get(u.device.type, "torch")
+    name = resolve(requested, u)
     if name == "torch":
         return torch_fft
-    if reason := (cpu if name == "cpu" else triton).why_unavailable() or _why_unfit(name, u):
+    if reason := (cpu if name == "cpu" else triton).why_unavailable() or why_unfit(name, u):
         give_way(requested, reason)
         return torch_fft
     if name == "cpu":
@@ -42,9 +46,9 @@ def select(requested: str, u: Tensor) -> Backend:
     return GuardedBackend(requested)
 
 
-def _why_unfit(name: str, u: Tensor) -> str | None:
+def why_unfit(name: str, u: Tensor) -> str | None:
     if u.dtype == torch.float64:
-        return "`u` is float64; use backend='torch'"
+        return "the input is float64; use backend='torch'"
     if _FASTEST.get(u.device.type) != name and not (name == "triton" and u.is_cpu and triton.is_interpreted()):
-        return f"`u` is on device {u.device}"
+        return f"the input is on device {u.device}"
     return None

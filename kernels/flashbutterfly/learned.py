@@ -12,10 +12,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from flashbutterfly.butterfly import block_product
+from flashbutterfly.butterfly.matmul import transposed
 from flashbutterfly.operands import compute_dtype
 
 
-def learned_conv(u: Tensor, k: Tensor, skip: Tensor, offsets: Tensor, k_future: Tensor | None = None) -> Tensor:
+def learned_conv(
+    u: Tensor, k: Tensor, skip: Tensor, offsets: Tensor, k_future: Tensor | None = None, *, backend: str = "auto"
+) -> Tensor:
     """Equals `long_conv` while `offsets` is zero. Otherwise it is neither a convolution nor causal.
 
     `offsets` is `(channels, r, r, 2)`: what each channel adds to the unitary DFT matrix of size r. The transform's size
@@ -24,7 +27,7 @@ def learned_conv(u: Tensor, k: Tensor, skip: Tensor, offsets: Tensor, k_future: 
     batch, channels, length = u.shape
     taps, dtype = k.shape[1], compute_dtype(u)
     with torch.autocast(u.device.type, enabled=False):
-        transform = _Transform(2 * taps, offsets.to(dtype))
+        transform = _Transform(2 * taps, offsets.to(dtype), backend)
         chunks = functional.pad(u.to(dtype), (0, -length % taps)).unflatten(2, (-1, taps)).transpose(1, 2)
         spectrum = transform.forward(chunks.flatten(0, 1))
 
@@ -44,7 +47,8 @@ def learned_conv(u: Tensor, k: Tensor, skip: Tensor, offsets: Tensor, k_future: 
 class _Transform:
     """A unitary transform of at least `points`: as many learned stages as fit, and a fixed one for the rest."""
 
-    def __init__(self, points: int, offsets: Tensor) -> None:
+    def __init__(self, points: int, offsets: Tensor, backend: str) -> None:
+        self._backend = backend
         channels, radix = offsets.shape[:2]
         learned = _real_blocks(_dft(radix, offsets) + offsets.permute(0, 3, 1, 2))
         self._blocks, self.size = [learned], radix
@@ -52,11 +56,11 @@ class _Transform:
             self._blocks.append(learned)
             self.size *= radix
         if (rest := math.ceil(points / self.size)) > 1:
-            self._blocks.append(_real_blocks(_dft(rest, offsets)).expand(channels, -1, -1))
+            self._blocks.append(_real_blocks(_dft(rest, offsets)).expand(channels, -1, -1, -1, -1))
             self.size *= rest
         self._twiddles, done = [], 1
         for blocks in self._blocks[:-1]:
-            radix = blocks.shape[1] // 2
+            radix = blocks.shape[2]
             later_time = torch.arange(self.size // radix, device=offsets.device) // done
             self._twiddles.append(_roots(radix, later_time, self.size // done, offsets))
             done *= radix
@@ -64,23 +68,20 @@ class _Transform:
     def forward(self, real: Tensor) -> Tensor:
         x = functional.pad(real, (0, self.size - real.shape[2]))[:, :, None]
         for stage, blocks in enumerate(self._blocks):
-            radix = blocks.shape[1] // 2
-            x = x.unflatten(3, (radix, -1)).flatten(2, 3)
-            x = block_product(blocks[..., : x.shape[2]], x).unflatten(
-                2, (2, radix)
-            )  # at first there is no imaginary part
+            radix = blocks.shape[2]
+            blocks = blocks[:, :, :, : x.shape[2]]  # at first there is no imaginary part
+            x = block_product(blocks, x.unflatten(3, (radix, -1)), backend=self._backend)
             x = (_multiply(x, self._twiddles[stage]) if stage < len(self._twiddles) else x).mT.flatten(3)
         return x
 
     def inverse(self, x: Tensor) -> Tensor:
         """The real part alone."""
         for stage, blocks in reversed(list(enumerate(self._blocks))):
-            radix = blocks.shape[1] // 2
+            radix = blocks.shape[2]
             x = x.unflatten(3, (-1, radix)).mT
             if stage < len(self._twiddles):
                 x = _multiply(x, self._twiddles[stage], conjugate=True)
-            x = block_product(blocks.mT if stage else blocks.mT[:, :radix], x.flatten(2, 3))
-            x = x.unflatten(2, (-1, radix)).flatten(3)
+            x = block_product(transposed(blocks)[:, : 2 if stage else 1], x, backend=self._backend).flatten(3)
         return x[:, :, 0]
 
 
@@ -102,5 +103,6 @@ def _dft(size: int, like: Tensor) -> Tensor:
 
 
 def _real_blocks(blocks: Tensor) -> Tensor:
+    """`(channels, part, frequency, part, time)`, where a part is real or imaginary."""
     re, im = blocks.unbind(1)
-    return torch.cat([torch.cat([re, -im], 2), torch.cat([im, re], 2)], 1)
+    return torch.stack([torch.stack([re, -im], 2), torch.stack([im, re], 2)], 1)

@@ -5,14 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flashbutterfly import long_conv
-from flashbutterfly.butterfly import block_product
 from flashbutterfly.learned import learned_conv
 from support.numerics import relative_error
-
-
-def test_block_product_is_the_block_diagonal_matrix():
-    blocks, x = torch.randn(3, 4, 5), torch.randn(2, 3, 6, 5).mT
-    torch.testing.assert_close(block_product(blocks, x).flatten(1, 2), torch.block_diag(*blocks) @ x.flatten(1, 2))
 
 
 @given(st.sampled_from([2, 3, 4, 16, 32, 256]), st.integers(1, 700), st.integers(1, 900), st.booleans())

@@ -1,4 +1,4 @@
-"""Lets a plan run only once it has agreed with `torch.fft` on the device at hand."""
+"""Lets a plan run only once it has agreed with `torch` on the device at hand."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from flashbutterfly.triton.passes import Passes
 
 _INTERPRETER_SHARED_BYTES = 163 << 10  # an A100's
 
-_tried: set[Hashable] = set()  # kinds of call that have agreed with `torch.fft`
+_tried: set[Hashable] = set()  # kinds of call that have agreed with `torch`
 _failures: dict[Hashable, str] = {}  # by plan: one failure, forward or backward, rules out the whole plan
 
 
@@ -38,28 +38,52 @@ class GuardedBackend:
         plan_key = (u.device, u.dtype, problem)
         dtypes = tuple(None if tensor is None else tensor.dtype for tensor in operands)
         kind = (plan_key, u.shape[-1] > problem.size, dtypes, wanted)
-        with torch.cuda.device(u.device) if u.is_cuda else contextlib.nullcontext():
-            if plan_key not in _failures:
-                unchecked = kind not in _tried and _is_capturing(u)  # a trial waits for the GPU, which capture forbids
-                if unchecked and self._requested == "auto":
-                    give_way("auto", "a Triton plan cannot be tried in a CUDA graph; warm up before capturing")
-                    return False
-                try:
-                    plan = planner.make_plan(problem, shared_bytes(u.device))
-                    if kind not in _tried and not unchecked:
-                        trial.compare_with_torch(plan, operands, wanted)
-                        _tried.add(kind)
-                    run(Passes(plan, operands))  # other strides compile again, and so can still fail
-                    return True
-                except torch.OutOfMemoryError:  # no fault of the plan, and `torch.fft` would need more
-                    raise
-                except Exception as error:  # Triton's compiler and drivers raise errors of many types
-                    _failures[plan_key] = (
-                        f"the Triton kernels failed on {u.device} for {u.dtype} and a transform of {problem.size} "
-                        f"points. {type(error).__name__}: {error}"
-                    )
-        give_way(self._requested, _failures[plan_key])
-        return False
+
+        def plan() -> planner.Plan:
+            return planner.make_plan(problem, shared_bytes(u.device))
+
+        return run_once_tried(
+            self._requested,
+            u,
+            f"a transform of {problem.size} points",
+            plan_key,
+            kind,
+            lambda: trial.compare_with_torch(plan(), operands, wanted),
+            lambda: run(Passes(plan(), operands)),
+        )
+
+
+def run_once_tried(
+    requested: str,
+    like: Tensor,
+    subject: str,
+    plan: Hashable,
+    kind: Hashable,
+    try_out: Callable[[], None],
+    run: Callable[[], None],
+) -> bool:
+    """Whether `run` ran. `try_out` comes first for each new `kind` of call, and any failure rules out the `plan`."""
+    with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
+        if plan not in _failures:
+            unchecked = kind not in _tried and _is_capturing(like)  # a trial waits for the GPU, which capture forbids
+            if unchecked and requested == "auto":
+                give_way("auto", "a Triton plan cannot be tried in a CUDA graph; warm up before capturing")
+                return False
+            try:
+                if kind not in _tried and not unchecked:
+                    try_out()
+                    _tried.add(kind)
+                run()  # other strides compile again, and so can still fail
+                return True
+            except torch.OutOfMemoryError:  # no fault of the plan, and `torch` would need more
+                raise
+            except Exception as error:  # Triton's compiler and drivers raise errors of many types
+                _failures[plan] = (
+                    f"the Triton kernels failed on {like.device} for {like.dtype} and {subject}. "
+                    f"{type(error).__name__}: {error}"
+                )
+    give_way(requested, _failures[plan])
+    return False
 
 
 @functools.cache

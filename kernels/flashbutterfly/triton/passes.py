@@ -31,7 +31,7 @@ def vendor_options(kernel: Any, is_nvidia: bool) -> dict[str, Any]:
     return {"maxnreg": 255} if is_nvidia and kernel is kernels.convolve else {}
 
 
-def _launch_now(kernel: Any, programs: int, arguments: Sequence[Any], options: dict[str, Any]) -> None:
+def launch_now(kernel: Any, programs: int, arguments: Sequence[Any], options: dict[str, Any]) -> None:
     kernel[(programs,)](*arguments, **options, **vendor_options(kernel, is_nvidia=torch.version.hip is None))
 
 
@@ -39,7 +39,7 @@ class Passes:
     """One call of the operator on one plan. Passing another `launch` compiles it ahead of time."""
 
     def __init__(
-        self, plan: Plan, operands: Operands, launch: Launch = _launch_now, busy_programs: int = _BUSY_PROGRAMS
+        self, plan: Plan, operands: Operands, launch: Launch = launch_now, busy_programs: int = _BUSY_PROGRAMS
     ) -> None:
         self._plan, self._launch, self._busy_programs = plan, launch, busy_programs
         self._operands = operands._replace(

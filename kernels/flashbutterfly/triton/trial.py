@@ -27,24 +27,25 @@ def compare_with_torch(plan: Plan, like: Operands, wanted: Sequence[bool] | None
         return (values.mT.contiguous().mT if is_channels_last(model) else values).to(model)
 
     operands = Operands._make(None if tensor is None else sample(tensor) for tensor in like)
+    typical = operands.u.numel() ** 0.5
     if wanted is None:
         actual, expected = empty_like(operands.u), empty_like(operands.u)
         Passes(plan, operands).forward(actual)
         torch_fft.forward(operands, expected)
-        _require_close("the output", actual, expected, plan, operands.u)
+        require_close("the output", actual, expected, plan.inner.precise, typical)
         return
     grad_y, ours, theirs = sample(like.u), empty_gradients(operands, wanted), empty_gradients(operands, wanted)
     Passes(plan, operands, busy_programs=1).backward(grad_y, ours)  # so that one program sums over the batch
     torch_fft.backward(operands, grad_y, theirs)
     for name, our_grad, their_grad in zip(Operands._fields, ours, theirs, strict=True):
         if our_grad is not None and their_grad is not None:
-            _require_close(f"the gradient of `{name}`", our_grad, their_grad, plan, operands.u)
+            require_close(f"the gradient of `{name}`", our_grad, their_grad, plan.inner.precise, typical)
 
 
-def _require_close(what: str, actual: Tensor, expected: Tensor, plan: Plan, u: Tensor) -> None:
-    tolerance = 1e-4 if plan.inner.precise else 2e-2
+def require_close(what: str, actual: Tensor, expected: Tensor, precise: bool, typical: float) -> None:
+    tolerance = 1e-4 if precise else 2e-2
     error = (actual.float() - expected.float()).norm().item()
     size = expected.float().norm().item()
     # A lone sum of random terms may cancel, while its rounding error keeps the size of the terms.
-    if not error <= tolerance * max(size, u.numel() ** 0.5):  # NaN fails too
-        raise ArithmeticError(f"{what} differs from torch.fft's by {error:.2g}, where its norm is {size:.2g}")
+    if not error <= tolerance * max(size, typical):  # NaN fails too
+        raise ArithmeticError(f"{what} differs from torch's by {error:.2g}, where its norm is {size:.2g}")

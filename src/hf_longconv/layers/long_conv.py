@@ -106,7 +106,9 @@ class LongConv(nn.Module):
 
     def _learned(self, kernels: list[Tensor], u: Tensor) -> Tensor:
         assert self.butterfly is not None
-        return learned_conv(u.mT, kernels[0], self.skip, self.butterfly, *kernels[1:]).mT
+        return learned_conv(
+            u.mT, kernels[0], self.skip, self.butterfly, *kernels[1:], backend=self.settings.conv_backend
+        ).mT
 
     def _streamed_kernel(self) -> Kernel:
         first_taps = functools.partial(regularize, self.kernel, self.settings, self.training)

@@ -1,0 +1,66 @@
+"""Compiles the Butterfly product for four GPUs, forward and backward, and fails if a launch misses its mark."""
+
+import argparse
+import functools
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import torch
+import triton
+from torch import Tensor
+
+from flashbutterfly.butterfly import matmul
+from flashbutterfly.learned import learned_conv
+from flashbutterfly.triton.matmul import multiply
+from hf_longconv.layers.butterfly_linear import ButterflyLinear
+from triton_compilation import TARGETS, Resources, compile_launch, missed_marks
+
+
+def mlp(dtype: torch.dtype) -> Tensor:
+    up, down = ButterflyLinear(768, 3072, 256, 40).to(dtype), ButterflyLinear(3072, 768, 256, 40).to(dtype)
+    return down(up(torch.ones(2048, 768, dtype=dtype, requires_grad=True)))
+
+
+def learned(radix: int, dtype: torch.dtype) -> Tensor:
+    shapes = (2, 16, 1024), (16, 1024), (16,), (16, radix, radix, 2)
+    return learned_conv(*(torch.ones(shape, dtype=dtype, requires_grad=True) for shape in shapes))
+
+
+USES: dict[str, Callable[[torch.dtype], Tensor]] = {"MLP": mlp}
+USES |= {f"learned, r = {radix}": functools.partial(learned, radix) for radix in (16, 32, 256)}
+# A learned transform computes in float32 whatever its input.
+CASES = [*(("MLP", dtype) for dtype in ("bfloat16", "float16")), *((use, "float32") for use in USES)]
+
+
+def measure(target: str, case: tuple[str, str]) -> tuple[str, list[str]]:
+    (use, dtype), gpu, launches = case, TARGETS[target], list[Resources]()
+
+    def compile_only(a: Tensor, b: Tensor, out: Tensor, _: str) -> None:
+        multiply(a, b, out, gpu.gpu.backend == "cuda", lambda *launch: launches.append(compile_launch(gpu, *launch)))
+
+    with mock.patch.object(matmul, "run", compile_only):
+        y = USES[use](getattr(torch, dtype))
+        y.backward(torch.ones_like(y))
+    worst, missed = missed_marks(target, dtype, launches)
+    return f"| {' | '.join(map(str, (target, use, dtype, *worst)))} |", [f"{target}, {case}: {mark}" for mark in missed]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sample", action="store_true", help="only the MLP in bfloat16")
+    cases = CASES[:1] if parser.parse_args().sample else CASES
+    print(f"Triton {triton.__version__}. The worst of each case's launches.\n")
+    print("| Target | Use | Dtype | Registers | Spilled | Shared | Matrix |\n|---|---|---|--:|--:|--:|--:|")
+    missed = []
+    with ProcessPoolExecutor(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        for row, misses in pool.map(measure, *zip(*itertools.product(TARGETS, cases), strict=True)):
+            print(row, flush=True)
+            missed += misses
+    if missed:
+        raise SystemExit("Missed:\n" + "\n".join(missed))
+
+
+if __name__ == "__main__":
+    main()

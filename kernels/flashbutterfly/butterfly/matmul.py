@@ -1,0 +1,61 @@
+"""One matrix product for each group, which is all that the operator and its gradients need.
+
+A matrix is `(groups, row digit, row digit, column digit, column digit)`, with any strides.
+"""
+
+import torch
+from torch import Tensor
+
+from flashbutterfly import backends, triton
+from flashbutterfly.fallback import give_way
+
+_FEW_COLUMNS = 32  # below this, a call for each group costs more than a copy of the result
+
+
+def transposed(matrices: Tensor) -> Tensor:
+    return matrices.permute(0, 3, 4, 1, 2)
+
+
+def run(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
+    if not (a.numel() and b.numel()):
+        out.zero_()
+        return
+    name = backends.resolve(requested, out)
+    if name != "torch" and (reason := backends.why_unfit(name, out) or (name == "triton" and triton.why_unavailable())):
+        give_way(requested, reason)
+    elif name == "cpu":
+        return _by_blas(a, b, out)
+    elif name == "triton":
+        from flashbutterfly.triton.matmul import guarded_matmul  # imports Triton
+
+        if guarded_matmul(a, b, out, requested):
+            return
+    out.copy_(specification(a, b))
+
+
+def specification(a: Tensor, b: Tensor) -> Tensor:
+    return torch.einsum("gmnkl,gklpq->gmnpq", a, b)
+
+
+def _by_blas(a: Tensor, b: Tensor, out: Tensor) -> None:
+    """BLAS reads and writes a slice of a wider matrix in place, so only a swapped digit costs a copy."""
+    if out.shape[4] > 1 and not _is_matrix(out):  # the learned transform: a long row for each entry of the batch
+        torch.matmul(_flat(a), b.movedim(3, 0).flatten(2, 3), out=out.movedim(3, 0).flatten(2, 3))
+    elif out.shape[3] * out.shape[4] < _FEW_COLUMNS:
+        out.copy_(torch.bmm(_flat(a), _flat(b)).view(out.shape))
+    else:
+        for left, right, target in zip(_flat(a), _flat(b), _flat(out), strict=True):
+            torch.mm(left, right, out=target)
+
+
+def _is_matrix(matrices: Tensor) -> bool:
+    """Whether both pairs of digits merge without a copy."""
+    sizes, strides = matrices.shape, matrices.stride()
+    return all(1 in sizes[high : high + 2] or strides[high] == sizes[high + 1] * strides[high + 1] for high in (1, 3))
+
+
+def _flat(matrices: Tensor) -> Tensor:
+    """`(groups, rows, columns)`. A copy keeps its source's innermost direction, since transposing is slow."""
+    if min(matrices.stride(axis) if matrices.shape[axis] > 1 else 1 << 62 for axis in (1, 2)) == 1:
+        return transposed(matrices).flatten(3).flatten(1, 2).mT
+    return matrices.flatten(3).flatten(1, 2)

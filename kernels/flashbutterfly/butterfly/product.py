@@ -1,0 +1,93 @@
+"""The operator: its specification, its checks and its gradients."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flashbutterfly import backends
+from flashbutterfly.butterfly import matmul
+from flashbutterfly.validation import is_autocasting
+
+
+def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor:
+    """Multiplies by a block-diagonal matrix: `y[b,g,o,p,c] = sum over i, j of blocks[g,o,p,i,j] x[b,g,i,j,c]`.
+
+    A block's rows and its columns each have two digits. So the permutation between two factors, which swaps a digit
+    with the group, is a transposed view of `x`, and a backend can fold it into its loads.
+
+    Args:
+        blocks: `(groups, o, p, i, j)`.
+        x: `(batch, groups, i, j, columns)`, with any strides.
+        backend: As in `long_conv`. `"torch"` and `"direct"` are both the formula above.
+
+    Returns:
+        A contiguous `(batch, groups, o, p, columns)`.
+    """
+    if backend not in backends.BACKENDS:
+        raise ValueError(f"`backend` must be one of {backends.BACKENDS}, got {backend!r}")
+    if blocks.ndim != 5 or x.ndim != 5 or x.shape[1:4] != (len(blocks), *blocks.shape[3:]):
+        raise ValueError(
+            "`blocks` and `x` must have shapes (groups, o, p, i, j) and (batch, groups, i, j, columns), "
+            f"got {tuple(blocks.shape)} and {tuple(x.shape)}"
+        )
+    if blocks.device != x.device:
+        raise ValueError(f"`blocks` is on device {blocks.device}, but `x` is on {x.device}")
+    if is_autocasting(x) and x.dtype != torch.float64:  # as for any matrix product
+        blocks, x = (tensor.to(torch.get_autocast_dtype(x.device.type)) for tensor in (blocks, x))
+    if blocks.dtype != x.dtype:
+        raise TypeError(f"`blocks` must have the dtype of `x`, {x.dtype}, got {blocks.dtype}")
+    if backend in ("torch", "direct") or torch.compiler.is_exporting():
+        return torch.einsum("gopij,bgijc->bgopc", blocks, x).contiguous()
+    return _product(blocks, x, backend)
+
+
+@torch.library.custom_op("flashbutterfly::block_product", mutates_args=())
+def _product(blocks: Tensor, x: Tensor, backend: str) -> Tensor:
+    y = _empty_product(blocks, x, backend)
+    matmul.run(blocks, _batch_by_columns(x), _batch_by_columns(y), backend)
+    return y
+
+
+@torch.library.custom_op("flashbutterfly::block_gradient", mutates_args=())
+def _gradient(grad_y: Tensor, x: Tensor, backend: str) -> Tensor:
+    grad_blocks = _empty_gradient(grad_y, x, backend)
+    matmul.run(_batch_by_columns(grad_y), matmul.transposed(_batch_by_columns(x)), grad_blocks, backend)
+    return grad_blocks
+
+
+def _empty_product(blocks: Tensor, x: Tensor, backend: str) -> Tensor:
+    return x.new_empty(x.shape[0], *blocks.shape[:3], x.shape[4])
+
+
+def _empty_gradient(grad_y: Tensor, x: Tensor, backend: str) -> Tensor:
+    return x.new_empty(*grad_y.shape[1:4], *x.shape[2:4])
+
+
+def _batch_by_columns(signal: Tensor) -> Tensor:
+    return signal.movedim(0, 3)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    *tensors, ctx.backend = inputs
+    ctx.save_for_backward(*tensors)
+
+
+def _differentiate_product(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
+    (blocks, x), (wants_blocks, wants_x, _) = ctx.saved_tensors, ctx.needs_input_grad
+    return (
+        _gradient(grad_y, x, ctx.backend) if wants_blocks else None,
+        _product(matmul.transposed(blocks), grad_y, ctx.backend) if wants_x else None,
+        None,
+    )
+
+
+def _differentiate_gradient(ctx: Any, direction: Tensor) -> tuple[Tensor | None, ...]:
+    grad_y, x = ctx.saved_tensors
+    return _product(direction, x, ctx.backend), _product(matmul.transposed(direction), grad_y, ctx.backend), None
+
+
+_product.register_fake(_empty_product)
+_gradient.register_fake(_empty_gradient)
+_product.register_autograd(_differentiate_product, setup_context=_save)
+_gradient.register_autograd(_differentiate_gradient, setup_context=_save)

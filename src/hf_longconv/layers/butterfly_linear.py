@@ -1,0 +1,48 @@
+"""A linear layer whose matrix is a Butterfly (Monarch) matrix."""
+
+import torch
+from torch import Tensor, nn
+
+from flashbutterfly.butterfly import block_product
+
+
+class ButterflyLinear(nn.Module):
+    """Two block-diagonal factors with a permutation between.
+
+    Inputs and outputs come in blocks of `block_size`. `first` takes each input block to `rank` numbers for each output
+    block, and `second` takes those that an output block is sent to its features. So in the dense matrix, each square
+    of `block_size` has this rank.
+    """
+
+    def __init__(self, in_features: int, out_features: int, block_size: int, rank: int, std: float = 0.02) -> None:
+        """A fresh layer's output has the variance of a dense one's whose weights have the deviation `std`."""
+        super().__init__()
+        self.in_features, self.out_features = in_features, out_features
+        inputs, outputs = in_features // block_size, out_features // block_size
+        self.first = nn.Parameter(torch.empty(inputs, outputs, rank, block_size))
+        self.second = nn.Parameter(torch.empty(outputs, block_size, inputs, rank))
+        self.bias = nn.Parameter(torch.zeros(out_features))
+        self.factor_std = (std**2 / rank) ** 0.25  # a dense weight is a sum of `rank` products of two of these
+        for factor in (self.first, self.second):
+            nn.init.normal_(factor, std=self.factor_std)
+
+    def forward(self, x: Tensor, backend: str = "auto") -> Tensor:
+        inputs, _, _, block_size = self.first.shape
+        sent = block_product(self.first[:, :, :, None], x.reshape(-1, inputs, 1, block_size, 1), backend=backend)
+        y = block_product(self.second[:, None], sent.transpose(1, 2), backend=backend)
+        y += self.bias.view(y.shape[1:])  # in place, because fresh memory of this size costs as much as the sum
+        return y.view(*x.shape[:-1], self.out_features)
+
+    @torch.no_grad()
+    def project(self, weight: Tensor) -> None:
+        """Becomes the nearest such matrix to an `(out, in)` one, by an SVD of each square (Dao et al. 2022)."""
+        inputs, outputs, rank, block_size = self.first.shape
+        squares = weight.double().reshape(outputs, block_size, inputs, block_size).transpose(1, 2)
+        left, values, right = torch.linalg.svd(squares)
+        scales = values[..., :rank].sqrt()
+        self.first.copy_((scales[..., None] * right[:, :, :rank]).transpose(0, 1))
+        self.second.copy_((left[..., :rank] * scales[:, :, None]).transpose(1, 2))
+
+    def extra_repr(self) -> str:
+        *_, rank, block_size = self.first.shape
+        return f"in_features={self.in_features}, out_features={self.out_features}, {block_size=}, {rank=}"
