@@ -1,13 +1,16 @@
-"""Trains a small byte-level long-convolution model and a GPT-2 of the same width and depth, and scores both."""
+"""Trains small byte-level models of one width and depth, and scores them: ours, GPT-2 and Butterfly GPT-2."""
 
 import argparse
+import functools
 import math
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedModel, TrainingArguments, set_seed
+from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedModel, TrainingArguments, set_seed
 
-from hf_longconv import LongConvConfig, LongConvForCausalLM, LongConvTrainer
+from hf_longconv import ButterflyGPT2Config, LongConvConfig, LongConvForCausalLM, LongConvTrainer
 from hf_longconv.data.byte_level import ByteBlocks
 from timing import describe_machine
 
@@ -29,12 +32,26 @@ def long_conv_model() -> PreTrainedModel:
     )
 
 
-def gpt2_model() -> PreTrainedModel:
-    config = GPT2Config(
-        vocab_size=256, n_positions=LENGTH, n_embd=WIDTH, n_layer=DEPTH, n_head=HEADS, bos_token_id=0, eos_token_id=0
+def gpt2_model(config_class: Any = GPT2Config, **fields: int) -> PreTrainedModel:
+    config = config_class(
+        vocab_size=256,
+        n_positions=LENGTH,
+        n_embd=WIDTH,
+        n_layer=DEPTH,
+        n_head=HEADS,
+        bos_token_id=0,
+        eos_token_id=0,
+        **fields,
     )
     config.resid_pdrop = config.embd_pdrop = config.attn_pdrop = 0.0  # ours has no dropout either
-    return GPT2LMHeadModel(config)
+    return AutoModelForCausalLM.from_config(config)
+
+
+MODELS: dict[str, Callable[[], PreTrainedModel]] = {
+    "long-conv": long_conv_model,
+    "gpt2": gpt2_model,
+    "butterfly": functools.partial(gpt2_model, ButterflyGPT2Config, butterfly_block_size=32),
+}
 
 
 def train_and_score(model: PreTrainedModel, train: bytes, valid: bytes, steps: int, seed: int) -> float:
@@ -62,15 +79,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("train_file", type=Path)
     parser.add_argument("validation_file", type=Path, help=f"its first {SCORED_BYTES:,} bytes are scored")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     train, valid = options.train_file.read_bytes(), options.validation_file.read_bytes()[:SCORED_BYTES]
 
     rows = []
-    for build in (long_conv_model, gpt2_model):
+    for name in options.models:
         set_seed(options.seed)
-        model = build()
+        model = MODELS[name]()
         bits = train_and_score(model, train, valid, options.steps, options.seed)
         rows.append(f"| `{type(model).__name__}` | {model.num_parameters():,} | {bits:.3f} |")
     print(f"\n{describe_machine()}\n\n| Model | Parameters | Bits per byte |\n|---|--:|--:|")

@@ -2,6 +2,12 @@
 
 from hf_longconv import convert
 from hf_longconv.models import auto
+from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
+from hf_longconv.models.butterfly_gpt2.modeling import (
+    ButterflyGPT2ForSequenceClassification,
+    ButterflyGPT2LMHeadModel,
+    ButterflyGPT2Model,
+)
 from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
 from hf_longconv.models.longconv.classification import LongConvForSequenceClassification, LongConvForTokenClassification
 from hf_longconv.models.longconv.configuration import LongConvConfig
@@ -12,6 +18,10 @@ from hf_longconv.training.parameter_groups import parameter_groups
 from hf_longconv.training.trainer import LongConvTrainer
 
 __all__ = [
+    "ButterflyGPT2Config",
+    "ButterflyGPT2ForSequenceClassification",
+    "ButterflyGPT2LMHeadModel",
+    "ButterflyGPT2Model",
     "LongConvConfig",
     "LongConvForCausalLM",
     "LongConvForMaskedLM",
@@ -24,4 +34,5 @@ __all__ = [
     "parameter_groups",
 ]
 
+auto.register(ButterflyGPT2Config, globals())
 auto.register(LongConvConfig, globals(), PixelSequenceImageProcessor)

@@ -32,6 +32,8 @@ def assert_cached_equals_uncached(model, **options):
 
 
 class GenerationChecks:
+    exits_early = True
+
     @pytest.mark.parametrize(
         "options",
         [{}, {"do_sample": True, "num_return_sequences": 2}, {"num_beams": 3, "num_return_sequences": 2}],
@@ -52,6 +54,8 @@ class GenerationChecks:
 
     @pytest.mark.parametrize("method", ["assistant", "prompt lookup", "early exit", "chunked prefill", "own cache"])
     def test_other_ways_to_decode_give_the_greedy_result(self, model, make_model, method):
+        if method == "early exit" and not self.exits_early:
+            pytest.skip("this model always runs all its layers")
         ids = tokens(1, 5).repeat(1, 8)
         assistant = make_model()
         assistant.generation_config.update(num_assistant_tokens=25, assistant_confidence_threshold=0)

@@ -1,44 +1,99 @@
-"""Convert a checkpoint of the authors' H3 code into a folder that `from_pretrained` loads."""
+"""Convert a checkpoint of the authors' H3 code, or make a Butterfly model from a GPT-2."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
+import torch
+from torch import Tensor
 from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_longconv import LongConvForCausalLM
 from hf_longconv.commands import output_folder
+from hf_longconv.convert.gpt2 import from_gpt2, load_gpt2
 from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference, suppress_padding_rows
+from hf_longconv.convert.repair import REPAIR_STEPS
+from hf_longconv.data.text_files import read_text
 
 _GPT2 = "openai-community/gpt2"
+_H3_FLAGS = ("num_attention_heads", "kernel_length", "squash")
+_GPT2_FLAGS = ("butterfly_block_size", "butterfly_rank", "repair_steps")
+_REPAIR_FLAGS = ("repair_steps", "encoding")
+_WEIGHT_SUFFIXES = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
+_REPAIR_ROWS, _REPAIR_LENGTH = 64, 256
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", type=Path, help="a safetensors file, a state dict or a Lightning checkpoint")
+    parser.add_argument("checkpoint", help="an H3 model's file, or a GPT-2's folder or Hub id")
     parser.add_argument("--output_dir", type=Path, required=True)
-    parser.add_argument("--num_attention_heads", type=int, help="needed if the model has attention")
-    parser.add_argument("--kernel_length", type=int, help="needed for a state-space model: the longest exact input")
-    parser.add_argument(
-        "--squash", type=float, default=0.0, help="the λ that a long-convolution model was trained with"
-    )
-    parser.add_argument("--tokenizer_name", help=f"a folder or a Hub id (default: {_GPT2}, if the vocabulary fits it)")
+    parser.add_argument("--tokenizer_name", help=f"by default the model's own, or {_GPT2} if the vocabulary fits it")
+    h3 = parser.add_argument_group("H3")
+    h3.add_argument("--num_attention_heads", type=int, help="needed if the model has attention")
+    h3.add_argument("--kernel_length", type=int, help="needed for a state-space model: the longest exact input")
+    h3.add_argument("--squash", type=float, help="the λ that a long-convolution model was trained with (default: 0)")
+    gpt2 = parser.add_argument_group("GPT-2")
+    gpt2.add_argument("--butterfly_block_size", type=int, help="by default the largest that fits, up to 256")
+    gpt2.add_argument("--butterfly_rank", type=int, help="by default 5/32 of the block size")
+    gpt2.add_argument("--text", type=Path, metavar="FILE", help="text on which to fit each MLP to its original")
+    gpt2.add_argument("--encoding", help="of FILE, if it is not UTF-8 and has no byte-order mark")
+    gpt2.add_argument("--repair_steps", type=int, help=f"for each MLP (default: {REPAIR_STEPS})")
 
 
 def run(options: argparse.Namespace) -> None:
     output_folder.check_writable(options.output_dir)
-    model = from_reference(
-        options.checkpoint,
-        num_attention_heads=options.num_attention_heads,
-        kernel_length=options.kernel_length,
-        squash=options.squash,
-    )
-    name = options.tokenizer_name or (_GPT2 if model.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
-    tokenizer = None if name is None else _attach_tokenizer(model, name)
+    path = Path(options.checkpoint)
+    is_file = path.is_file() or path.suffix in _WEIGHT_SUFFIXES
+    model, tokenizer = (_convert_h3 if is_file else _convert_gpt2)(options)
     with output_folder.writing(options.output_dir) as folder:
         model.save_pretrained(folder)
         if tokenizer is not None:
             tokenizer.save_pretrained(folder)
-    print(f"Saved {model.num_parameters():,} parameters to {options.output_dir}, with squash {model.config.squash}.")
-    print(f"Tokenizer: {name or 'none. The vocabulary is not that of GPT-2; name one with --tokenizer_name.'}")
+    print(f"Saved a {type(model).__name__} of {model.num_parameters():,} parameters to {options.output_dir}.")
+    if tokenizer is None:
+        print("It has no tokenizer, because the vocabulary is not that of GPT-2. Name one with --tokenizer_name.")
+
+
+def _given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _convert_h3(options: argparse.Namespace) -> tuple[Any, Any]:
+    for name in _given(options, (*_GPT2_FLAGS, "text", "encoding")):
+        raise ValueError(f"--{name} is for a GPT-2, given as a folder or a Hub id, and {options.checkpoint} is a file")
+    model = from_reference(options.checkpoint, **_given(options, _H3_FLAGS))
+    print(f"Squash: {model.config.squash}")
+    source = options.tokenizer_name or (_GPT2 if model.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    return model, None if source is None else _attach_tokenizer(model, source)
+
+
+def _convert_gpt2(options: argparse.Namespace) -> tuple[Any, Any]:
+    for name in _given(options, _H3_FLAGS):
+        raise ValueError(f"--{name} is for an H3 model's file, and {options.checkpoint} is not a file")
+    for name in _given(options, () if options.text else _REPAIR_FLAGS):
+        raise ValueError(f"--{name} needs --text")
+    text = read_text(options.text, options.encoding) if options.text else None
+    dense = load_gpt2(options.checkpoint)
+    has_own = not Path(options.checkpoint).is_dir() or any(
+        Path(options.checkpoint, name).exists() for name in ("tokenizer.json", "tokenizer_config.json", "vocab.json")
+    )
+    source = options.tokenizer_name or (options.checkpoint if has_own else None)
+    source = source or (_GPT2 if dense.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    tokenizer = None if source is None else AutoTokenizer.from_pretrained(source)
+    if text is None:
+        print("Without --text the MLPs are only projected, and the model is hardly usable until it is trained.")
+    rows = None if text is None else _repair_rows(text, tokenizer, min(_REPAIR_LENGTH, dense.config.n_positions))
+    return from_gpt2(dense, repair_ids=rows, **_given(options, _GPT2_FLAGS)), tokenizer
+
+
+def _repair_rows(text: str, tokenizer: Any, length: int) -> Tensor:
+    """Rows from all over the text."""
+    if tokenizer is None:
+        raise ValueError("--text needs a tokenizer, and the model has none; name one with --tokenizer_name")
+    tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
+    if len(tokens) < length:
+        raise ValueError(f"--text has {len(tokens)} tokens, and the repair needs at least {length}")
+    rows = tokens.unfold(0, length, length)
+    return rows[torch.linspace(0, len(rows) - 1, min(len(rows), _REPAIR_ROWS)).round().long()]
 
 
 def _attach_tokenizer(model: LongConvForCausalLM, name: str) -> PreTrainedTokenizerBase:

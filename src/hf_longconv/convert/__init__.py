@@ -1,5 +1,6 @@
 """Checkpoints of other code bases in, our models out."""
 
+from hf_longconv.convert.gpt2 import from_gpt2
 from hf_longconv.convert.reference import from_reference
 
-__all__ = ["from_reference"]
+__all__ = ["from_gpt2", "from_reference"]

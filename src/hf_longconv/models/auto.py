@@ -7,12 +7,13 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 
-def register(config_class: Any, classes: Mapping[str, Any], image_processor: type) -> None:
+def register(config_class: Any, classes: Mapping[str, Any], image_processor: type | None = None) -> None:
     """`classes` holds the models that the config names."""
     transformers.AutoConfig.register(config_class.model_type, config_class)
     for auto_class, name in config_class.auto_classes.items():
         if auto_class != "AutoConfig":
             getattr(transformers, auto_class).register(config_class, classes[name])
-    transformers.AutoImageProcessor.register(config_class, image_processor_classes={"pil": image_processor})
+    if image_processor is not None:
+        transformers.AutoImageProcessor.register(config_class, image_processor_classes={"pil": image_processor})
     # `Trainer` shifts the labels for label smoothing only if it finds the class in this table.
     MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[config_class.model_type] = config_class.auto_classes["AutoModelForCausalLM"]

@@ -1,9 +1,6 @@
 """The configuration of a long-convolution model."""
 
-import dataclasses
-import difflib
 import math
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -11,11 +8,10 @@ from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
 
 from flashbutterfly import BACKENDS, MAX_LENGTH
-from hf_longconv.hub.remote_code import SavesShim
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.regularization import SMOOTH_DOMAINS
+from hf_longconv.models.checked_config import FORMAT_VERSION, CheckedConfig
 
-FORMAT_VERSION = 1
 CONV_LAYER_TYPE = "long_conv"
 
 _PAPER_ATTENTION_LAYERS = (1, 8)
@@ -27,7 +23,7 @@ _FIXED_FIELDS: dict[str, dict[str, Any]] = {
 
 
 @strict
-class LongConvConfig(SavesShim, PreTrainedConfig):
+class LongConvConfig(CheckedConfig, PreTrainedConfig):
     """The defaults are the paper's best OpenWebText model. A config that only shrinks the sizes is valid.
 
     Args:
@@ -132,10 +128,6 @@ class LongConvConfig(SavesShim, PreTrainedConfig):
     def validate_layer_type(self) -> None:
         """Replaces the base class's check, which knows only Transformers' own types."""
 
-    def validate_format_version(self) -> None:
-        readable = self.format_version <= FORMAT_VERSION
-        self._require("format_version", readable, f"at most {FORMAT_VERSION} (upgrade hf-longconv to read newer files)")
-
     def validate_sizes(self) -> None:
         for name in ("vocab_size", "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
             self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
@@ -175,19 +167,3 @@ class LongConvConfig(SavesShim, PreTrainedConfig):
         if layers and self.num_attention_heads:
             divides = self.hidden_size % self.num_attention_heads == 0
             self._require("num_attention_heads", divides, f"a divisor of `hidden_size` ({self.hidden_size})")
-
-    def _require(self, name: str, holds: bool, what: str) -> None:
-        if not holds:
-            raise ValueError(f"`{name}` must be {what}, got {getattr(self, name)!r}")
-
-    def _warn_of_misspellings(self, extras: Collection[str]) -> None:
-        # Other libraries keep fields of their own in a config, so an unknown name cannot be an error.
-        fields = [field.name for field in dataclasses.fields(self)]
-        for name in extras:
-            close = difflib.get_close_matches(name, fields, n=1, cutoff=0.8)
-            if close and not name.endswith("_token_id"):
-                warnings.warn(f"LongConvConfig has no field `{name}`. Did you mean `{close[0]}`?", stacklevel=5)
-
-    def _remove_keys_not_serialized(self, d: dict[str, Any]) -> None:
-        d.pop("conv_backend", None)
-        super()._remove_keys_not_serialized(d)

@@ -1,0 +1,1 @@
+"""GPT-2 with Butterfly matrices in its MLPs."""

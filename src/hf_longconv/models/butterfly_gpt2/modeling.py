@@ -1,0 +1,89 @@
+"""Transformers' GPT-2 with its MLPs replaced."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, GPT2PreTrainedModel, initialization
+from transformers.activations import ACT2FN
+
+from hf_longconv.hub.model import HubModel
+from hf_longconv.layers.butterfly_linear import ButterflyLinear
+from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
+
+_FUSED = {"gelu_new": "gelu_pytorch_tanh"}  # the same function, in one pass over memory in place of eight
+
+
+def _residual_std(config: ButterflyGPT2Config) -> float:
+    return config.initializer_range / math.sqrt(2 * config.n_layer)
+
+
+class ButterflyMLP(nn.Module):
+    """Its layers are not named as GPT-2's, so that LoRA's `c_proj` means attention's alone."""
+
+    def __init__(self, config: ButterflyGPT2Config) -> None:
+        super().__init__()
+        self.config = config
+        blocks: Any = config.butterfly_block_size, config.butterfly_rank
+        self.up = ButterflyLinear(config.n_embd, config.mlp_size, blocks[0], blocks[1], config.initializer_range)
+        self.down = ButterflyLinear(config.mlp_size, config.n_embd, blocks[0], blocks[1], _residual_std(config))
+        self.act = ACT2FN[_FUSED.get(config.activation_function, config.activation_function)]
+        self.dropout = nn.Dropout(config.resid_pdrop)
+
+    def forward(self, hidden_states: Tensor) -> Tensor:
+        backend = self.config.butterfly_backend
+        return self.dropout(self.down(self.act(self.up(hidden_states, backend)), backend))
+
+
+class ButterflyGPT2PreTrainedModel(HubModel, GPT2PreTrainedModel):
+    config: ButterflyGPT2Config
+
+    @torch.no_grad()
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if isinstance(module, ButterflyLinear):
+            initialization.normal_(module.first, std=module.factor_std)
+            initialization.normal_(module.second, std=module.factor_std)
+            initialization.zeros_(module.bias)
+        elif getattr(module, "writes_residual", False):
+            initialization.normal_(module.get_parameter("weight"), std=_residual_std(self.config))
+
+
+class ButterflyGPT2Model(ButterflyGPT2PreTrainedModel, GPT2Model):
+    config: ButterflyGPT2Config
+
+    def post_init(self) -> None:
+        """GPT-2's constructor ends here, before any weight is initialised or loaded."""
+        self.config.validate()  # overrides passed to `from_pretrained` have not been checked yet
+        block: Any
+        for block in self.h:
+            if not isinstance(block.mlp, ButterflyMLP):
+                block.mlp = ButterflyMLP(self.config)
+            # Outside its own tree, Transformers initialises leaves only, and would lose GPT-2's scaling of these.
+            for attention in filter(None, (block.attn, getattr(block, "crossattention", None))):
+                attention.c_proj.writes_residual = True
+        super().post_init()
+
+
+class ButterflyGPT2LMHeadModel(ButterflyGPT2PreTrainedModel, GPT2LMHeadModel):
+    config: ButterflyGPT2Config
+
+    def __init__(self, config: ButterflyGPT2Config) -> None:
+        GPT2PreTrainedModel.__init__(self, config)  # the head's own constructor would build a dense body
+        self.transformer = ButterflyGPT2Model(config)
+        self.lm_head = nn.Linear(config.n_embd, config.vocab_size, bias=False)
+        self.loss_type = "ForCausalLM"  # Transformers cannot tell it from this name
+        self.post_init()
+
+
+class ButterflyGPT2ForSequenceClassification(ButterflyGPT2PreTrainedModel, GPT2ForSequenceClassification):
+    config: ButterflyGPT2Config
+    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
+
+    def __init__(self, config: ButterflyGPT2Config) -> None:
+        GPT2PreTrainedModel.__init__(self, config)
+        self.num_labels = config.num_labels
+        self.transformer = ButterflyGPT2Model(config)
+        self.score = nn.Linear(config.n_embd, config.num_labels or 0, bias=False)
+        self.post_init()

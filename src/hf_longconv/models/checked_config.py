@@ -1,0 +1,38 @@
+"""What all our configs check and save."""
+
+import dataclasses
+import difflib
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+from hf_longconv.hub.remote_code import SavesShim
+
+FORMAT_VERSION = 1
+
+
+class CheckedConfig(SavesShim):
+    """It comes before `PreTrainedConfig` among a config's bases."""
+
+    format_version: int
+
+    def validate_format_version(self) -> None:
+        readable = self.format_version <= FORMAT_VERSION
+        self._require("format_version", readable, f"at most {FORMAT_VERSION} (upgrade hf-longconv to read newer files)")
+
+    def _require(self, name: str, holds: bool, what: str) -> None:
+        if not holds:
+            raise ValueError(f"`{name}` must be {what}, got {getattr(self, name)!r}")
+
+    def _warn_of_misspellings(self, extras: Collection[str]) -> None:
+        # Other libraries keep fields of their own in a config, so an unknown name cannot be an error.
+        fields = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        for name in extras:
+            close = difflib.get_close_matches(name, fields, n=1, cutoff=0.8)
+            if close and not name.endswith("_token_id"):
+                warnings.warn(f"{type(self).__name__} has no field `{name}`. Did you mean `{close[0]}`?", stacklevel=5)
+
+    def _remove_keys_not_serialized(self, d: dict[str, Any]) -> None:
+        for name in ("conv_backend", "butterfly_backend"):  # they suit a machine, not a model
+            d.pop(name, None)
+        super()._remove_keys_not_serialized(d)  # type: ignore[misc]
