@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 # A failed compilation does not fail the install, so old libraries must go first.
 LIBRARIES := kernels/flashbutterfly/cpu/libcore_*.so
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/flashbutterfly/cpu/core/*)
