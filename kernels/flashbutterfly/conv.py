@@ -1,12 +1,11 @@
 """The public operator."""
 
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from flashbutterfly import direct, ops
 from flashbutterfly.backends import BACKENDS
 from flashbutterfly.operands import Operands
-from flashbutterfly.validation import validate
+from flashbutterfly.validation import refuse_tangents, validate
 
 
 def long_conv(
@@ -44,7 +43,5 @@ def long_conv(
     validate(operands)
     if backend == "direct":  # exporters must see its plain operations, which a custom operator would hide
         return direct.long_conv(operands)
-    if any(tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in operands):
-        # A custom operator would drop the tangent without a word.
-        raise RuntimeError("the FFT backends of `long_conv` have no forward-mode derivative; use backend='direct'")
+    refuse_tangents("long_conv", *operands)
     return ops.long_conv(*operands, backend)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from flashbutterfly.operands import Operands
 
@@ -25,6 +26,12 @@ def validate(operands: Operands) -> None:
             raise ValueError(f"`{name}` is on device {tensor.device}, but `u` is on {u.device}")
         _check_shape(name, tensor, u)
         _check_dtype(name, tensor, u)
+
+
+def refuse_tangents(name: str, *tensors: Tensor | None) -> None:
+    """A custom operator would drop them without a word."""
+    if any(tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise RuntimeError(f"this backend of `{name}` has no forward-mode derivative; use backend='direct'")
 
 
 def is_autocasting(u: Tensor) -> bool:

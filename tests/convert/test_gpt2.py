@@ -1,6 +1,13 @@
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2LMHeadModel
+from transformers import (
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    GPT2ForSequenceClassification,
+    GPT2ForTokenClassification,
+    GPT2LMHeadModel,
+    GPT2Model,
+)
 
 from hf_longconv import ButterflyGPT2LMHeadModel
 from hf_longconv.cli import main
@@ -11,6 +18,7 @@ from support.gpt2 import dense_matrix, tiny_gpt2
 from support.models import assert_close, randomized, tiny_model, tokens
 from support.numerics import relative_error
 
+FULL_RANK = {"butterfly_block_size": 8, "butterfly_rank": 8}
 BLOCKS = {"butterfly_block_size": 8, "butterfly_rank": 3}
 
 
@@ -74,3 +82,48 @@ def test_command_converts_a_hub_model_with_the_users_text(tmp_path, repo_id, cap
         model.transformer.h[0].mlp.up.first, from_gpt2(repo_id, butterfly_block_size=8).transformer.h[0].mlp.up.first
     )
     assert AutoTokenizer.from_pretrained(tmp_path / "out")("A")["input_ids"] == [65]
+
+
+@pytest.mark.parametrize("kind", [GPT2Model, GPT2ForSequenceClassification, GPT2LMHeadModel])
+def test_heads_and_learned_activations_are_copied(tmp_path, kind):
+    dense, ids = tiny_gpt2(kind, activation_function="prelu"), tokens(2, 12)
+    if kind is GPT2LMHeadModel:  # untied, though the config says otherwise
+        dense.lm_head.weight = torch.nn.Parameter(torch.randn_like(dense.lm_head.weight))
+    dense.save_pretrained(tmp_path)
+    for source in [dense] if kind is GPT2Model else [dense, tmp_path]:
+        assert_close(from_gpt2(source, **FULL_RANK)(ids)[0], dense(ids)[0])
+
+
+def test_repair_takes_lists_in_inference_mode_and_its_steps_need_tokens():
+    dense, ids = tiny_gpt2(GPT2LMHeadModel), tokens(3, 12)
+    with torch.inference_mode():
+        model = from_gpt2(dense, repair_ids=ids.tolist(), repair_steps=2)
+    assert model(ids).logits.requires_grad
+    with pytest.raises(ValueError, match="needs `repair_ids`"):
+        from_gpt2(dense, repair_steps=2)
+    with pytest.raises(ValueError, match=r"`n_inner` \(37\) share no"):
+        from_gpt2(tiny_gpt2(GPT2LMHeadModel, n_inner=37))
+
+
+def test_command_names_what_is_wrong_with_a_checkpoint(tmp_path, capsys):
+    def error(checkpoint, *flags):
+        assert main(["convert", str(tmp_path / checkpoint), "--output_dir", str(tmp_path / "out"), *flags]) == 1
+        return capsys.readouterr().err
+
+    tiny_gpt2(GPT2ForTokenClassification).save_pretrained(tmp_path / "tagger")
+    tiny_gpt2(GPT2LMHeadModel).save_pretrained(tmp_path / "model")
+    byte_tokenizer().save_pretrained(tmp_path / "bytes")
+    assert "`classifier.bias`, which would be lost" in error("tagger")
+    assert "config.json" in error("absent")
+    assert "config.json" in error("bytes")
+    assert "pass its folder" in error("model/model.safetensors")
+    assert "257 tokens" in error("model", f"--tokenizer_name={tmp_path / 'bytes'}")
+    assert "holds no tokenizer" in error("model", f"--tokenizer_name={tmp_path / 'model'}")
+    (tmp_path / "model" / "model.safetensors").write_bytes(b"cut")
+    assert "truncated" in error("model")
+
+
+def test_command_makes_up_no_tokenizer_for_a_hub_model_without_one(tmp_path, repo_id):
+    tiny_gpt2(GPT2LMHeadModel).push_to_hub(repo_id)
+    assert main(["convert", repo_id, "--output_dir", str(tmp_path / "out")]) == 0
+    assert not list(tmp_path.glob("out/tokenizer*"))

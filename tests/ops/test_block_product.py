@@ -107,3 +107,16 @@ def test_a_wrong_kernel_is_caught_on_first_use(monkeypatch):
 def test_bad_operands_are_named(x, error, message):
     with pytest.raises(error, match=f"`blocks`.*{message}"):
         block_product(torch.ones(2, 1, 3, 1, 4), x)
+
+
+def test_complex_numbers_and_forward_mode_are_refused_where_they_would_be_wrong():
+    blocks, x = torch.randn(2, 1, 3, 1, 4), torch.randn(5, 2, 1, 4, 1)
+    with pytest.raises(TypeError, match="complex64"):
+        block_product(blocks.cfloat(), x.cfloat())
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(x, x)
+        with pytest.raises(RuntimeError, match="forward-mode"):
+            block_product(blocks, dual)
+        torch.testing.assert_close(
+            *torch.autograd.forward_ad.unpack_dual(block_product(blocks, dual, backend="direct"))
+        )

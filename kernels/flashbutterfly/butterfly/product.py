@@ -7,7 +7,7 @@ from torch import Tensor
 
 from flashbutterfly import backends
 from flashbutterfly.butterfly import matmul
-from flashbutterfly.validation import is_autocasting
+from flashbutterfly.validation import is_autocasting, refuse_tangents
 
 
 def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor:
@@ -33,12 +33,15 @@ def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor
         )
     if blocks.device != x.device:
         raise ValueError(f"`blocks` is on device {blocks.device}, but `x` is on {x.device}")
+    if not (blocks.is_floating_point() and x.is_floating_point()):
+        raise TypeError(f"`blocks` and `x` must have a real floating-point dtype, got {blocks.dtype} and {x.dtype}")
     if is_autocasting(x) and x.dtype != torch.float64:  # as for any matrix product
         blocks, x = (tensor.to(torch.get_autocast_dtype(x.device.type)) for tensor in (blocks, x))
     if blocks.dtype != x.dtype:
         raise TypeError(f"`blocks` must have the dtype of `x`, {x.dtype}, got {blocks.dtype}")
     if backend in ("torch", "direct") or torch.compiler.is_exporting():
         return torch.einsum("gopij,bgijc->bgopc", blocks, x).contiguous()
+    refuse_tangents("block_product", blocks, x)
     return _product(blocks, x, backend)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AutoTokenizer, PreTrainedTokenizerBase
+from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
 from hf_longconv import LongConvForCausalLM
 from hf_longconv.commands import output_folder
 from hf_longconv.convert.gpt2 import from_gpt2, load_gpt2
 from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference, suppress_padding_rows
 from hf_longconv.convert.repair import REPAIR_STEPS
+from hf_longconv.data.saved_tokenizer import has_tokenizer, load_tokenizer
 from hf_longconv.data.text_files import read_text
 
 _GPT2 = "openai-community/gpt2"
@@ -43,6 +44,8 @@ def run(options: argparse.Namespace) -> None:
     output_folder.check_writable(options.output_dir)
     path = Path(options.checkpoint)
     is_file = path.is_file() or path.suffix in _WEIGHT_SUFFIXES
+    if is_file and _is_beside_gpt2_config(path):
+        raise ValueError(f"{path} is beside a GPT-2's config.json. To convert that model, pass its folder")
     model, tokenizer = (_convert_h3 if is_file else _convert_gpt2)(options)
     with output_folder.writing(options.output_dir) as folder:
         model.save_pretrained(folder)
@@ -51,6 +54,11 @@ def run(options: argparse.Namespace) -> None:
     print(f"Saved a {type(model).__name__} of {model.num_parameters():,} parameters to {options.output_dir}.")
     if tokenizer is None:
         print("It has no tokenizer, because the vocabulary is not that of GPT-2. Name one with --tokenizer_name.")
+
+
+def _is_beside_gpt2_config(path: Path) -> bool:
+    is_saved = path.name in ("model.safetensors", "pytorch_model.bin") and path.with_name("config.json").is_file()
+    return is_saved and PreTrainedConfig.get_config_dict(path.parent)[0].get("model_type") == "gpt2"
 
 
 def _given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -73,12 +81,9 @@ def _convert_gpt2(options: argparse.Namespace) -> tuple[Any, Any]:
         raise ValueError(f"--{name} needs --text")
     text = read_text(options.text, options.encoding) if options.text else None
     dense = load_gpt2(options.checkpoint)
-    has_own = not Path(options.checkpoint).is_dir() or any(
-        Path(options.checkpoint, name).exists() for name in ("tokenizer.json", "tokenizer_config.json", "vocab.json")
-    )
-    source = options.tokenizer_name or (options.checkpoint if has_own else None)
-    source = source or (_GPT2 if dense.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
-    tokenizer = None if source is None else AutoTokenizer.from_pretrained(source)
+    own = options.checkpoint if has_tokenizer(options.checkpoint) else None
+    source = options.tokenizer_name or own or (_GPT2 if dense.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    tokenizer = None if source is None else load_tokenizer(source, dense.config.vocab_size)
     if text is None:
         print("Without --text the MLPs are only projected, and the model is hardly usable until it is trained.")
     rows = None if text is None else _repair_rows(text, tokenizer, min(_REPAIR_LENGTH, dense.config.n_positions))
@@ -97,9 +102,7 @@ def _repair_rows(text: str, tokenizer: Any, length: int) -> Tensor:
 
 
 def _attach_tokenizer(model: LongConvForCausalLM, name: str) -> PreTrainedTokenizerBase:
-    tokenizer, vocab_size = AutoTokenizer.from_pretrained(name), model.config.vocab_size
-    if len(tokenizer) > vocab_size:
-        raise ValueError(f"the tokenizer {name} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}")
+    tokenizer = load_tokenizer(name, model.config.vocab_size)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     tokenizer.model_max_length = max(tokenizer.model_max_length, model.config.kernel_length)
     for config in (model.config, model.generation_config):

@@ -2,64 +2,99 @@
 
 import copy
 import os
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import SafetensorError
 from torch import Tensor
 from tqdm.auto import tqdm
-from transformers import GPT2LMHeadModel, PreTrainedConfig
+from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, PreTrainedConfig, PreTrainedModel
 
-from hf_longconv.convert.repair import REPAIR_STEPS, repair
+from hf_longconv.convert.repair import REPAIR_STEPS, check_repair, repair
+from hf_longconv.models.butterfly_gpt2 import modeling
 from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
-from hf_longconv.models.butterfly_gpt2.modeling import ButterflyGPT2LMHeadModel
 
 _DENSE_ONLY = ("model_type", "architectures", "auto_map", "transformers_version", "_name_or_path")
+_COUNTERPARTS: dict[type, Any] = {
+    GPT2LMHeadModel: modeling.ButterflyGPT2LMHeadModel,
+    GPT2ForSequenceClassification: modeling.ButterflyGPT2ForSequenceClassification,
+    GPT2Model: modeling.ButterflyGPT2Model,
+}
+_OLD_MASKS = ("attn.bias", "attn.masked_bias")
 
 
+@torch.inference_mode(False)
 def from_gpt2(
-    source: str | os.PathLike[str] | GPT2LMHeadModel,
+    source: str | os.PathLike[str] | PreTrainedModel,
     *,
     butterfly_block_size: int | None = None,
     butterfly_rank: int | None = None,
-    repair_ids: Tensor | None = None,
-    repair_steps: int = REPAIR_STEPS,
-) -> ButterflyGPT2LMHeadModel:
+    repair_ids: Tensor | Sequence[Sequence[int]] | None = None,
+    repair_steps: int | None = None,
+) -> PreTrainedModel:
     """Copies all but the MLPs, whose matrices become the nearest Butterfly ones. The result is in float32.
 
     Args:
-        source: A folder, a Hub id, or a loaded model, which is left as it is.
+        source: A folder, a Hub id, or a loaded model, which is left as it is. A sequence classifier stays one.
         repair_ids: `(rows, length)` tokens of your text, without padding. Each MLP is then fitted to its original's
             outputs on them. Without this the model is hardly usable until it is trained.
-        repair_steps: For each MLP.
+        repair_steps: For each MLP. By default 200.
     """
+    if repair_ids is None and repair_steps is not None:
+        raise ValueError("`repair_steps` needs `repair_ids`")
     dense: Any = load_gpt2(source)
+    rows = None if repair_ids is None else torch.as_tensor(repair_ids)
+    steps = REPAIR_STEPS if repair_steps is None else repair_steps
+    if rows is not None:
+        check_repair(dense.config, rows, steps)
+
     fields = {name: value for name, value in dense.config.to_dict().items() if name not in _DENSE_ONLY}
     fields |= {"butterfly_block_size": butterfly_block_size, "butterfly_rank": butterfly_rank, "dtype": "float32"}
-    model: Any = ButterflyGPT2LMHeadModel(ButterflyGPT2Config(**fields)).to(dense.device).eval()
-    model.generation_config = copy.deepcopy(dense.generation_config)
-    model.load_state_dict(model.state_dict() | {k: v for k, v in dense.state_dict().items() if ".mlp." not in k})
-    blocks = list(zip(model.transformer.h, dense.transformer.h, strict=True))
+    if isinstance(dense, GPT2LMHeadModel):  # Transformers unties a head that differs, whatever the config says
+        fields["tie_word_embeddings"] = dense.lm_head.weight is dense.transformer.wte.weight
+    counterpart = next(ours for theirs, ours in _COUNTERPARTS.items() if isinstance(dense, theirs))
+    model = counterpart(ButterflyGPT2Config(**fields)).to(dense.device).eval()
+    if dense.can_generate():
+        model.generation_config = copy.deepcopy(dense.generation_config)
+    copied = {name: tensor for name, tensor in dense.state_dict().items() if ".mlp.c_" not in name}
+    model.load_state_dict(model.state_dict() | copied)
+    blocks = list(zip(model.base_model.h, dense.base_model.h, strict=True))
     for ours, theirs in tqdm(blocks, "Projecting", disable=None):
         for butterfly, original in ((ours.mlp.up, theirs.mlp.c_fc), (ours.mlp.down, theirs.mlp.c_proj)):
             butterfly.project(original.weight.T)
             with torch.no_grad():
                 butterfly.bias.copy_(original.bias)
-    if repair_ids is not None:
-        repair(model, dense, repair_ids, repair_steps)
+    if rows is not None:
+        repair(model, dense, rows, steps)
     return model
 
 
-def load_gpt2(source: str | os.PathLike[str] | GPT2LMHeadModel) -> GPT2LMHeadModel:
-    if isinstance(source, str | os.PathLike):
-        kind = PreTrainedConfig.get_config_dict(source)[0].get("model_type")
-    else:
-        kind = source.config.model_type if isinstance(source, GPT2LMHeadModel) else type(source).__name__
-    if kind != "gpt2":
-        raise ValueError(f"a dense GPT-2 language model is needed, and this one's `model_type` is {kind!r}")
-    if isinstance(source, GPT2LMHeadModel):
+def load_gpt2(source: str | os.PathLike[str] | PreTrainedModel) -> PreTrainedModel:
+    if not isinstance(source, str | os.PathLike):
+        if not (isinstance(source, tuple(_COUNTERPARTS)) and source.config.model_type == "gpt2"):
+            names = ", ".join(kind.__name__ for kind in _COUNTERPARTS)
+            raise ValueError(f"one of {names} is needed, not a {type(source).__name__}")
         return source
-    loaded: Any = GPT2LMHeadModel.from_pretrained(source, output_loading_info=True)
-    dense, report = loaded
-    if report["missing_keys"]:
-        raise ValueError(f"{source} lacks `{min(report['missing_keys'])}`")
+    path = Path(source)
+    if (path.exists() or path.is_absolute() or str(source).startswith(".")) and not (path / "config.json").is_file():
+        raise FileNotFoundError(f"{source} is not a folder that holds a config.json")
+    config = PreTrainedConfig.get_config_dict(source)[0]
+    if config.get("model_type") != "gpt2":
+        raise ValueError(f"a dense GPT-2 is needed, and the `model_type` of {source} is {config.get('model_type')!r}")
+    classifies = GPT2ForSequenceClassification.__name__ in (config.get("architectures") or ())
+    kind: Any = GPT2ForSequenceClassification if classifies else GPT2LMHeadModel
+    try:
+        dense, report = kind.from_pretrained(source, output_loading_info=True, ignore_mismatched_sizes=True)
+    except (SafetensorError, RuntimeError, EOFError) as error:
+        raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from None
+    faults = {
+        "lacks `{}`": report["missing_keys"],
+        "has a `{}` that does not fit its config": [name for name, *_ in report["mismatched_keys"]],
+        "has `{}`, which would be lost": [name for name in report["unexpected_keys"] if not name.endswith(_OLD_MASKS)],
+    }
+    for fault, names in faults.items():
+        if names:
+            raise ValueError(f"{source} {fault.format(min(names))}")
     return dense

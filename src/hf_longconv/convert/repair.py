@@ -12,18 +12,20 @@ _TOKENS_A_STEP = 512
 _LEARNING_RATE = 5e-3
 
 
-def repair(model: Any, dense: Any, input_ids: Tensor, steps: int) -> None:
-    """One forward pass, in which each MLP is fitted just before it runs, and so to inputs from repaired layers."""
-    config = model.config
+def check_repair(config: Any, input_ids: Tensor, steps: int) -> None:
     if input_ids.ndim != 2 or not input_ids.numel() or input_ids.shape[1] > config.n_positions:
         raise ValueError(
             f"`repair_ids` must have shape (rows, length <= {config.n_positions}), got {tuple(input_ids.shape)}"
         )
-    if input_ids.min() < 0 or input_ids.max() >= config.vocab_size:
+    if input_ids.is_floating_point() or input_ids.min() < 0 or input_ids.max() >= config.vocab_size:
         raise ValueError(f"`repair_ids` must be tokens of the model's vocabulary, which has {config.vocab_size}")
     if steps < 1:
         raise ValueError(f"`repair_steps` must be at least 1, got {steps}")
-    originals = {ours.mlp: theirs.mlp for ours, theirs in zip(model.transformer.h, dense.transformer.h, strict=True)}
+
+
+def repair(model: Any, dense: Any, input_ids: Tensor, steps: int) -> None:
+    """One forward pass, in which each MLP is fitted just before it runs, and so to inputs from repaired layers."""
+    originals = {ours.mlp: theirs.mlp for ours, theirs in zip(model.base_model.h, dense.base_model.h, strict=True)}
     generator = torch.Generator().manual_seed(0)
 
     def fit_first(mlp: nn.Module, arguments: tuple[Tensor]) -> None:
@@ -35,7 +37,7 @@ def repair(model: Any, dense: Any, input_ids: Tensor, steps: int) -> None:
     hooks = [mlp.register_forward_pre_hook(fit_first) for mlp in originals]
     try:
         with torch.no_grad(), tqdm(desc="Repairing", total=len(originals), disable=None) as bar:
-            model.eval().transformer(input_ids.to(model.device), use_cache=False)
+            model.eval().base_model(input_ids.to(model.device, torch.long), use_cache=False)
     finally:
         for hook in hooks:
             hook.remove()

@@ -7,12 +7,13 @@ import numpy
 from datasets import Dataset
 from PIL import Image
 from torch import Tensor
-from transformers import AutoImageProcessor, AutoTokenizer
+from transformers import AutoImageProcessor
 
 from hf_longconv.data import labels as labelling
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.lra.listops import listops_tokenizer
+from hf_longconv.data.saved_tokenizer import load_tokenizer
 from hf_longconv.models.longconv.image_processing import PixelSequenceImageProcessor, as_it_looks
 from hf_longconv.training.classification.options import Classification
 
@@ -25,10 +26,7 @@ def make_tokenizer(options: Classification) -> Any:
     if name is None:
         tokenizer = listops_tokenizer() if options.task == "listops" else byte_tokenizer()
     else:
-        try:
-            tokenizer = AutoTokenizer.from_pretrained(name)
-        except ValueError as error:
-            raise ValueError(f"{name} holds no tokenizer that can be loaded; name one with --tokenizer_name") from error
+        tokenizer = load_tokenizer(name)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     tokenizer.model_max_length = options.max_seq_length or tokenizer.model_max_length
     return tokenizer

@@ -1,0 +1,23 @@
+"""Loads the tokenizer of a folder or a Hub id."""
+
+from typing import Any
+
+from transformers import AutoTokenizer
+from transformers.utils import cached_file
+
+_FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.json", "vocab.txt")
+
+
+def has_tokenizer(source: str) -> bool:
+    """Given a model's config alone, Transformers makes up a tokenizer with no vocabulary."""
+    return any(cached_file(source, name, _raise_exceptions_for_missing_entries=False) for name in _FILES)
+
+
+def load_tokenizer(source: str, vocab_size: int | None = None) -> Any:
+    """`vocab_size` is that of the model which it must fit."""
+    if not has_tokenizer(source):
+        raise ValueError(f"{source} holds no tokenizer; name one with --tokenizer_name")
+    tokenizer = AutoTokenizer.from_pretrained(source)
+    if vocab_size is not None and len(tokenizer) > vocab_size:
+        raise ValueError(f"the tokenizer {source} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}")
+    return tokenizer
