@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The install compiles no bytecode, so without this every test process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 # A failed compilation does not fail the install, so old libraries must go first.

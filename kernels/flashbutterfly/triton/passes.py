@@ -27,8 +27,8 @@ Target = tuple[Tensor | None, Tensor | None]  # a result, if it is wanted, and i
 
 
 def vendor_options(kernel: Any, is_nvidia: bool) -> dict[str, Any]:
-    """Left alone, ptxas spills a few of `convolve`'s values to stay within 128 registers. AMD has no such option."""
-    return {"maxnreg": 255} if is_nvidia and kernel is kernels.convolve else {}
+    """Left alone, ptxas spills a few values of two kernels to use fewer registers. AMD has no such option."""
+    return {"maxnreg": 255} if is_nvidia and kernel.__name__ in ("convolve", "grouped_matmul") else {}
 
 
 def launch_now(kernel: Any, programs: int, arguments: Sequence[Any], options: dict[str, Any]) -> None:
