@@ -2,8 +2,6 @@
 
 import json
 import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -12,7 +10,7 @@ from PIL import Image
 
 from hf_longconv.cli import main as hf_longconv
 from hf_longconv.data.lra import retrieval
-from timing import describe_machine
+from timing import describe_machine, peak_gigabytes
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RECIPES = ["listops", "text", "retrieval", "image", "scifar", "pathfinder", "pathx", "path256"]
@@ -42,13 +40,8 @@ def measure(recipe: str, folder: Path) -> str:
         "--per_device_train_batch_size=1",
         "--max_eval_samples=1",
     ]
-    with (folder / "log").open("w") as log:
-        script = subprocess.Popen([sys.executable, EXAMPLES / "classification.py", *flags], stdout=log, stderr=log)
-        _, status, usage = os.wait4(script.pid, 0)
-    if status:
-        raise SystemExit((folder / "log").read_text())
+    gigabytes = peak_gigabytes(EXAMPLES / "classification.py", *flags)
     settings = json.loads((folder / recipe / "results.json").read_text())["settings"]
-    gigabytes = usage.ru_maxrss * 1024 / 1e9
     return f"| `{recipe}` | {settings['kernel_length']:,} | {settings['hidden_size']} | {gigabytes:.1f} GB |"
 
 

@@ -12,7 +12,7 @@ from hf_longconv.training.options import Housekeeping, Optimization
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     data, optimization, housekeeping, model_fields = command_line.parse(
-        __doc__, [Classification, Optimization, Housekeeping], LongConvConfig, argv
+        __doc__, [Classification, Optimization, Housekeeping], [LongConvConfig], argv
     )
     loop = Loop(optimization, housekeeping)
     with loop.accelerator.main_process_first():  # the others then find the data in the cache

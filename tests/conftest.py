@@ -10,7 +10,8 @@ pytest.register_assert_rewrite("support")
 
 from support.hub import LoopbackHub  # noqa: E402
 
-# The client reads these once, when it is imported. So no test can reach the real Hub, or the user's token and cache.
+# The client reads these once, when it is imported. So no test reaches the real Hub or the user's token by accident.
+_USERS_ENVIRONMENT = dict(os.environ)
 _HUB, _HUB_HOME = LoopbackHub(), tempfile.TemporaryDirectory()
 for name in [name for name in os.environ if name.startswith(("HF_", "HUGGINGFACE_", "TRANSFORMERS_"))]:
     del os.environ[name]
@@ -45,6 +46,16 @@ def _no_dataset_viewer(monkeypatch):
 @pytest.fixture
 def hub():
     return _HUB
+
+
+@pytest.fixture
+def real_hub(request, monkeypatch):
+    """The processes that a slow test starts may download."""
+    assert request.node.get_closest_marker("slow")
+    for name in os.environ.keys() - _USERS_ENVIRONMENT.keys():
+        monkeypatch.delenv(name)
+    for name, value in _USERS_ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
 
 
 @pytest.fixture

@@ -4,11 +4,11 @@ import io
 
 import datasets
 import numpy
-from huggingface_hub import create_repo, upload_file
 from PIL import Image
 
 from hf_longconv.cli import main
 from hf_longconv.data.lra import retrieval
+from support.corpora import publish_files
 
 
 def generate(task, folder, examples=10, **options):
@@ -38,8 +38,4 @@ def publish(repo_id, column, values, names):
         {column: values, "label": [row % len(names) for row in range(len(values))]}, features
     )
     rows.to_parquet(file := io.BytesIO())
-    create_repo(repo_id, exist_ok=True)
-    for split in ("train", "test"):
-        upload_file(
-            path_or_fileobj=file.getvalue(), path_in_repo=f"data/{split}-00000-of-00001.parquet", repo_id=repo_id
-        )
+    publish_files(repo_id, {f"data/{split}-00000-of-00001.parquet": file.getvalue() for split in ("train", "test")})

@@ -1,40 +1,28 @@
+import errno
 import json
 from pathlib import Path
 
 import pytest
 import torch
-from accelerate.state import AcceleratorState
 from huggingface_hub import ModelCard
 from PIL import Image
-from safetensors.torch import load_file
 from transformers import AutoImageProcessor, AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
 import classification
 from hf_longconv import LongConvForSequenceClassification
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.training import checkpoints, metrics
-from hf_longconv.training.batches import evaluation_batches, training_batches
 from support.lra import generate, pictures, publish, write_retrieval
 from support.model_checks import run_card_snippet
 from support.models import tiny_model
+from support.scripts import losses, run_script, weights
 
 RECIPES = Path(classification.__file__).parent / "recipes" / "classification"
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "kernel_length": 16}
 
 
 def run(folder, model=TINY, **flags):
-    AcceleratorState._reset_state(reset_partial_state=True)
-    flags = {"output_dir": folder, "use_cpu": True, "max_steps": 2, "per_device_train_batch_size": 4} | model | flags
-    classification.main([f"--{name}={value}" for name, value in flags.items()])
-    return json.loads((folder / "results.json").read_text())
-
-
-def weights(folder):
-    return load_file(folder / "model.safetensors")
-
-
-def losses(results):
-    return [entry["loss"] for entry in results["history"] if "loss" in entry]
+    return run_script(classification, folder, **{"per_device_train_batch_size": 4} | model | flags)
 
 
 @pytest.fixture
@@ -120,7 +108,7 @@ def test_ablations_are_overrides_and_local_files_replace_the_hubs(tmp_path, revi
         ("seed: 1", {"grayscale": True}, "--grayscale"),
         ("seed: 1", {"dataset_name": "user/data"}, "exactly one"),
         ("seed: 1", {"pair_head": True}, "--text_pair_column_name"),
-        ("seed: 1", {"learning_rate": 1e30, "max_steps": 5}, "loss is nan"),
+        ("seed: 1", {"learning_rate": 1e30, "max_steps": 5}, "is (nan|inf) after step"),
     ],
 )
 def test_bad_settings_are_named(tmp_path, reviews, recipe, flags, message):
@@ -133,16 +121,16 @@ def test_resumed_after_a_failed_save_equals_uninterrupted(tmp_path, reviews, mon
     flags = {"train_file": reviews, "max_steps": 14, "save_steps": 3, "eval_steps": 5, "norm_type": "batch"}
     flags |= {"kernel_dropout": 0.2, "hidden_dropout": 0.1, "gradient_accumulation_steps": 2}
     whole = run(tmp_path / "whole", **flags)
-    save = checkpoints.Accelerator.save_state
+    save = checkpoints.save_file
 
-    def save_until_the_disk_is_full(accelerator, folder):
-        save(accelerator, folder)
+    def save_until_the_disk_is_full(tensors, path):
+        save(tensors, path)
         if (tmp_path / "cut" / "checkpoint-6").exists():
-            raise OSError("no space left")
+            raise OSError(errno.ENOSPC, "no space left")
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints.Accelerator, "save_state", save_until_the_disk_is_full)
-        with pytest.raises(OSError, match="no space"):
+        patch.setattr(checkpoints, "save_file", save_until_the_disk_is_full)
+        with pytest.raises(OSError, match=r"could not write .*checkpoint-9.*no space"):
             run(tmp_path / "cut", **flags)
     with pytest.raises(ValueError, match=r"`learning_rate` was 0\.001"):
         run(tmp_path / "cut", **flags, learning_rate=0.1)
@@ -177,8 +165,9 @@ def test_kernels_get_their_own_rate_on_the_schedule(tmp_path, reviews):
     rates = {"learning_rate": 0.01, "kernel_learning_rate": 0.002, "warmup_ratio": 0.5, "logging_steps": 1}
     history = run(tmp_path / "out", train_file=reviews, max_steps=4, **rates)["history"]
     assert [entry["learning_rate"] for entry in history if "loss" in entry] == pytest.approx([0.005, 0.01, 0.01, 0.005])
-    groups = torch.load(tmp_path / "out" / "checkpoint-4" / "optimizer.bin", weights_only=True)["param_groups"]
-    assert (groups[-1]["lr"], groups[-1]["weight_decay"]) == pytest.approx((0.001, 0))
+    assert [entry["kernel_learning_rate"] for entry in history if "loss" in entry] == pytest.approx(
+        [0.001, 0.002, 0.002, 0.001]
+    )
 
 
 def test_fine_tunes_a_language_model_and_never_writes_over_it(tmp_path, reviews):
@@ -230,15 +219,6 @@ def test_metrics_on_cases_worked_by_hand():
     multiple = metrics.MultiLabel().compute(predictions=logits[1:3], references=[[1, 1, 0], [0, 0, 1]])
     assert multiple == pytest.approx({"accuracy": 1 / 2, "macro_f1": (1 + 2 / 3 + 0) / 3})
     assert metrics.Regression().compute(predictions=[[1], [5]], references=[[2], [2]]) == {"mse": 5, "mae": 2}
-
-
-def test_processes_share_out_the_rows_with_none_repeated_or_dropped():
-    streams = [training_batches(12, 0, 0, 2, process, 3) for process in range(3)]
-    epochs = [[row for _ in range(2) for stream in streams for row in next(stream)] for _ in range(2)]
-    assert sorted(epochs[0]) == sorted(epochs[1]) == list(range(12))
-    assert epochs[0] != epochs[1]
-    scored = [row for process in range(3) for batch in evaluation_batches(11, 2, process, 3) for row in batch]
-    assert sorted(scored) == list(range(11))
 
 
 def test_other_labels_neither_resume_a_run_nor_score_its_model(tmp_path, reviews):

@@ -13,10 +13,9 @@ from hf_longconv.commands import output_folder
 from hf_longconv.convert.gpt2 import from_gpt2, load_gpt2
 from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference, suppress_padding_rows
 from hf_longconv.convert.repair import REPAIR_STEPS
-from hf_longconv.data.saved_tokenizer import has_tokenizer, load_tokenizer
+from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, has_tokenizer, load_tokenizer
 from hf_longconv.data.text_files import read_text
 
-_GPT2 = "openai-community/gpt2"
 _H3_FLAGS = ("num_attention_heads", "kernel_length", "squash")
 _GPT2_FLAGS = ("butterfly_block_size", "butterfly_rank", "repair_steps")
 _REPAIR_FLAGS = ("repair_steps", "encoding")
@@ -27,7 +26,9 @@ _REPAIR_ROWS, _REPAIR_LENGTH = 64, 256
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", help="an H3 model's file, or a GPT-2's folder or Hub id")
     parser.add_argument("--output_dir", type=Path, required=True)
-    parser.add_argument("--tokenizer_name", help=f"by default the model's own, or {_GPT2} if the vocabulary fits it")
+    parser.add_argument(
+        "--tokenizer_name", help=f"by default the model's own, or {GPT2_TOKENIZER} if the vocabulary fits it"
+    )
     h3 = parser.add_argument_group("H3")
     h3.add_argument("--num_attention_heads", type=int, help="needed if the model has attention")
     h3.add_argument("--kernel_length", type=int, help="needed for a state-space model: the longest exact input")
@@ -70,7 +71,7 @@ def _convert_h3(options: argparse.Namespace) -> tuple[Any, Any]:
         raise ValueError(f"--{name} is for a GPT-2, given as a folder or a Hub id, and {options.checkpoint} is a file")
     model = from_reference(options.checkpoint, **_given(options, _H3_FLAGS))
     print(f"Squash: {model.config.squash}")
-    source = options.tokenizer_name or (_GPT2 if model.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    source = options.tokenizer_name or (GPT2_TOKENIZER if model.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
     return model, None if source is None else _attach_tokenizer(model, source)
 
 
@@ -82,7 +83,9 @@ def _convert_gpt2(options: argparse.Namespace) -> tuple[Any, Any]:
     text = read_text(options.text, options.encoding) if options.text else None
     dense = load_gpt2(options.checkpoint)
     own = options.checkpoint if has_tokenizer(options.checkpoint) else None
-    source = options.tokenizer_name or own or (_GPT2 if dense.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    source = (
+        options.tokenizer_name or own or (GPT2_TOKENIZER if dense.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    )
     tokenizer = None if source is None else load_tokenizer(source, dense.config.vocab_size)
     if text is None:
         print("Without --text the MLPs are only projected, and the model is hardly usable until it is trained.")

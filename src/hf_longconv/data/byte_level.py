@@ -7,7 +7,7 @@ from torch.utils.data import Dataset
 from transformers import PreTrainedTokenizerFast
 from transformers.convert_slow_tokenizer import bytes_to_unicode
 
-_END_OF_TEXT = "<|endoftext|>"
+END_OF_TEXT = "<|endoftext|>"
 
 
 def byte_tokenizer() -> PreTrainedTokenizerFast:
@@ -15,10 +15,14 @@ def byte_tokenizer() -> PreTrainedTokenizerFast:
     tokenizer = Tokenizer(models.BPE({symbol: byte for byte, symbol in bytes_to_unicode().items()}, merges=[]))
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
     tokenizer.decoder = decoders.ByteLevel()
+    return with_end_of_text(tokenizer)
+
+
+def with_end_of_text(tokenizer: Tokenizer) -> PreTrainedTokenizerFast:
     return PreTrainedTokenizerFast(
         tokenizer_object=tokenizer,
-        eos_token=_END_OF_TEXT,
-        pad_token=_END_OF_TEXT,
+        eos_token=END_OF_TEXT,
+        pad_token=END_OF_TEXT,
         split_special_tokens=True,  # a text that spells out the end-of-text token is still text
         model_input_names=["input_ids", "attention_mask"],
     )

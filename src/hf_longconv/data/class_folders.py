@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 from PIL import Image
 
 from hf_longconv.data.examples import Example, image_example
-from hf_longconv.data.text_files import DAMAGED_GZIP, decode_lines
+from hf_longconv.data.text_files import DAMAGED_ARCHIVE, TextReader
 
 _SPLIT_NAMES = ("train", "validation")
 _UNLABELLED = "unsup"  # IMDB's reviews without a rating
@@ -28,7 +28,7 @@ def read_class_folders(root: Path, images: bool, encoding: str | None) -> Iterat
         if images:
             yield image_example(content, str(root / name), [name.parts[0]])
         else:
-            text = "".join(decode_lines(io.BytesIO(content), str(root / name), encoding))
+            text = "".join(TextReader(io.BytesIO(content), str(root / name), encoding))
             yield {"texts": [text], "labels": [name.parts[0]]}
 
 
@@ -57,5 +57,5 @@ def _read_archive(path: Path, suffixes: Container[str]) -> Iterator[tuple[PurePa
                             f"{path} holds both {' and '.join(sorted(homes))}. Unpack it, and pass --data_dir"
                         )
                     yield PurePath(*name.parts[-2:]), file.read()
-    except (tarfile.TarError, *DAMAGED_GZIP) as error:
+    except (tarfile.TarError, *DAMAGED_ARCHIVE) as error:
         raise ValueError(f"{path} is truncated or damaged: {error}") from None

@@ -14,7 +14,7 @@ from datasets import Dataset
 from hf_longconv.data import class_folders, raw_images
 from hf_longconv.data.examples import Example, collect, image_example, label_names
 from hf_longconv.data.lra import listops, pathfinder, release, retrieval
-from hf_longconv.data.tables import Row, find_columns, read_table
+from hf_longconv.data.tables import Row, find_columns, read_table, text_of
 from hf_longconv.options import described
 
 SPLITS = ("train", "validation", "test")
@@ -145,24 +145,14 @@ def _read_files(paths: list[Path], source: Source) -> Iterator[Example]:
 
 
 def _examples(rows: Iterable[Row], source: Source, folder: Path) -> Iterator[Example]:
-    for place, (*inputs, label) in rows:
+    for place, (*inputs, label), _ in rows:
         labels = label_names(label, place)
         if source.has_images:  # as `datasets` stores one, or a path
             image = inputs[0] if isinstance(inputs[0], dict) else {"path": inputs[0]}
             path = folder / str(image.get("path"))
             yield image_example(image.get("bytes") or (path.read_bytes() if path.is_file() else None), place, labels)
         else:
-            yield {"texts": [_text(value, place) for value in inputs], "labels": labels}
-
-
-def _text(value: object, place: str) -> str:
-    if not isinstance(value, str | int | float) or value != value:
-        raise ValueError(f"{place} has no text")
-    try:
-        str(value).encode()
-    except UnicodeEncodeError:
-        raise ValueError(f"{place} has half of a surrogate pair, as when an emoji is cut in two") from None
-    return str(value)
+            yield {"texts": [text_of(value, place) for value in inputs], "labels": labels}
 
 
 def _from_pathfinder(source: Source) -> Splits:

@@ -9,7 +9,7 @@ import numpy
 from PIL import Image
 
 from hf_longconv.data.examples import Example
-from hf_longconv.data.text_files import DAMAGED_GZIP, open_bytes
+from hf_longconv.data.text_files import DAMAGED_ARCHIVE, open_bytes
 
 _CIFAR_RECORD = 1 + 3 * 32 * 32
 
@@ -40,7 +40,7 @@ def _idx_array(path: Path, dimensions: int) -> numpy.ndarray:
             if magic != 0x800 + dimensions:
                 raise ValueError("wrong magic number")
             return numpy.frombuffer(file.read(), numpy.uint8).reshape(shape)
-    except (struct.error, ValueError, *DAMAGED_GZIP) as error:
+    except (struct.error, ValueError, *DAMAGED_ARCHIVE) as error:
         raise ValueError(f"{path} is not a whole IDX file of bytes: {error}") from None
 
 

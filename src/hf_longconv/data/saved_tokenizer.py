@@ -5,6 +5,7 @@ from typing import Any
 from transformers import AutoTokenizer
 from transformers.utils import cached_file
 
+GPT2_TOKENIZER = "openai-community/gpt2"
 _FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.json", "vocab.txt")
 
 

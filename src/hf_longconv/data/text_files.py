@@ -1,13 +1,20 @@
 """Decodes text files as people save them."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
+import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -17,16 +24,29 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_ZSTANDARD = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # a frame, or the index that `pzstd` puts first
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of a bad byte
 
-DAMAGED_GZIP = (EOFError, gzip.BadGzipFile, zlib.error)
+DAMAGED_ARCHIVE = (EOFError, gzip.BadGzipFile, zlib.error, zstd.ZstdError)
+
+
+class Bookmark(NamedTuple):
+    """A place in a file, from which reading can go on."""
+
+    offset: int = 0
+    lines: int = 0  # before it; or rows, in a file that has no lines
+
+
+START = Bookmark()
 
 
 def open_bytes(path: Path) -> Any:
-    """The file, decompressed if it is gzipped."""
+    """The file, decompressed if it is gzip or Zstandard."""
     with path.open("rb") as file:
-        is_gzipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if is_gzipped else path.open("rb")
+        start = file.read(4)
+    if start in _ZSTANDARD:
+        return zstd.open(path)
+    return gzip.open(path) if start.startswith(b"\x1f\x8b") else path.open("rb")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -34,36 +54,68 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
+    with open_text(path, encoding) as text:
+        yield from text
+
+
+@contextlib.contextmanager
+def open_text(path: Path, encoding: str | None = None, start: Bookmark = START) -> Iterator["TextReader"]:
     with open_bytes(path) as file:
-        yield from decode_lines(file, str(path), encoding)
+        yield TextReader(file, str(path), encoding, start)
 
 
-def decode_lines(file: IO[bytes], name: str, encoding: str | None = None) -> Iterator[str]:
-    """Lines with plain ends, in bounded memory. A byte-order mark decides the encoding; next `encoding`; then UTF-8."""
-    number = 0
-    try:
-        start = file.read(4)
-        file.seek(0)
-        encoding = next((marked for mark, marked in _MARKS.items() if start.startswith(mark)), encoding or "utf-8")
-        for number, line in enumerate(io.TextIOWrapper(file, encoding, "surrogateescape"), 1):
-            _check(line, name, number, encoding)
-            yield line.removeprefix("\ufeff") if number == 1 else line
-    except LookupError:
-        raise ValueError(f"{encoding!r} is not a text encoding that Python knows") from None
-    except DAMAGED_GZIP as error:
-        raise ValueError(f"{name} is truncated or damaged after line {number}: {error}") from None
-    except UnicodeError as error:
-        raise ValueError(f"{name} is not valid {encoding} after line {number}: {error}") from None
+class TextReader:
+    """Text with plain line ends. A byte-order mark decides the encoding; next `encoding`; then UTF-8."""
 
+    def __init__(self, file: IO[bytes], name: str, encoding: str | None = None, start: Bookmark = START) -> None:
+        self.lines, self._name, self._is_fresh = start.lines, name, not start.offset
+        self._encoding = encoding or "utf-8"
+        try:
+            first = file.read(4)
+            file.seek(0)
+            self._encoding = next((known for mark, known in _MARKS.items() if first.startswith(mark)), self._encoding)
+            self._text = io.TextIOWrapper(file, self._encoding, "surrogateescape")
+            self._text.seek(start.offset)
+        except LookupError:
+            raise ValueError(f"{encoding!r} is not a text encoding that Python knows") from None
+        except DAMAGED_ARCHIVE as error:
+            raise self._damaged(error) from None
 
-def _check(line: str, name: str, number: int, encoding: str) -> None:
-    if not line.isascii() and (undecoded := _UNDECODED.search(line)):
-        raise ValueError(
-            f"{name}, line {number}: byte 0x{ord(undecoded[0]) & 0xFF:02x} is not valid {encoding}. "
-            "Save the file as UTF-8, or name its encoding, as in `--encoding cp1252`."
-        )
-    if "\0" in line:
-        raise ValueError(
-            f"{name} holds NUL characters, so it is not {encoding} text. "
-            "If it is UTF-16 with no byte-order mark, pass `--encoding utf-16-le` or `--encoding utf-16-be`."
-        )
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.read, "")
+
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self._text.tell(), self.lines)
+
+    def read(self, size: int | None = None) -> str:
+        """A line. Or `size` characters, and at most as many again to the end of their line."""
+        try:
+            text = self._text.readline() if size is None else self._text.read(size)
+            if self._is_fresh and text.startswith("\ufeff"):
+                text = text[1:] if size is None else text[1:] + self._text.read(1)
+            if size is not None:
+                text += self._text.readline(size)
+        except DAMAGED_ARCHIVE as error:
+            raise self._damaged(error) from None
+        except UnicodeError as error:
+            raise ValueError(f"{self._name} is not valid {self._encoding} after line {self.lines}: {error}") from None
+        self._check(text)
+        self._is_fresh = False
+        self.lines += text.count("\n")
+        return text
+
+    def _damaged(self, error: Exception) -> ValueError:
+        return ValueError(f"{self._name} is truncated or damaged after line {self.lines}: {error}")
+
+    def _check(self, text: str) -> None:
+        if not text.isascii() and (undecoded := _UNDECODED.search(text)):
+            line = self.lines + text.count("\n", 0, undecoded.start()) + 1
+            raise ValueError(
+                f"{self._name}, line {line}: byte 0x{ord(undecoded[0]) & 0xFF:02x} is not valid {self._encoding}. "
+                "Save the file as UTF-8, or name its encoding, as in `--encoding cp1252`."
+            )
+        if "\0" in text:
+            raise ValueError(
+                f"{self._name} holds NUL characters, so it is not {self._encoding} text. "
+                "If it is UTF-16 with no byte-order mark, pass `--encoding utf-16-le` or `--encoding utf-16-be`."
+            )

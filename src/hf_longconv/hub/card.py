@@ -13,6 +13,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from hf_longconv.hub.card_ownership import sign
 
+_TAGS = ("hf-longconv", "arxiv:2302.06646")
 # For each Auto class, its pipeline and the source of an input for that.
 _PIPELINES = {
     "AutoModel": ("feature-extraction", '"Long convolutions"'),
@@ -44,8 +45,9 @@ def model_card(
     **metadata: Any,
 ) -> str:
     run, title = run or Run(), title or repo_id.rpartition("/")[2]
-    our_names = {name: auto for auto, name in model.config.auto_classes.items()}
-    auto_class = next(our_names[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in our_names)
+    our_names = {name: auto for auto, name in getattr(model.config, "auto_classes", {}).items()}
+    ours = [our_names[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in our_names]
+    auto_class = ours[0] if ours else "AutoModelForCausalLM"  # the scripts train Transformers' own as baselines
     task, example = _PIPELINES.get(auto_class, (None, None))
     if getattr(model.config, "pair_head", False):
         example = '{"text": "Long convolutions", "text_pair": "State spaces"}'
@@ -55,7 +57,7 @@ def model_card(
     data = ModelCardData(
         library_name="transformers",
         pipeline_tag=task,
-        tags=list(dict.fromkeys(["hf-longconv", "arxiv:2302.06646", *tags])),
+        tags=list(dict.fromkeys([*(_TAGS if ours else ()), *tags])),
         datasets=list(run.dataset_ids) or None,
         model_name=title,
         eval_results=_eval_results(run, task) or None,
@@ -65,6 +67,7 @@ def model_card(
         data,
         template_str=resources.files("hf_longconv.model_cards").joinpath("template.md").read_text(encoding="utf-8"),
         title=_as_text(title),
+        is_ours=bool(ours),
         model_class=type(model).__name__,
         pipeline=task if has_tokenizer else None,
         example=example,

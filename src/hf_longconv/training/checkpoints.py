@@ -7,13 +7,19 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import torch
 from accelerate import Accelerator
-from safetensors.torch import load_model
+from accelerate.utils import gather_object
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from torch import Tensor
 
+from hf_longconv.training.learner import Learner
 from hf_longconv.training.task import Task
+from hf_longconv.whole_files import replace_text, writing_folder
 
 FORMAT_VERSION = 1
-_PROGRESS = "progress.json"
+_PROGRESS, _OPTIMIZER, _RANDOM = "progress.json", "optimizer.safetensors", "random.safetensors"
 _PARTIAL = ".partial-checkpoint"
 
 
@@ -21,13 +27,18 @@ _PARTIAL = ".partial-checkpoint"
 class Progress:
     settings: dict[str, Any]  # a run resumes only with the same
     step: int = 0
+    validated_step: int = 0
     best_step: int | None = None
     best_score: float | None = None
+    stream_position: Any = None
+    loss_scaler: dict[str, Any] | None = None  # float16's
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
     format_version: int = FORMAT_VERSION
 
 
 class Checkpoints:
+    """All processes make the same calls, and the main one writes."""
+
     def __init__(self, folder: Path, accelerator: Accelerator, task: Task) -> None:
         self._folder, self._accelerator, self._task = folder, accelerator, task
 
@@ -35,12 +46,14 @@ class Checkpoints:
         matches = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in self._folder.glob("checkpoint-*"))
         return sorted(int(match[1]) for match in matches if match)
 
-    def resume(self, settings: dict[str, Any]) -> Progress:
-        """Loads the newest checkpoint, if there is one."""
+    def path(self, step: int) -> Path:
+        return self._folder / f"checkpoint-{step}"
+
+    def newest_progress(self, settings: dict[str, Any]) -> Progress:
         settings = json.loads(json.dumps(settings))
         if not self.steps():
             return Progress(settings)
-        path = self._path(self.steps()[-1])
+        path = self.path(self.steps()[-1])
         try:
             saved = json.loads((path / _PROGRESS).read_bytes())
         except (FileNotFoundError, ValueError):
@@ -56,27 +69,66 @@ class Checkpoints:
                     f"{path} is from a run whose `{name}` was {value!r}, not {settings.get(name)!r}. "
                     "Resume with the same settings, or choose another --output_dir"
                 )
-        self._accelerator.load_state(str(path))
         return progress
 
-    def save(self, progress: Progress, keep: int) -> None:
-        accelerator, partial = self._accelerator, self._folder / _PARTIAL
-        if accelerator.is_main_process:
-            shutil.rmtree(partial, ignore_errors=True)
-        accelerator.wait_for_everyone()
-        accelerator.save_state(str(partial))
-        accelerator.wait_for_everyone()
-        if accelerator.is_main_process:
-            self._task.model.config.save_pretrained(partial)
-            self._task.processor.save_pretrained(partial)
-            (partial / _PROGRESS).write_text(json.dumps(dataclasses.asdict(progress), indent=1))
-            partial.rename(self._path(progress.step))
-            for step in set(self.steps()[:-keep]) - {progress.best_step}:
-                shutil.rmtree(self._path(step).rename(partial))  # so that half of one is never left under its name
-        accelerator.wait_for_everyone()
-
     def load_weights(self, step: int) -> None:
-        load_model(self._task.model, self._path(step) / "model.safetensors")
+        model = self._task.model
+        try:
+            model.load_state_dict(type(model).from_pretrained(self.path(step)).state_dict())
+        except SafetensorError as error:
+            raise self._damaged(step, error) from None
 
-    def _path(self, step: int) -> Path:
-        return self._folder / f"checkpoint-{step}"
+    def restore(self, progress: Progress, learner: Learner) -> None:
+        """All but the weights. A process that the saved run did not have keeps its fresh random state."""
+        try:
+            optimizer, random = (load_file(self.path(progress.step) / name) for name in (_OPTIMIZER, _RANDOM))
+        except (SafetensorError, FileNotFoundError) as error:
+            raise self._damaged(progress.step, error) from None
+        learner.load_optimizer_state(optimizer)
+        for name, generators in self._generators().items():
+            if name in random:
+                generators.set_rng_state(random[name])
+        if self._accelerator.scaler is not None and progress.loss_scaler:
+            self._accelerator.scaler.load_state_dict(progress.loss_scaler)
+
+    def save(self, progress: Progress, learner: Learner) -> None:
+        accelerator = self._accelerator
+        learner.gather_weights()
+        optimizer = learner.optimizer_state()
+        own = [(name, generators.get_rng_state()) for name, generators in self._generators().items()]
+        random: dict[str, Tensor] = dict(gather_object(own))
+        progress.loss_scaler = accelerator.scaler and accelerator.scaler.state_dict()
+        if accelerator.is_main_process:
+            with writing_folder(self.path(progress.step), self._folder / _PARTIAL) as partial:
+                self._task.model.save_pretrained(partial)
+                self._task.processor.save_pretrained(partial)
+                save_file(optimizer, partial / _OPTIMIZER)
+                save_file(random, partial / _RANDOM)
+                (partial / _PROGRESS).write_text(_as_json(progress))
+        accelerator.wait_for_everyone()
+
+    def update(self, progress: Progress) -> None:
+        if self._accelerator.is_main_process:
+            replace_text(self.path(progress.step) / _PROGRESS, _as_json(progress))
+
+    def prune(self, progress: Progress, keep: int) -> None:
+        self.remove(*set(self.steps()[:-keep]) - {progress.best_step})
+
+    def remove(self, *steps: Any) -> None:
+        if self._accelerator.is_main_process:
+            partial = self._folder / _PARTIAL
+            shutil.rmtree(partial, ignore_errors=True)
+            for step in steps:
+                shutil.rmtree(self.path(step).rename(partial))  # so that half of one is never left under its name
+        self._accelerator.wait_for_everyone()
+
+    def _generators(self) -> dict[str, Any]:
+        kind, process = self._accelerator.device.type, self._accelerator.process_index
+        return {f"{process}/{kind}": torch.get_device_module(kind), f"{process}/cpu": torch}
+
+    def _damaged(self, step: int, error: Exception) -> ValueError:
+        return ValueError(f"{self.path(step)} is damaged ({error}). Remove it, to go on from the checkpoint before")
+
+
+def _as_json(progress: Progress) -> str:
+    return json.dumps(vars(progress), indent=1)

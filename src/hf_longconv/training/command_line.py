@@ -21,7 +21,9 @@ from hf_longconv.data.text_files import read_text
 _UNSET = ("none", "null")
 _HUB_DATA = {"dataset_name", "dataset_config_name"}
 _LOCAL_DATA = {"data_dir", "train_file", "validation_file", "test_file"}
+_STEP_SIZES = {"global_batch_size", "gradient_accumulation_steps"}
 _NOT_SETTINGS = {
+    "add_cross_attention",
     "format_version",
     "use_cache",
     "vocab_size",
@@ -45,12 +47,15 @@ def plain_errors() -> Iterator[None]:
 
 
 def parse(
-    description: str | None, option_types: Sequence[Any], config_class: Any, argv: Sequence[str] | None = None
+    description: str | None,
+    option_types: Sequence[Any],
+    config_classes: Sequence[Any],
+    argv: Sequence[str] | None = None,
 ) -> tuple[Any, ...]:
-    """An instance of each of `option_types`, and then a dict of the config's fields that were given."""
+    """An instance of each of `option_types`, and then a dict of the configs' fields that were given."""
     parser = HfArgumentParser(option_types, description=description, allow_abbrev=False)
     parser.add_argument("--recipe", type=Path, metavar="FILE", help="a YAML file of these same fields")
-    model_fields = _add_config_flags(parser, config_class)
+    model_fields = _add_config_flags(parser, config_classes)
     flags = {action.dest: action for action in parser._actions if action.dest != "help"}
     for option_type in option_types:
         for field in dataclasses.fields(option_type):
@@ -74,15 +79,18 @@ def parse(
         recipe = {name: value for name, value in recipe.items() if name not in _HUB_DATA | _LOCAL_DATA}
     if "num_train_epochs" in given:
         recipe.pop("max_steps", None)
+    if _STEP_SIZES.intersection(given):
+        recipe = {name: value for name, value in recipe.items() if name not in _STEP_SIZES}
     values = vars(parser.parse_args([*_as_flags(recipe), *argv]))
     options = (kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)}) for kind in option_types)
     return *options, {name: values[name] for name in model_fields if name in values}
 
 
-def _add_config_flags(parser: argparse.ArgumentParser, config_class: Any) -> list[str]:
-    group = parser.add_argument_group("model", f"Fields of {config_class.__name__}, described in docs/models.md")
+def _add_config_flags(parser: argparse.ArgumentParser, config_classes: Sequence[Any]) -> list[str]:
+    group = parser.add_argument_group("model", f"Fields of {', '.join(kind.__name__ for kind in config_classes)}")
     left_out = _NOT_SETTINGS | {field.name for field in dataclasses.fields(PreTrainedConfig)}
-    fields = [field for field in dataclasses.fields(config_class) if field.name not in left_out]
+    named = {field.name: field for kind in reversed(config_classes) for field in dataclasses.fields(kind)}
+    fields = [field for name, field in named.items() if name not in left_out and not name.startswith("summary_")]
     for field in fields:
         kinds = typing.get_args(field.type) or (field.type,)
         special: dict[Any, dict[str, Any]] = {

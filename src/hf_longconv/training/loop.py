@@ -1,28 +1,27 @@
 """The training loop of every script, on Accelerate."""
 
 import contextlib
+import itertools
 import math
-import sys
-from collections.abc import Iterable, Iterator, Mapping
+import time
 from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate import Accelerator
-from accelerate.utils import gather_object, send_to_device, set_seed
-from torch import Tensor
-from torch.utils.data import DataLoader
-from tqdm.auto import tqdm
+import transformers
+from accelerate.utils import gather_object, set_seed
 
 from hf_longconv.hub.card import Run
 from hf_longconv.training import results
-from hf_longconv.training.batches import evaluation_batches, training_batches
+from hf_longconv.training.batches import Feed, Stream
 from hf_longconv.training.checkpoints import Checkpoints, Progress
+from hf_longconv.training.launch import describe_launch, make_accelerator, putting_off_sigterm
+from hf_longconv.training.learner import Learner, NotFiniteError
 from hf_longconv.training.options import Housekeeping, Optimization
-from hf_longconv.training.parameter_groups import parameter_groups
+from hf_longconv.training.reporting import Reporter, in_words, progress_bar, say
 from hf_longconv.training.task import Task
 
-Batch = Mapping[str, Tensor]
+_STREAM_EVAL_STEPS = 1000
 
 
 class Loop:
@@ -30,23 +29,8 @@ class Loop:
 
     def __init__(self, optimization: Optimization, options: Housekeeping) -> None:
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
-        trackers = set(options.report_to) - {"none"}
-        self.accelerator = Accelerator(
-            cpu=options.use_cpu
-            or not torch.accelerator.is_available(),  # or several CPU processes would each run alone
-            mixed_precision=optimization.mixed_precision,
-            log_with=list(trackers) or None,
-            project_dir=options.output_dir,
-        )
-        if self.accelerator.mixed_precision == "fp16" and self.accelerator.device.type == "cpu":
-            raise ValueError("--mixed_precision fp16 does nothing on a CPU; use bf16")
-        if missing := trackers - {"all", *map(str, self.accelerator.log_with)}:
-            raise ValueError(f"--report_to {missing.pop()} needs a package that is not installed")
-        self._rows_a_step = (
-            optimization.per_device_train_batch_size
-            * optimization.gradient_accumulation_steps
-            * self.accelerator.num_processes
-        )
+        self.accelerator = make_accelerator(optimization, options)
+        self._rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
         set_seed(optimization.seed)
 
     def run(self, task: Task) -> dict[str, Any]:
@@ -59,157 +43,141 @@ class Loop:
         checkpoints = Checkpoints(self.folder, accelerator, task)
         if not (trains and checkpoints.steps()):
             results.check_nothing_is_replaced(self.folder, trains)
+        progress = checkpoints.newest_progress(self._identity(task)) if trains else Progress({})
+        if len(set(gather_object([progress.step]))) > 1:
+            raise ValueError(f"the processes see different checkpoints in {self.folder}; all machines must share it")
         self.folder.mkdir(parents=True, exist_ok=True)
         repo_id = results.open_repo(self.options) if accelerator.is_main_process else None
         accelerator.init_trackers(self.folder.resolve().name, vars(self.optimization))
 
+        transformers.logging.disable_progress_bar()  # it would draw one for each checkpoint
+        feed = Feed(task, accelerator, self.options.dataloader_num_workers, progress.stream_position)
+        if trains:
+            self._train(feed, checkpoints, progress)
+            accelerator.free_memory()
+            checkpoints.load_weights(progress.best_step or progress.step)
         task.model.to(accelerator.device)
-        progress = self._train(task, checkpoints) if trains else Progress({})
-        if progress.best_step is not None:
-            checkpoints.load_weights(progress.best_step)
-        scores = {
-            name: value
-            for split in task.splits
-            if split != "train"
-            for name, value in self._evaluate(task, split).items()
-        }
-        summary = {
-            "steps": progress.step,
-            "best_step": progress.best_step,
-            "data": task.data_name,
-            **task.facts,
-            **scores,
-        }
+        by_split = {split: self._evaluate(feed, task.model, split) for split in task.splits if split != "train"}
+        scores = {name: value for split, own in by_split.items() for name, value in _named(split, own).items()}
+        summary: dict[str, Any] = {"steps": progress.step, "best_step": progress.best_step, "data": task.data_name}
+        summary |= {name: next(iter(by_split.values()))[name] for name in task.headlines} | task.facts | scores
         if accelerator.is_main_process:
-            results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})
             if trains:
-                settings = {"steps": progress.step, "best_step": progress.best_step, **self.optimization.must_match()}
+                settings = {"steps": progress.step, "best_step": progress.best_step, **self._recipe()}
                 run = Run([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
-                results.save_model(self.folder, task, run, repo_id)
+                results.save_model(self.folder, task, run, progress.history, repo_id)
+            results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})
+            if repo_id is not None:
+                results.upload(self.folder, repo_id)
         accelerator.log(scores, progress.step)
-        self._say(f"{task.data_name}: {_in_words(scores)}\nResults are in {self.folder}")
+        say(accelerator, f"{task.data_name}: {in_words(scores)}\nResults are in {self.folder}")
         accelerator.end_training()
         return summary
 
-    def _train(self, task: Task, checkpoints: Checkpoints) -> Progress:
-        accelerator, settings, options = self.accelerator, self.optimization, self.options
-        rows = len(task.splits["train"])
-        steps = settings.max_steps or math.ceil(settings.num_train_epochs * rows / self._rows_a_step)
-        eval_steps = options.eval_steps or math.ceil(rows / self._rows_a_step)
-        if options.activation_checkpointing:
-            task.model.activation_checkpointing_enable()
-        groups = parameter_groups(
-            task.model, weight_decay=settings.weight_decay, kernel_learning_rate=settings.kernel_learning_rate
-        )
-        model, optimizer = accelerator.prepare(
-            task.model, torch.optim.AdamW(groups, settings.learning_rate, fused=True)
-        )
-        peak_rates = [group["lr"] for group in optimizer.param_groups]
-        set_seed(settings.seed + accelerator.process_index)  # processes must not share their dropout
-
-        progress = checkpoints.resume(self._identity(task))
+    def _train(self, feed: Feed, checkpoints: Checkpoints, progress: Progress) -> None:
+        accelerator, settings, options, task = self.accelerator, self.optimization, self.options, feed.task
+        steps, eval_steps = self._lengths(task)
         if progress.step > steps:
             raise ValueError(f"{self.folder} holds a run that is at step {progress.step} already, past {steps}")
+        learner = self._start(task, checkpoints, progress)
+        unit, size = ("tokens", task.tokens_a_row) if task.tokens_a_row else ("rows", 1)
+        reporter = Reporter(accelerator, progress, steps, unit, size * self._rows_a_step)
+        batches = feed.training(self._rows_a_step, settings.per_device_train_batch_size, settings.seed, progress.step)
+
+        def is_due(interval: int | None) -> bool:
+            return progress.step == steps or (interval is not None and progress.step % interval == 0)
+
+        def train_to_a_checkpoint() -> None:
+            with putting_off_sigterm(accelerator) as is_terminated:
+                saves = False
+                while not saves:
+                    start = time.monotonic()
+                    loss, gradient_norm = learner.step(next(batches), settings.rate_factor(progress.step, steps))
+                    progress.step, progress.stream_position = progress.step + 1, feed.position
+                    reporter.count(loss, gradient_norm, time.monotonic() - start)
+                    saves = is_terminated() or is_due(eval_steps) or is_due(options.save_steps)
+                    if saves or is_due(options.logging_steps):
+                        reporter.report_training(learner)
+                checkpoints.save(progress, learner)
+
+        with reporter.bar, contextlib.closing(batches):
+            try:
+                while True:
+                    # Validation follows the save, so that a run which is stopped in it loses no steps.
+                    if progress.step > progress.validated_step and is_due(eval_steps):
+                        reporter.report(self._validate(feed, learner, checkpoints, progress))
+                        checkpoints.update(progress)
+                    checkpoints.prune(progress, options.save_total_limit)
+                    if progress.step == steps:
+                        return
+                    train_to_a_checkpoint()
+            except NotFiniteError as error:
+                kept = (
+                    f"{checkpoints.path(checkpoints.steps()[-1])} is kept" if checkpoints.steps() else "none is saved"
+                )
+                raise ValueError(
+                    f"{error} after step {progress.step}. Of the checkpoints, {kept}. Try a lower --learning_rate"
+                ) from None
+
+    def _lengths(self, task: Task) -> tuple[int, int]:
+        """In steps: of the run, and between its evaluations."""
+        settings, data = self.optimization, task.splits["train"]
+        if not isinstance(data, Stream):
+            epoch = len(data) / self._rows_a_step
+            steps = settings.max_steps or math.ceil(settings.num_train_epochs * len(data) / self._rows_a_step)
+            return steps, self.options.eval_steps or math.ceil(epoch)
+        if settings.max_steps is None:
+            raise ValueError("the data is streamed, so its epochs have no known length; pass --max_steps")
+        if self.options.dataloader_num_workers:
+            raise ValueError("a stream has a reader of its own; leave out --dataloader_num_workers")
+        return settings.max_steps, self.options.eval_steps or _STREAM_EVAL_STEPS
+
+    def _start(self, task: Task, checkpoints: Checkpoints, progress: Progress) -> Learner:
+        accelerator = self.accelerator
         if progress.step:
-            self._say(f"Resuming at step {progress.step}")
-        indices = training_batches(
-            rows, settings.seed, progress.step * self._rows_a_step, settings.per_device_train_batch_size, *self._share
+            checkpoints.load_weights(progress.step)
+        learner = Learner(task, accelerator, self.optimization, self.options.activation_checkpointing)
+        set_seed(self.optimization.seed + accelerator.process_index)  # processes must not share their dropout
+        if progress.step:
+            checkpoints.restore(progress, learner)
+        say(
+            accelerator,
+            f"{f'Resuming at step {progress.step}' if progress.step else 'Training'}: "
+            f"{task.model.num_parameters():,} parameters, {self._rows_a_step} rows a step, "
+            f"on {describe_launch(accelerator)}",
         )
-        batches, losses = self._load(task, "train", indices), []
-        with tqdm(desc="Training", initial=progress.step, total=steps, disable=not accelerator.is_main_process) as bar:
-            while progress.step < steps:
-                for group, peak in zip(optimizer.param_groups, peak_rates, strict=True):
-                    group["lr"] = peak * settings.rate_factor(progress.step, steps)
-                losses.append(self._step(model.train(), optimizer, batches))
-                progress.step += 1
-                bar.update()
-                evaluates = progress.step % eval_steps == 0 or progress.step == steps
-                saves = evaluates or (options.save_steps is not None and progress.step % options.save_steps == 0)
-                if saves or progress.step % options.logging_steps == 0:
-                    loss = self._finite_mean(losses, progress.step)
-                    self._record(progress, {"loss": loss, "learning_rate": optimizer.param_groups[0]["lr"]})
-                    bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
-                    losses.clear()
-                if evaluates:
-                    self._validate(task, progress)
-                if saves:
-                    checkpoints.save(progress, options.save_total_limit)
-        return progress
+        return learner
 
-    def _step(self, model: Any, optimizer: Any, batches: Iterator[Batch]) -> Tensor:
-        accelerator, passes = self.accelerator, self.optimization.gradient_accumulation_steps
-        total = torch.zeros((), device=accelerator.device)
-        for remaining in reversed(range(passes)):
-            with accelerator.no_sync(model) if remaining else contextlib.nullcontext():
-                loss = model(**next(batches)).loss / passes
-                # `backward` divides by the accumulation that a launcher may have set, and ours is counted already.
-                accelerator.backward(loss * accelerator.gradient_accumulation_steps)
-            total += loss.detach()
-        if self.optimization.max_grad_norm:
-            accelerator.clip_grad_norm_(model.parameters(), self.optimization.max_grad_norm)
-        optimizer.step()
-        optimizer.zero_grad()
-        return total
-
-    def _finite_mean(self, losses: list[Tensor], step: int) -> float:
-        loss = self.accelerator.reduce(torch.stack(losses).mean(), "mean").item()
-        if not math.isfinite(loss):
-            raise ValueError(f"the loss is {loss} at step {step}. Nothing more was saved: try a lower --learning_rate")
-        return loss
-
-    def _validate(self, task: Task, progress: Progress) -> None:
-        scores = self._evaluate(task, "validation")
-        self._record(progress, scores)
-        self._say(f"Step {progress.step}: {_in_words(scores)}")
-        score, sign = scores[f"eval_{task.main_metric}"], 1 if task.greater_is_better else -1
+    def _validate(self, feed: Feed, learner: Learner, checkpoints: Checkpoints, progress: Progress) -> dict[str, float]:
+        scores = self._evaluate(feed, learner.model, "validation")
+        if not math.isfinite(scores["loss"]):
+            checkpoints.remove(progress.step)
+            raise NotFiniteError(f"the validation loss is {scores['loss']}")
+        score, sign = scores[feed.task.main_metric], 1 if feed.task.greater_is_better else -1
         if progress.best_score is None or sign * score >= sign * progress.best_score:
             progress.best_step, progress.best_score = progress.step, score
+        progress.validated_step = progress.step
+        return _named("validation", scores)
 
     @torch.no_grad()
-    def _evaluate(self, task: Task, split: str) -> dict[str, float]:
+    def _evaluate(self, feed: Feed, model: Any, split: str) -> dict[str, float]:
         size = self.options.per_device_eval_batch_size or self.optimization.per_device_train_batch_size
-        indices = evaluation_batches(len(task.splits[split]), size, *self._share)
-        scored = []
-        quiet = None if self.accelerator.is_main_process else True
-        for batch in tqdm(self._load(task, split, indices), split, len(indices), leave=False, disable=quiet):
+        batches, counts = feed.evaluation(split, size)
+        measures = []
+        for batch in progress_bar(self.accelerator, split, iterable=batches, total=len(counts), leave=False):
             with self.accelerator.autocast():
-                output = task.model.eval()(**batch)
-            labels = batch["labels"].reshape(len(output.logits), -1)
-            scored.append((output.logits.tolist(), labels.double().tolist(), output.loss.item() * len(labels)))
-        scored = gather_object(scored)
-        for logits, labels, _ in scored:
-            task.metric.add_batch(predictions=logits, references=labels)
-        scores = {"loss": sum(loss for *_, loss in scored) / len(task.splits[split]), **task.metric.compute()}
-        return {f"{'eval' if split == 'validation' else split}_{name}": value for name, value in scores.items()}
+                measures.append(feed.task.measure(model.eval(), batch))
+        return feed.task.score(split, gather_object(list(itertools.compress(measures, counts))))
 
-    def _load(self, task: Task, split: str, indices: Iterable[list[int]]) -> Iterator[Batch]:
-        loader = DataLoader(
-            task.splits[split],
-            batch_sampler=indices,
-            collate_fn=task.collate,
-            num_workers=self.options.dataloader_num_workers,
-            generator=torch.Generator(),  # the loader would otherwise draw from dropout's, once more on each resume
-        )
-        return (send_to_device(dict(batch), self.accelerator.device) for batch in loader)
+    def _recipe(self) -> dict[str, Any]:
+        return self.optimization.must_match(self.accelerator.num_processes)
 
     def _identity(self, task: Task) -> dict[str, Any]:
         config = task.model.config.to_dict()
         for incidental in ("transformers_version", "_name_or_path", "architectures", "auto_map", "dtype"):
             config.pop(incidental, None)
-        return {**config, **self.optimization.must_match(), **task.facts, "processes": self.accelerator.num_processes}
-
-    @property
-    def _share(self) -> tuple[int, int]:
-        return self.accelerator.process_index, self.accelerator.num_processes
-
-    def _record(self, progress: Progress, values: dict[str, float]) -> None:
-        progress.history.append({"step": progress.step, **values})
-        self.accelerator.log(values, progress.step)
-
-    def _say(self, message: str) -> None:
-        if self.accelerator.is_main_process:
-            tqdm.write(message, sys.stdout)
+        return {"model_type": config["model_type"], **config, **self._recipe(), **task.facts}
 
 
-def _in_words(scores: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
+def _named(split: str, scores: dict[str, float]) -> dict[str, float]:
+    return {f"{'eval' if split == 'validation' else split}_{name}": value for name, value in scores.items()}

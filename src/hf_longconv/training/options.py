@@ -7,14 +7,17 @@ from typing import Any, Literal
 from hf_longconv.options import described, require
 from hf_longconv.training.parameter_groups import KERNEL_LEARNING_RATE
 
+_BATCH = ("per_device_train_batch_size", "global_batch_size", "gradient_accumulation_steps")
+
 
 @dataclasses.dataclass
 class Optimization:
-    """What decides the weights. A run resumes only if these are the same, apart from its length."""
+    """What decides the weights. A run resumes only if these are the same, apart from its length and its passes."""
 
     seed: int = described(0, "of the weights, the order of the data and dropout")
     per_device_train_batch_size: int = described(16, "rows in one forward pass")
-    gradient_accumulation_steps: int = described(1, "forward passes in one step")
+    global_batch_size: int | None = described(None, "rows in one step, on any number of processes")
+    gradient_accumulation_steps: int | None = described(None, "in place of that, each process's passes in one step")
     num_train_epochs: float = described(3.0, "passes over the data")
     max_steps: int | None = described(None, "replaces the epochs; 0 only evaluates")
     learning_rate: float = described(1e-3, "AdamW's peak")
@@ -22,18 +25,28 @@ class Optimization:
     weight_decay: float = described(0.05, "of matrices and embeddings")
     warmup_ratio: float = described(0.1, "the share of the steps over which the rates rise")
     lr_scheduler_type: Literal["cosine", "linear", "constant"] = described("cosine", "what follows the warm-up")
+    min_lr_ratio: float = described(0.0, "the share of their peaks to which the rates fall")
     max_grad_norm: float = described(0.0, "gradients are clipped to this; 0 is off")
     mixed_precision: Literal["no", "bf16", "fp16"] | None = described(None, "by default, as `accelerate launch` says")
 
     def __post_init__(self) -> None:
-        for name in ("per_device_train_batch_size", "gradient_accumulation_steps", "num_train_epochs"):
-            require(self, name, 0 < getattr(self, name) < math.inf, "above 0")
+        for name in (*_BATCH, "num_train_epochs"):
+            require(self, name, getattr(self, name) is None or 0 < getattr(self, name) < math.inf, "above 0")
+        is_alone = self.global_batch_size is None or self.gradient_accumulation_steps is None
+        require(self, "gradient_accumulation_steps", is_alone, "left out with --global_batch_size")
         for name in ("seed", "max_steps", "learning_rate", "kernel_learning_rate", "weight_decay", "max_grad_norm"):
             require(self, name, 0 <= (getattr(self, name) or 0) < math.inf, "at least 0")
-        require(self, "warmup_ratio", 0 <= self.warmup_ratio <= 1, "from 0 to 1")
+        for name in ("warmup_ratio", "min_lr_ratio"):
+            require(self, name, 0 <= getattr(self, name) <= 1, "from 0 to 1")
 
-    def must_match(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("max_steps", "num_train_epochs")}
+    def rows_a_step(self, processes: int) -> int:
+        passes = self.gradient_accumulation_steps or 1
+        return self.global_batch_size or self.per_device_train_batch_size * passes * processes
+
+    def must_match(self, processes: int) -> dict[str, Any]:
+        free = ("max_steps", "num_train_epochs", *_BATCH)
+        fixed = {name: value for name, value in vars(self).items() if name not in free}
+        return {"global_batch_size": self.rows_a_step(processes), **fixed}
 
     def rate_factor(self, step: int, steps: int) -> float:
         """For the step that follows `step` finished ones."""
@@ -41,7 +54,8 @@ class Optimization:
         if step < warmup:
             return (step + 1) / warmup
         done = (step - warmup) / (steps - warmup)
-        return {"cosine": (1 + math.cos(math.pi * done)) / 2, "linear": 1 - done, "constant": 1}[self.lr_scheduler_type]
+        shapes = {"cosine": (1 + math.cos(math.pi * done)) / 2, "linear": 1 - done, "constant": 1}
+        return self.min_lr_ratio + (1 - self.min_lr_ratio) * shapes[self.lr_scheduler_type]
 
 
 @dataclasses.dataclass

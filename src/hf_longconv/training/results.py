@@ -1,4 +1,4 @@
-"""What a run leaves behind: its results, its model and that model's card."""
+"""What a run leaves behind: its results, its losses as a plot, its model and that model's card."""
 
 import json
 import math
@@ -10,16 +10,19 @@ from transformers import PreTrainedTokenizerBase
 
 from hf_longconv.hub.card import Run, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
+from hf_longconv.training.loss_plot import plot_losses
 from hf_longconv.training.options import Housekeeping
 from hf_longconv.training.task import Task
+from hf_longconv.whole_files import naming_failure, replace_text
 
-_RESULTS = "results.json"
+_RESULTS, _PLOT = "results.json", "loss.png"
 _MODEL_FILES = ("*config.json", "*.safetensors", "tokenizer*")
+_COMPANIONS = ("*.safetensors.index.json", "modeling_hf_longconv.py", "vocab.*", "merges.txt", "chat_template.jinja")
 
 
 def check_nothing_is_replaced(folder: Path, trains: bool) -> None:
     """For a run that resumes nothing. Only the results of a mere evaluation may be written over."""
-    taken = [path for pattern in _MODEL_FILES for path in folder.glob(pattern)] if trains else []
+    taken = [path for pattern in (*_MODEL_FILES, _PLOT) for path in folder.glob(pattern)] if trains else []
     if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
         taken.append(folder / _RESULTS)
     if taken:
@@ -39,29 +42,23 @@ def write_results(folder: Path, results: dict[str, Any]) -> None:
         name: None if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in results.items()
     }
-    partial = folder / f".partial-{_RESULTS}"
-    partial.write_text(json.dumps(finite, indent=1) + "\n")
-    partial.replace(folder / _RESULTS)
+    replace_text(folder / _RESULTS, json.dumps(finite, indent=1) + "\n")
 
 
-def save_model(folder: Path, task: Task, run: Run, repo_id: str | None) -> None:
-    task.model.save_pretrained(folder)
-    task.processor.save_pretrained(folder)
-    has_own_card = is_users(read_card(folder / CARD_NAME))
-    if not has_own_card:
+def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> None:
+    with naming_failure(folder):
+        task.model.save_pretrained(folder)
+        task.processor.save_pretrained(folder)
+        plot_losses(history, folder / _PLOT)
+    if not is_users(read_card(folder / CARD_NAME)):
         has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)
-        card = model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
-        (folder / CARD_NAME).write_text(card, encoding="utf-8")
-    if repo_id is not None:
-        keeps_remote_card = not has_own_card and is_users(remote_card(repo_id, None, None))
-        # The folder may hold the user's data too.
-        files = [
-            *_MODEL_FILES,
-            "*.safetensors.index.json",
-            "modeling_hf_longconv.py",
-            "vocab.*",
-            "merges.txt",
-            _RESULTS,
-        ]
-        files += [] if keeps_remote_card else [CARD_NAME]
-        upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files, ignore_patterns="*/*")
+        replace_text(
+            folder / CARD_NAME, model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
+        )
+
+
+def upload(folder: Path, repo_id: str) -> None:
+    """Only what the run wrote: the folder may hold the user's data too."""
+    keeps_remote_card = not is_users(read_card(folder / CARD_NAME)) and is_users(remote_card(repo_id, None, None))
+    files = [*_MODEL_FILES, *_COMPANIONS, _RESULTS, _PLOT, *([] if keeps_remote_card else [CARD_NAME])]
+    upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files, ignore_patterns="*/*")

@@ -1,23 +1,60 @@
 """What a script hands to the training loop."""
 
+import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from evaluate import Metric
 from torch import Tensor
 from transformers import PreTrainedModel
 
+Batch = Mapping[str, Tensor]
 
-@dataclasses.dataclass
-class Task:
+
+@dataclasses.dataclass(kw_only=True)
+class Task(abc.ABC):
     model: PreTrainedModel
     processor: Any  # a tokenizer or an image processor, which is saved with the model
-    splits: Mapping[str, Any]  # "train", "validation" and "test", where they exist
-    collate: Callable[[list[Any]], Mapping[str, Tensor]]  # gives the model's arguments, `labels` included
-    metric: Metric  # of logits and labels
+    splits: Mapping[str, Any]  # "train", "validation" and "test", where they exist: rows by index, or a `Stream`
+    collate: Callable[[list[Any]], Batch]
     main_metric: str  # picks the best checkpoint
     greater_is_better: bool
     data_name: str  # in words
     dataset_id: str | None = None  # on the Hub
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the results; a resumed run has the same
+    tokens_a_row: int | None = None  # if all rows have as many
+
+    headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix
+
+    @abc.abstractmethod
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        """The mean over the rows. `model` is the task's, as Accelerate has prepared it."""
+
+    @abc.abstractmethod
+    def measure(self, model: Any, batch: Batch) -> Any:
+        """What `score` needs of a batch, as plain numbers."""
+
+    @abc.abstractmethod
+    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
+        """`loss` among them."""
+
+
+@dataclasses.dataclass(kw_only=True)
+class LabelledTask(Task):
+    """A batch is the model's arguments, `labels` included."""
+
+    metric: Metric  # of logits and labels
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        return model(**batch).loss
+
+    def measure(self, model: Any, batch: Batch) -> Any:
+        output = model(**batch)
+        labels = batch["labels"].reshape(len(output.logits), -1)
+        return output.logits.tolist(), labels.double().tolist(), output.loss.item() * len(labels)
+
+    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
+        for logits, labels, _ in measures:
+            self.metric.add_batch(predictions=logits, references=labels)
+        return {"loss": sum(loss for *_, loss in measures) / len(self.splits[split]), **self.metric.compute()}

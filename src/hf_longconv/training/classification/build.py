@@ -15,7 +15,7 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.training import metrics
 from hf_longconv.training.classification.options import Classification
 from hf_longconv.training.classification.preprocessing import collate, make_image_processor, make_tokenizer
-from hf_longconv.training.task import Task
+from hf_longconv.training.task import LabelledTask
 
 _FRESH_MODEL: dict[str, Any] = {
     "block_type": "s4",
@@ -32,7 +32,7 @@ _METRICS = {
 }
 
 
-def classification_task(options: Classification, fields: dict[str, Any], trains: bool = True) -> Task:
+def classification_task(options: Classification, fields: dict[str, Any], trains: bool = True) -> LabelledTask:
     """`fields` are those of the model's config that the user has set."""
     saved: Any = LongConvConfig.from_pretrained(options.model_name_or_path) if options.model_name_or_path else None
     if saved is None:
@@ -92,9 +92,17 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
     facts |= {"generated_data": splits.is_generated, "skipped_images": splits.skipped_images}
     facts |= {field: getattr(options, field) for field in ("model_name_or_path", "max_seq_length", "image_size")}
     facts["data_checksum"] = _checksum([data[split] for split in ("train", "validation") if split in data])
-    to_batch = functools.partial(collate, processor, labels)
-    return Task(
-        model, processor, data, to_batch, metric(), main_metric, greater_is_better, name, options.dataset_name, facts
+    return LabelledTask(
+        model=model,
+        processor=processor,
+        splits=data,
+        collate=functools.partial(collate, processor, labels),
+        metric=metric(),
+        main_metric=main_metric,
+        greater_is_better=greater_is_better,
+        data_name=name,
+        dataset_id=options.dataset_name,
+        facts=facts,
     )
 
 

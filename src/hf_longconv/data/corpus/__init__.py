@@ -1,0 +1,1 @@
+"""Text for language models: files or a Hub id in, blocks of tokens out."""

@@ -1,0 +1,75 @@
+"""Finds a corpus's files, and which split each belongs to."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from hf_longconv.data.corpus.shards import TABLE_SUFFIXES, plain_suffix
+
+_SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens", *TABLE_SUFFIXES)
+_NOT_DATA = re.compile(r"[._]|(README|LICEN[CS]E)(\.|$)|Thumbs\.db$")
+_SPELLINGS = {"train": "train", "validation": "validation|valid|val|dev", "test": "test"}
+PARTS = {
+    split: re.compile(rf"(wiki\.)?({spellings})([-_]?\d[\w-]*)?(\.\w+)*", re.IGNORECASE)
+    for split, spellings in _SPELLINGS.items()
+}
+
+
+def list_files(*paths: Path) -> list[str]:
+    """A file, whatever its name, or a folder's text files and tables, at any depth."""
+    for path in paths:
+        if not (path.is_file() or path.is_dir()):
+            raise FileNotFoundError(f"{path} is not a file or a folder")
+    files = [str(path) for path in paths if path.is_file()]
+    files += _only_data([name for path in paths if path.is_dir() for name in _walk(path)])
+    if not files:
+        raise FileNotFoundError(f"{paths[0]} holds no {', '.join(_SUFFIXES)} files")
+    return files
+
+
+def split_folder(root: Path, replaced: set[str]) -> dict[str, list[str]]:
+    """Parts are named as splits are. If none is named `train`, then all the other files are for training."""
+    if not root.is_dir():
+        raise FileNotFoundError(f"{root} is not a folder")
+    entries = sorted(entry.name for entry in os.scandir(root) if not _NOT_DATA.match(entry.name))
+    parts = {split: list(filter(pattern.fullmatch, entries)) for split, pattern in PARTS.items()}
+    named = {name for names in parts.values() for name in names}
+    others = [name for name in entries if name not in named]
+    if parts["train"] and others:
+        warnings.warn(f"{root} has a part named train, so {_some(others)} will not be read", stacklevel=2)
+
+    files = {}
+    for split, names in parts.items():
+        if split in replaced:
+            continue
+        if len({plain_suffix(name) for name in names}) > 1:  # as WikiText's two forms, which would repeat each other
+            names = [name for name in names if plain_suffix(name) in map(plain_suffix, parts["train"])]
+            if split == "train" or not names:
+                raise ValueError(f"{root} has {_some(parts[split])}; choose one with --{split}_file")
+        if names:
+            files[split] = list_files(*(root / name for name in names))
+    if not parts["train"] and (rest := _only_data([file for name in others for file in _walk(root / name)])):
+        files["train"] = rest
+    if not (files or named):
+        raise FileNotFoundError(f"{root} holds no {', '.join(_SUFFIXES)} files")
+    return files
+
+
+def _walk(path: Path) -> Iterator[str]:
+    if not path.is_dir():
+        yield str(path)
+        return
+    for name in sorted(entry.name for entry in os.scandir(path) if not _NOT_DATA.match(entry.name)):
+        yield from _walk(path / name)
+
+
+def _only_data(files: list[str]) -> list[str]:
+    if unknown := [name for name in files if plain_suffix(name) not in _SUFFIXES]:
+        warnings.warn(f"{_some(unknown)} will not be read: only {', '.join(_SUFFIXES)} files are", stacklevel=2)
+    return [name for name in files if plain_suffix(name) in _SUFFIXES]
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

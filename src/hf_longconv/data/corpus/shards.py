@@ -1,0 +1,166 @@
+"""A corpus as shards, each of which can be read from a bookmark."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from hf_longconv.data.tables import Row, find_columns, is_parquet, read_table, text_of
+from hf_longconv.data.text_files import START, Bookmark, open_text
+
+TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
+_PIECE = 1024  # characters of a plain text: the unit in which one is held out
+_WIKITEXT_BLANK_LINE = " \n"  # the Hub has an empty row for it
+_SAMPLED_FILES, _SAMPLES_A_FILE, _SAMPLE_BYTES = 128, 16, 65536
+
+
+def plain_suffix(name: str) -> str:
+    return Path(name.lower().removesuffix(".gz").removesuffix(".zst")).suffix
+
+
+def digest(*values: object) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
+
+
+class Shards(Protocol):
+    def __len__(self) -> int: ...
+
+    def is_table(self, shard: int) -> bool: ...
+
+    def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
+        """A table's texts or a plain text's pieces, each with the place that follows it."""
+
+    def version(self) -> str:
+        """Changes with any change of the data, so that no stale cache is used."""
+
+    def checksum(self) -> str:
+        """Stays the same when the data is moved, so that a run can resume elsewhere."""
+
+
+@dataclasses.dataclass
+class Files:
+    paths: Sequence[str]  # there may be millions, and a `Path` is large
+    column: str
+    encoding: str | None
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def size(self) -> int:
+        return sum(map(os.path.getsize, self.paths))
+
+    def is_table(self, shard: int) -> bool:
+        return plain_suffix(self.paths[shard]) in TABLE_SUFFIXES or is_parquet(Path(self.paths[shard]))
+
+    def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
+        path = Path(self.paths[shard])
+        if self.is_table(shard):
+            yield from _texts(read_table(path, [self.column], self.encoding, start))
+            return
+        with open_text(path, self.encoding, start) as text:
+            while piece := text.read(_PIECE):
+                yield piece, text.bookmark()
+
+    def version(self) -> str:
+        version = hashlib.sha256()
+        for path in map(Path, self.paths):
+            status = path.stat()
+            version.update(repr((path.absolute(), status.st_size, status.st_ctime_ns)).encode())
+        return digest(version.hexdigest(), self.column, self.encoding)
+
+    def checksum(self) -> str:
+        """Of the size and of samples, because a stream is too large to read twice."""
+        content = hashlib.sha256()
+        for path in map(Path, self.paths[:: 1 + len(self) // _SAMPLED_FILES]):
+            with path.open("rb") as file:
+                for sample in range(_SAMPLES_A_FILE):
+                    file.seek(path.stat().st_size * sample // _SAMPLES_A_FILE)
+                    content.update(file.read(_SAMPLE_BYTES))
+        return digest(content.hexdigest(), len(self), self.size(), self.column, self.encoding)
+
+
+@dataclasses.dataclass
+class HubSplit:
+    name: str
+    dataset: Any  # of `datasets`, downloaded or streamed
+    column: str
+    sizes: dict[str, int]  # of the files, by their addresses, which name a commit; empty if it is downloaded
+
+    def __len__(self) -> int:
+        return self.dataset.num_shards if self.sizes else 1
+
+    def is_table(self, shard: int) -> bool:
+        return True
+
+    def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
+        return _texts(self._rows(shard, start.lines))
+
+    def _rows(self, shard: int, number: int) -> Iterator[Row]:
+        place, rows = f"{self.name}, shard {shard}", self.dataset.shard(len(self), shard)
+        for batch in (rows.skip(number) if number else rows).iter(1000):
+            (column,) = find_columns(list(batch), [self.column], place)
+            for value in list(batch.values())[column]:
+                number += 1
+                yield Row(f"{place}, row {number}", [value], Bookmark(lines=number))
+
+    def version(self) -> str:
+        return digest(self.sizes or self.dataset._fingerprint, self.column)
+
+    def checksum(self) -> str:
+        return digest(self.name, list(self.sizes.values()), self.column)
+
+
+def _texts(rows: Iterator[Row]) -> Iterator[tuple[str, Bookmark]]:
+    return ((text_of(row.values[0], row.place), row.end) for row in rows)
+
+
+class Cursor(NamedTuple):
+    """How far a pass over a corpus has come."""
+
+    shards: int = 0  # finished
+    pieces: int = 0  # of the next shard
+    offset: int = 0
+    lines: int = 0
+
+
+class Piece(NamedTuple):
+    text: str
+    document: tuple[int, int]  # the same for all pieces of one
+    end: Cursor
+
+
+@dataclasses.dataclass
+class Corpus:
+    name: str
+    shards: Shards
+    rows_are_lines: bool = False
+    keeps: Callable[[Piece], bool] = lambda piece: True
+    selection: str = ""  # stands for `keeps`
+
+    def is_one_text(self) -> bool:
+        return self.rows_are_lines or (len(self.shards) == 1 and not self.shards.is_table(0))
+
+    def version(self) -> str:
+        return digest(self.shards.version(), self.rows_are_lines, self.selection)
+
+    def checksum(self) -> str:
+        return digest(self.shards.checksum(), self.rows_are_lines, self.selection)
+
+    def read(self, start: Cursor = Cursor(), order: Any = None) -> Iterator[Piece]:  # noqa: B008
+        """`order` is that of the shards. One text is always read in its own."""
+        order = range(len(self.shards)) if order is None or self.is_one_text() else order
+        for finished in range(start.shards, len(order)):
+            count, bookmark = (start.pieces, Bookmark(*start[2:])) if finished == start.shards else (0, START)
+            shard = int(order[finished])
+            is_table = self.shards.is_table(shard)
+            for text, end in self.shards.read(shard, bookmark):
+                if is_table and self.rows_are_lines:
+                    text = text.removesuffix("\n") + "\n" if text else _WIKITEXT_BLANK_LINE
+                elif is_table and not text.strip():
+                    continue
+                document = (0, 0) if self.rows_are_lines else (shard, count if is_table else 0)
+                count += 1
+                if self.keeps(piece := Piece(text, document, Cursor(finished, count, *end))):
+                    yield piece

@@ -1,0 +1,102 @@
+"""Opens the splits of a corpus, on the Hub or in the user's files."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import datasets
+from datasets.utils.file_utils import xgetsize, xlistdir
+
+from hf_longconv.data.corpus.folders import PARTS, list_files, split_folder
+from hf_longconv.data.corpus.hold_out import hold_out
+from hf_longconv.data.corpus.shards import Corpus, Files, HubSplit
+from hf_longconv.options import described, require
+
+SPLITS = ("train", "validation", "test")
+_LARGEST_CACHED = 10**9  # bytes of training files
+
+
+@dataclasses.dataclass
+class Source:
+    dataset_name: str | None = described(None, "a data set on the Hub")
+    dataset_config_name: str | None = described(None, "its configuration")
+    data_dir: str | None = described(None, "a folder of files, which may have train, validation and test parts")
+    train_file: str | None = described(None, "text, JSON Lines, CSV or Parquet, or a folder of them")
+    validation_file: str | None = described(None, "by default, a share of the training data")
+    test_file: str | None = described(None, "scored once, with the best checkpoint")
+    validation_split_percentage: float = described(5.0, "held out when there is no validation data")
+    text_column_name: str = described("text", "matched in any letter case")
+    encoding: str | None = described(None, "of files that are not UTF-8 and have no byte-order mark")
+    wikitext_rows: bool = described(False, "rows are the lines of one text; on for a Hub data set named wikitext")
+    streaming: bool | None = described(None, "tokenise while training; by default if the files are over 1 GB")
+
+    def __post_init__(self) -> None:
+        require(self, "validation_split_percentage", 0 < self.validation_split_percentage < 100, "between 0 and 100")
+        if self.dataset_name is None:
+            require(self, "dataset_config_name", self.dataset_config_name is None, "left out without --dataset_name")
+
+
+class Splits(NamedTuple):
+    corpora: dict[str, Corpus]
+    name: str
+    streams: bool
+
+
+def open_splits(source: Source) -> Splits:
+    given = {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file"))}
+    if bool(source.dataset_name) == bool(source.data_dir or given):
+        raise ValueError("name the data with either --dataset_name, or --data_dir or --train_file")
+    splits = _from_hub(source) if source.dataset_name else _from_files(source, given)
+    corpora = splits.corpora
+    if "train" in corpora and "validation" not in corpora:
+        corpora["train"], corpora["validation"] = hold_out(corpora["train"], source.validation_split_percentage)
+    return splits._replace(corpora={split: corpora[split] for split in SPLITS if split in corpora})
+
+
+def _streams(source: Source, training_bytes: int) -> bool:
+    return training_bytes > _LARGEST_CACHED if source.streaming is None else source.streaming
+
+
+def _from_files(source: Source, given: dict[str, Path]) -> Splits:
+    paths = split_folder(Path(source.data_dir), set(given)) if source.data_dir else {}
+    paths |= {split: list_files(path) for split, path in given.items()}
+    files = {split: Files(names, source.text_column_name, source.encoding) for split, names in paths.items()}
+    corpora = {
+        split: Corpus(str(given.get(split, f"{source.data_dir} ({split})")), shards, source.wikitext_rows)
+        for split, shards in files.items()
+    }
+    name = Path(source.data_dir or next(iter(given.values()))).resolve().name
+    return Splits(corpora, name, "train" in files and _streams(source, files["train"].size()))
+
+
+def _builder(name: str, config: str | None) -> Any:
+    """Beside a `train` folder, as in the Pile, `datasets` overlooks files that are named for the other splits."""
+    builder: Any = datasets.load_dataset_builder(name, config)
+    found = builder.config.data_files or {}
+    if set(found) != {"train"} or not all(file.startswith(f"{builder.base_path}/train/") for file in found["train"]):
+        return builder
+    names = sorted(xlistdir(builder.base_path))
+    beside = {split: files for split in SPLITS[1:] if (files := list(filter(PARTS[split].fullmatch, names)))}
+    if not beside:
+        return builder
+    return datasets.load_dataset_builder(name, config, data_files={"train": list(found["train"]), **beside})
+
+
+def _from_hub(source: Source) -> Splits:
+    name, config = str(source.dataset_name), source.dataset_config_name
+    builder = _builder(name, config)
+    addresses = builder.config.data_files or {}  # none if only a downloaded copy can be reached
+    sizes = {split: {file: xgetsize(file) for file in addresses[split]} for split in SPLITS if split in addresses}
+    if streams := _streams(source, sum(sizes.get("train", {}).values())):
+        loaded = builder.as_streaming_dataset()
+    else:
+        builder.download_and_prepare()
+        loaded, sizes = builder.as_dataset(), {}
+    rows_are_lines = source.wikitext_rows or name.rpartition("/")[2] == "wikitext"
+    corpora = {}
+    for split in filter(loaded.__contains__, SPLITS):
+        shards = HubSplit(f"{name} ({split})", loaded[split], source.text_column_name, sizes.get(split, {}))
+        corpora[split] = Corpus(shards.name, shards, rows_are_lines)
+    if not corpora:
+        raise ValueError(f"{name} has no split named {', '.join(SPLITS)}")
+    return Splits(corpora, f"{name}, {config}" if config else name, streams)

@@ -1,0 +1,90 @@
+"""A corpus that is tokenised once and kept on disk, and the rows that a model reads from it."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from pathlib import Path
+
+import numpy
+from tqdm.auto import tqdm
+
+from hf_longconv.data.corpus.cache import cached
+from hf_longconv.data.corpus.encoding import Cutter, Encoder
+from hf_longconv.data.corpus.shards import Corpus
+
+
+@dataclasses.dataclass
+class Tokens:
+    """An end-of-text token precedes each document. The very first is only context, and is not counted."""
+
+    path: Path
+    dtype: numpy.dtype
+    count: int
+    words: int
+    bytes: int
+    checksum: str
+
+    def read(self, start: int, count: int) -> numpy.ndarray:
+        # Not a memory map, whose pages would count as the process's memory.
+        return numpy.fromfile(self.path, self.dtype, count, offset=start * self.dtype.itemsize)
+
+
+def tokenize(corpus: Corpus, encoder: Encoder, limit: int | None = None) -> Tokens:
+    """With a `limit`, it stops at the end of the passage that reaches it, so that words and bytes are whole."""
+
+    def write(folder: Path) -> None:
+        counts, checksum = {"count": -1, "words": 0, "bytes": 0}, hashlib.sha256()
+        batches = (batch for batch, _ in Cutter().batches(corpus.read()))
+        passages = (pair for batch in batches for pair in zip(batch, encoder(batch), strict=True))
+        with (folder / "tokens").open("wb") as file, tqdm(desc="Tokenising", unit_scale=True, disable=None) as bar:
+            for passage, tokens in passages:
+                file.write(tokens.data)
+                checksum.update(tokens.data)
+                bar.update(len(tokens))
+                counts["count"] += len(tokens)
+                if passage:
+                    counts["words"] += len(passage.split())
+                    counts["bytes"] += len(passage.encode())
+                    if limit is not None and counts["count"] >= limit:
+                        break
+        if not counts["words"] or counts["count"] < 1:
+            raise ValueError(f"{corpus.name} holds no text")
+        (folder / "counts.json").write_text(json.dumps(counts | {"checksum": checksum.hexdigest()[:16]}))
+
+    folder = cached(("tokens", corpus.version(), encoder.checksum, limit), write)
+    return Tokens(folder / "tokens", encoder.dtype, **json.loads((folder / "counts.json").read_text()))
+
+
+def check_fills_a_block(name: str, tokens: int, block_size: int) -> None:
+    if tokens < block_size:
+        raise ValueError(f"{name} has {max(tokens, 0):,} tokens, fewer than one block of --block_size {block_size}")
+
+
+@dataclasses.dataclass
+class Blocks:
+    """Rows for training. Each has one token more than `size`: the last is only a target, and opens the next row."""
+
+    tokens: Tokens
+    size: int
+
+    def __len__(self) -> int:
+        return self.tokens.count // self.size
+
+    def __getitem__(self, index: int) -> tuple[numpy.ndarray, int]:
+        return self.tokens.read(index * self.size, self.size + 1), 0
+
+
+@dataclasses.dataclass
+class Windows:
+    """Rows for scoring, `stride` apart. Each comes with how many of its targets an earlier one has scored."""
+
+    tokens: Tokens
+    size: int
+    stride: int
+
+    def __len__(self) -> int:
+        return 1 + max(0, math.ceil((self.tokens.count - self.size) / self.stride))
+
+    def __getitem__(self, index: int) -> tuple[numpy.ndarray, int]:
+        return self.tokens.read(index * self.stride, self.size + 1), self.size - self.stride if index else 0

@@ -1,0 +1,71 @@
+"""Builds a language-modelling task: its corpus, its tokenizer and its model."""
+
+from typing import Any
+
+from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.data.corpus.bpe import train_bpe
+from hf_longconv.data.corpus.encoding import Encoder
+from hf_longconv.data.corpus.shards import Corpus
+from hf_longconv.data.corpus.source import open_splits
+from hf_longconv.data.corpus.stream import TokenStream
+from hf_longconv.data.corpus.tokens import Blocks, Windows, check_fills_a_block, tokenize
+from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, load_tokenizer
+from hf_longconv.training.language.models import fresh_model, make_config, saved_model
+from hf_longconv.training.language.options import BPE, BYTES, LanguageModeling
+from hf_longconv.training.language.task import LanguageTask, collate
+
+_BPE_SIZE = 8192
+
+
+def language_task(options: LanguageModeling, fields: dict[str, Any], trains: bool = True) -> LanguageTask:
+    """`fields` are those of the model's config that the user has set."""
+    config, block_size = make_config(options, fields)  # a bad field must show before the data is read
+    stride = options.eval_stride or block_size
+    if stride > block_size:
+        raise ValueError(f"--eval_stride {stride} is above the block size, {block_size}, and would skip tokens")
+    corpora, name, streams = open_splits(options)
+    tokenizer = _tokenizer(options, corpora.get("train"))
+    if options.model_name_or_path:
+        model = saved_model(options.model_name_or_path, config, tokenizer)
+    else:
+        model = fresh_model(config, tokenizer, options.vocab_size)
+
+    encoder, training = Encoder(tokenizer), corpora.pop("train", None)
+    facts: dict[str, Any] = {"model_name_or_path": options.model_name_or_path, "tokenizer_checksum": encoder.checksum}
+    facts |= {"block_size": block_size, "eval_stride": stride, "max_eval_tokens": options.max_eval_tokens}
+    splits: dict[str, Any] = {}
+    if trains and training and streams:
+        splits["train"] = TokenStream(training, encoder, block_size, options.shuffle_buffer_tokens)
+        facts |= {"streaming": True, "shuffle_buffer_tokens": options.shuffle_buffer_tokens}
+        facts["train_data_checksum"] = training.checksum()
+    elif trains and training:
+        tokens = tokenize(training, encoder)
+        check_fills_a_block(training.name, tokens.count, block_size)
+        splits["train"] = Blocks(tokens, block_size)
+        facts |= {"streaming": False, "train_data_checksum": tokens.checksum, "train_tokens": tokens.count}
+    for split, corpus in corpora.items():
+        splits[split] = Windows(tokenize(corpus, encoder, options.max_eval_tokens), block_size, stride)
+    if "validation" in splits:
+        facts["validation_data_checksum"] = splits["validation"].tokens.checksum
+    return LanguageTask(
+        model=model,
+        processor=tokenizer,
+        splits=splits,
+        collate=collate,
+        main_metric="loss",
+        greater_is_better=False,
+        data_name=name,
+        dataset_id=options.dataset_name,
+        facts=facts,
+        tokens_a_row=block_size,
+    )
+
+
+def _tokenizer(options: LanguageModeling, training: Corpus | None) -> Any:
+    if options.tokenizer_name == BYTES:
+        return byte_tokenizer()
+    if options.tokenizer_name != BPE:
+        return load_tokenizer(options.tokenizer_name or options.model_name_or_path or GPT2_TOKENIZER)
+    if training is None:
+        raise ValueError("--tokenizer_name bpe is trained on the training data, and there is none")
+    return train_bpe(training, options.vocab_size or _BPE_SIZE)

@@ -1,0 +1,81 @@
+"""The model of a language-modelling run: a fresh one, or a saved one."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM, GPT2Config
+
+from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
+from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.training.language.options import LanguageModeling
+
+CONFIGS: list[Any] = [LongConvConfig, ButterflyGPT2Config, GPT2Config]
+
+_BLOCK_SIZE = 1024
+
+
+def make_config(options: LanguageModeling, fields: dict[str, Any]) -> tuple[Any, int]:
+    """The config, whose vocabulary is yet to be set if it is fresh, and the block size. `fields` are the user's."""
+    if options.model_name_or_path:
+        config = AutoConfig.from_pretrained(options.model_name_or_path, trust_remote_code=False)
+        if options.model_type not in (None, config.model_type):
+            raise ValueError(f"--model_type is {options.model_type}, but the saved model's is {config.model_type}")
+        config.update(_own_fields(type(config), fields))
+    else:
+        kind = next(kind for kind in CONFIGS if kind.model_type == (options.model_type or "longconv"))
+        size = options.block_size or _BLOCK_SIZE
+        length = {"kernel_length": size} if kind is LongConvConfig else {"n_positions": max(size, _BLOCK_SIZE)}
+        config = kind(**length | _own_fields(kind, fields))
+    limit = getattr(config, "max_position_embeddings", None)
+    if options.block_size and limit and options.block_size > limit:
+        raise ValueError(f"--block_size is {options.block_size}, but the model has only {limit} positions")
+    return config, options.block_size or min(_BLOCK_SIZE, limit or _BLOCK_SIZE)
+
+
+def _own_fields(kind: Any, fields: dict[str, Any]) -> dict[str, Any]:
+    """Under the config's own names: `hidden_size` is GPT-2's `n_embd`."""
+    aliases = kind.attribute_map | ({"intermediate_size": "n_inner"} if issubclass(kind, GPT2Config) else {})
+    known, own = {field.name for field in dataclasses.fields(kind)}, {}
+    for name, value in fields.items():
+        if (own_name := aliases.get(name, name)) not in known:
+            raise ValueError(f"a {kind.model_type} model has no `{name}`")
+        if own_name in own:
+            raise ValueError(f"`{own_name}` is set under two names")
+        own[own_name] = value
+    return own
+
+
+def fresh_model(config: Any, tokenizer: Any, vocab_size: int | None) -> Any:
+    config.vocab_size = vocab_size or len(tokenizer)
+    if len(tokenizer) > config.vocab_size:
+        raise ValueError(f"the tokenizer has {len(tokenizer):,} tokens, and --vocab_size is only {vocab_size:,}")
+    for name in ("bos_token_id", "eos_token_id", "pad_token_id"):
+        setattr(config, name, getattr(tokenizer, name))
+    model = AutoModelForCausalLM.from_config(config)
+    if config.vocab_size > len(tokenizer):
+        model.generation_config.suppress_tokens = list(range(len(tokenizer), config.vocab_size))
+    return model
+
+
+def saved_model(source: str, config: Any, tokenizer: Any) -> Any:
+    loaded: Any = AutoModelForCausalLM.from_pretrained(
+        source, config=config, dtype=torch.float32, ignore_mismatched_sizes=True, output_loading_info=True
+    )
+    model, report = loaded
+    if unfit := [*(name for name, *_ in report["mismatched_keys"]), *report["missing_keys"]]:
+        raise ValueError(f"{source} has no `{min(unfit)}` of the shape that this language model needs")
+    if lost := [name for name in report["unexpected_keys"] if not name.endswith(("attn.bias", "attn.masked_bias"))]:
+        raise ValueError(f"`{min(lost)}` of {source} would be lost")
+    if len(tokenizer) > (rows := model.get_input_embeddings().num_embeddings):
+        raise ValueError(f"the tokenizer has {len(tokenizer):,} tokens, and the vocabulary of {source} only {rows:,}")
+    _check_causal(source, model)
+    return model
+
+
+@torch.no_grad()
+def _check_causal(source: str, model: Any) -> None:
+    """Transformers loads BERT as a causal model too, which would then see its targets."""
+    first, second = model(input_ids=torch.tensor([[1, 2], [1, 3]])).logits[:, 0]
+    if (first - second).norm() > 1e-3 * first.norm():
+        raise ValueError(f"{source} is not causal: its predictions depend on later tokens")

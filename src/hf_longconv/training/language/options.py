@@ -1,0 +1,29 @@
+"""The settings of a language-modelling task."""
+
+import dataclasses
+from typing import Literal
+
+from hf_longconv.data.corpus.source import Source
+from hf_longconv.options import described, require
+
+BYTES, BPE = "bytes", "bpe"
+
+
+@dataclasses.dataclass
+class LanguageModeling(Source):
+    model_type: Literal["longconv", "butterfly_gpt2", "gpt2"] | None = described(None, "by default longconv")
+    model_name_or_path: str | None = described(None, "any saved causal language model, to score or to start from")
+    tokenizer_name: str | None = described(None, "a saved one, `bytes` or `bpe`; by default the model's, or GPT-2's")
+    vocab_size: int | None = described(None, "of a fresh model, by default the tokenizer's; and of `bpe` (8,192)")
+    block_size: int | None = described(None, "tokens in a row; by default 1,024, or a saved model's limit below that")
+    eval_stride: int | None = described(None, "slide the window by this many tokens; by default, a whole block")
+    max_eval_tokens: int | None = described(None, "score about this many, from the start of each held-out split")
+    shuffle_buffer_tokens: int = described(2**23, "a stream's blocks are shuffled among this many tokens")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("vocab_size", "block_size", "eval_stride", "max_eval_tokens", "shuffle_buffer_tokens"):
+            require(self, name, getattr(self, name) is None or getattr(self, name) >= 1, "at least 1")
+        if self.model_name_or_path:
+            require(self, "vocab_size", self.vocab_size is None, "left out with --model_name_or_path")
+            require(self, "tokenizer_name", self.tokenizer_name != BPE, "one that the saved model knows")

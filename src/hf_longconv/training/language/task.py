@@ -1,0 +1,86 @@
+"""The loss and the scores of a causal language model."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy
+import torch
+from torch import Tensor
+from torch.nn import LinearCrossEntropyOptions, functional
+
+from hf_longconv.training.task import Batch, Task
+
+_UNSCORED = -100
+_LOGITS_A_CHUNK = 2**25
+_PLAIN_HEADS = ("longconv", "butterfly_gpt2", "gpt2")  # other models may scale or cap their logits
+
+
+def collate(rows: list[tuple[numpy.ndarray, int]]) -> Batch:
+    """A short row is padded at its end, which a causal model does not see from the tokens that are scored."""
+    inputs = numpy.zeros((len(rows), max(len(tokens) for tokens, _ in rows) - 1), numpy.int64)
+    targets = numpy.full_like(inputs, _UNSCORED)
+    for row, (tokens, already_scored) in enumerate(rows):
+        inputs[row, : len(tokens) - 1] = tokens[:-1]
+        targets[row, already_scored : len(tokens) - 1] = tokens[already_scored + 1 :]
+    return {"input_ids": torch.from_numpy(inputs), "targets": torch.from_numpy(targets)}
+
+
+@dataclasses.dataclass(kw_only=True)
+class LanguageTask(Task):
+    headlines = ("perplexity", "word_perplexity", "bits_per_byte")
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        return self._losses(model, batch).mean()
+
+    def measure(self, model: Any, batch: Batch) -> tuple[float, int]:
+        losses = self._losses(model, batch)
+        return losses.cpu().double().sum().item(), len(losses)
+
+    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
+        nats, tokens = math.fsum(nats for nats, _ in measures), sum(count for _, count in measures)
+        text = self.splits[split].tokens
+        return {
+            "loss": nats / tokens,
+            "perplexity": _exp(nats / tokens),
+            "word_perplexity": _exp(nats / text.words),
+            "bits_per_byte": nats / math.log(2) / text.bytes,
+            "tokens": tokens,
+        }
+
+    def _losses(self, model: Any, batch: Batch) -> Tensor:
+        """One for each scored token or, where that saves a pass in training, just their mean."""
+        scored = batch["targets"] != _UNSCORED
+        targets = batch["targets"][scored]
+        if self.model.config.model_type not in _PLAIN_HEADS:
+            logits = model(input_ids=batch["input_ids"], use_cache=False).logits
+            return functional.cross_entropy(logits[scored].float(), targets, reduction="none")
+        # The loss stands in for the head inside the model's own call, on which DDP and FSDP hang their work.
+        head = getattr(model, "module", model).get_output_embeddings()
+        head.forward = lambda hidden: _chunked_losses(hidden[scored], head.weight, targets)
+        try:
+            return model(input_ids=batch["input_ids"], use_cache=False).logits
+        finally:
+            del head.forward
+
+
+def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+    """The logits exist only a chunk at a time."""
+    device = hidden.device.type
+    dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
+    # A mean's gradients are made along with it, and so before float16's scaler could keep them from underflow.
+    reduction = "mean" if hidden.requires_grad and dtype != torch.float16 else "none"
+    options = LinearCrossEntropyOptions(batch_chunk_size=max(1, _LOGITS_A_CHUNK // len(weight)), chunking_method=None)
+    with torch.autocast(device, enabled=False):
+        losses = functional.linear_cross_entropy(
+            hidden.to(dtype), weight.to(dtype), targets, reduction=reduction, options=options
+        )
+    return losses.float()
+
+
+def _exp(value: float) -> float:
+    """A text with few spaces has a word perplexity beyond any float."""
+    try:
+        return math.exp(value)
+    except OverflowError:
+        return math.inf

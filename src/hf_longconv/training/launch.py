@@ -1,0 +1,83 @@
+"""Joins the processes of a launch, and stops them together."""
+
+import contextlib
+import datetime
+import signal
+import threading
+from collections.abc import Callable, Iterator
+
+import torch
+from accelerate import Accelerator, DistributedType, FullyShardedDataParallelPlugin, InitProcessGroupKwargs
+from accelerate.utils import parse_flag_from_env
+
+from hf_longconv.training.options import Housekeeping, Optimization
+
+_PATIENCE = datetime.timedelta(hours=2)  # one process may wait while another finds its place in a large shard
+_TERMINATED = 128 + signal.SIGTERM
+
+
+def make_accelerator(optimization: Optimization, options: Housekeeping) -> Accelerator:
+    trackers = set(options.report_to) - {"none"}
+    sharding = FullyShardedDataParallelPlugin() if parse_flag_from_env("ACCELERATE_USE_FSDP") else None
+    accelerator = Accelerator(
+        cpu=options.use_cpu or not torch.accelerator.is_available(),  # or several CPU processes would each run alone
+        mixed_precision=optimization.mixed_precision,
+        fsdp_plugin=sharding,
+        log_with=list(trackers) or None,
+        project_dir=options.output_dir,
+        kwargs_handlers=[InitProcessGroupKwargs(backend=None, timeout=_PATIENCE)],
+    )
+    if sharding is not None:
+        _ensure_sharding(accelerator, sharding)
+    if accelerator.distributed_type in (DistributedType.DEEPSPEED, DistributedType.MEGATRON_LM, DistributedType.XLA):
+        raise ValueError(f"the scripts run on DDP and FSDP2, not {accelerator.distributed_type.value}")
+    if accelerator.mixed_precision == "fp16" and accelerator.device.type == "cpu":
+        raise ValueError("--mixed_precision fp16 does nothing on a CPU; use bf16")
+    if missing := trackers - {"all", *map(str, accelerator.log_with)}:
+        raise ValueError(f"--report_to {missing.pop()} needs a package that is not installed")
+    return accelerator
+
+
+def _ensure_sharding(accelerator: Accelerator, sharding: FullyShardedDataParallelPlugin) -> None:
+    if sharding.fsdp_version != 2:
+        raise ValueError("the scripts shard with FSDP2; set `fsdp_version: 2` in Accelerate's config")
+    if sharding.cpu_ram_efficient_loading:
+        raise ValueError("every process loads the model; set `fsdp_cpu_ram_efficient_loading: false`")
+    if sharding.activation_checkpointing:
+        raise ValueError("pass --activation_checkpointing in place of `fsdp_activation_checkpointing`")
+    if accelerator.distributed_type == DistributedType.MULTI_CPU:  # Accelerate would run DDP, without a word
+        accelerator.state.distributed_type, accelerator.state.fsdp_plugin = DistributedType.FSDP, sharding
+        if accelerator.mixed_precision != "no":
+            sharding.set_mixed_precision(accelerator.mixed_precision)
+    if not accelerator.is_fsdp2:
+        raise ValueError("FSDP is asked for, but the processes were not launched as a group")
+
+
+def describe_launch(accelerator: Accelerator) -> str:
+    count, device = accelerator.num_processes, accelerator.device.type
+    if count == 1:
+        return f"1 {device} process"
+    return f"{count} {device} processes ({'FSDP2' if accelerator.is_fsdp2 else 'DDP'})"
+
+
+@contextlib.contextmanager
+def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]]:
+    """Yields a check, for all processes to call together, of whether any was sent SIGTERM. It takes effect on exit."""
+    received = threading.Event()
+
+    def is_terminated() -> bool:
+        if accelerator.reduce(torch.tensor(float(received.is_set()), device=accelerator.device), "sum"):
+            received.set()
+            return True
+        return False
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, lambda *_: received.set()) if may_handle else None
+    try:
+        yield is_terminated
+    finally:
+        if may_handle:
+            signal.signal(signal.SIGTERM, previous)
+    if received.is_set():
+        accelerator.print("Terminated. The run is saved, and the same command resumes it.", flush=True)
+        raise SystemExit(_TERMINATED)

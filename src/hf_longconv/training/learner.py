@@ -1,0 +1,109 @@
+"""A task's model and its optimiser, as Accelerate has replicated or sharded them."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from accelerate.utils import broadcast
+from torch import Tensor
+
+from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.layers.regularization import regularize
+from hf_longconv.training.batches import Weighted
+from hf_longconv.training.options import Optimization
+from hf_longconv.training.parameter_groups import parameter_groups
+from hf_longconv.training.task import Task
+
+
+class NotFiniteError(ValueError):
+    pass
+
+
+class Learner:
+    """Under FSDP it trains a copy, and the task's own model stays whole on the CPU, to be saved and loaded."""
+
+    def __init__(self, task: Task, accelerator: Accelerator, settings: Optimization, checkpointing: bool) -> None:
+        self._task, self._accelerator, self._max_norm = task, accelerator, settings.max_grad_norm or math.inf
+        self._bare: Any = copy.deepcopy(task.model) if accelerator.is_fsdp2 else task.model.to(accelerator.device)
+        if checkpointing:
+            self._bare.activation_checkpointing_enable()
+        groups = parameter_groups(
+            self._bare, weight_decay=settings.weight_decay, kernel_learning_rate=settings.kernel_learning_rate
+        )
+        self._rate_names = ["kernel_learning_rate" if "lr" in group else "learning_rate" for group in groups]
+        optimizer = torch.optim.AdamW(groups, settings.learning_rate, fused=True)
+        self.model, self._optimizer = accelerator.prepare(self._bare, optimizer)
+        self._peak_rates = [group["lr"] for group in self._optimizer.param_groups]
+
+    def step(self, batches: Sequence[Weighted], rate_factor: float) -> tuple[float, float]:
+        """Returns the loss and the gradient's norm, over all processes. If either is not finite, no weight changes."""
+        accelerator = self._accelerator
+        total = torch.zeros((), device=accelerator.device)
+        self.model.train()
+        for number, (batch, share) in enumerate(batches, 1):
+            with accelerator.no_sync(self.model) if number < len(batches) else contextlib.nullcontext():
+                loss = self._task.loss(self.model, batch).float() * share
+                # Processes average their gradients, and `backward` divides by an accumulation that a launcher has set.
+                accelerator.backward(loss * accelerator.num_processes * accelerator.gradient_accumulation_steps)
+            total += loss.detach()
+        norm = _whole(accelerator.clip_grad_norm_(self.model.parameters(), self._max_norm)).item()
+        mean = accelerator.reduce(total, "sum").item()
+        if not math.isfinite(mean):
+            raise NotFiniteError(f"the loss is {mean}")
+        if not math.isfinite(norm) and accelerator.scaler is None:  # float16's scaler skips the step, and adapts
+            raise NotFiniteError(f"the gradient's norm is {norm}")
+        for group, peak in zip(self._optimizer.param_groups, self._peak_rates, strict=True):
+            group["lr"] = peak * rate_factor
+        self._optimizer.step()
+        self._optimizer.zero_grad()
+        return mean, norm
+
+    def rates(self) -> dict[str, float]:
+        return {name: group["lr"] for name, group in zip(self._rate_names, self._optimizer.param_groups, strict=True)}
+
+    @torch.no_grad()
+    def live_taps(self) -> float | None:
+        """The share that Squash leaves, if the model has kernels. All processes call this together."""
+        convs = [module for module in self._bare.modules() if isinstance(module, LongConv)]
+        kernels = (regularize(_whole(kernel), conv.settings) for conv in convs for kernel in conv.kernels())
+        counts = [(int(kernel.count_nonzero()), kernel.numel()) for kernel in kernels]
+        return sum(live for live, _ in counts) / sum(taps for _, taps in counts) if counts else None
+
+    @torch.no_grad()
+    def gather_weights(self) -> None:
+        """Brings the task's model up to date on the main process, and gives all processes that one's buffers."""
+        for buffer in self._bare.buffers():  # BatchNorm's statistics are each process's own
+            broadcast(buffer)
+        if self._bare is not self._task.model:
+            targets = self._task.model.state_dict()
+            for name, tensor in self._bare.state_dict().items():
+                targets[name].copy_(_whole(tensor))
+
+    def optimizer_state(self) -> dict[str, Tensor]:
+        """Whole tensors by name, so that any number of processes can load them. All call this together."""
+        state = {}
+        for name, parameter in self._bare.named_parameters():
+            for field, tensor in self._optimizer.state.get(parameter, {}).items():
+                whole = _whole(tensor)
+                if self._accelerator.is_main_process:
+                    state[f"{name}/{field}"] = whole.cpu().contiguous()
+        return state
+
+    def load_optimizer_state(self, state: dict[str, Tensor]) -> None:
+        parameters = dict(self._bare.named_parameters())
+        for key, tensor in state.items():
+            name, field = key.split("/")
+            parameter = parameters[name]
+            if field != "step" and hasattr(parameter, "placements"):
+                from torch.distributed.tensor import distribute_tensor  # not every build of torch has it
+
+                tensor = distribute_tensor(tensor, parameter.device_mesh, parameter.placements, src_data_rank=None)
+            self._optimizer.state[parameter][field] = tensor.to(parameter.device, copy=True)
+
+
+def _whole(tensor: Any) -> Tensor:
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor

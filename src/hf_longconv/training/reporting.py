@@ -1,0 +1,58 @@
+"""Tells the terminal, the trackers and the run's history how training is going."""
+
+import sys
+import time
+from statistics import fmean
+
+from accelerate import Accelerator
+from tqdm.auto import tqdm
+
+from hf_longconv.training.checkpoints import Progress
+from hf_longconv.training.learner import Learner
+
+
+def say(accelerator: Accelerator, message: str) -> None:
+    if accelerator.is_main_process:
+        tqdm.write(message, sys.stdout)
+        sys.stdout.flush()  # a scheduler's log file would otherwise lag by many steps
+
+
+def progress_bar(accelerator: Accelerator, name: str, **options: object) -> tqdm:
+    return tqdm(desc=name, disable=None if accelerator.is_main_process else True, **options)
+
+
+def in_words(values: dict[str, float]) -> str:
+    return ", ".join(
+        f"{name} {value:,}" if isinstance(value, int) else f"{name} {value:.5g}" for name, value in values.items()
+    )
+
+
+class Reporter:
+    def __init__(self, accelerator: Accelerator, progress: Progress, steps: int, unit: str, units_a_step: int) -> None:
+        self._accelerator, self._progress, self._steps = accelerator, progress, steps
+        self._unit, self._units_a_step = unit, units_a_step
+        self._first_step, self._start = progress.step, time.monotonic()
+        self._unreported: list[tuple[float, float, float]] = []
+        self.bar = progress_bar(accelerator, "Training", initial=progress.step, total=steps)
+
+    def count(self, loss: float, gradient_norm: float, seconds: float) -> None:
+        self._unreported.append((loss, gradient_norm, seconds))
+        self.bar.update()
+
+    def report_training(self, learner: Learner) -> None:
+        """Means since the last report. The time left allows for saving and evaluating, and the speed does not."""
+        loss, gradient_norm, seconds = map(fmean, zip(*self._unreported, strict=True))
+        self._unreported.clear()
+        values = {"loss": loss, **learner.rates(), "grad_norm": gradient_norm}
+        if (live := learner.live_taps()) is not None:
+            values["live_taps"] = live
+        step, speed = self._progress.step, self._units_a_step / seconds
+        left = (time.monotonic() - self._start) / (step - self._first_step) * (self._steps - step)
+        self._accelerator.log({f"{self._unit}_per_second": speed, "seconds_left": left}, step)
+        self.report(values, f", {speed:,.0f} {self._unit}/s, {tqdm.format_interval(left)} left")
+
+    def report(self, values: dict[str, float], timing: str = "") -> None:
+        step = self._progress.step
+        self._progress.history.append({"step": step, **values})
+        self._accelerator.log(values, step)
+        say(self._accelerator, f"Step {step}/{self._steps}: {in_words(values)}{timing}")

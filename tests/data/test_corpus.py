@@ -1,0 +1,215 @@
+import collections
+import csv
+import gzip
+import io
+import itertools
+import json
+
+import pyarrow
+import pytest
+import zstandard
+from pyarrow import parquet
+from transformers import ByT5Tokenizer
+
+from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.data.corpus.bpe import train_bpe
+from hf_longconv.data.corpus.encoding import Encoder
+from hf_longconv.data.corpus.source import Source, open_splits
+from hf_longconv.data.corpus.stream import TokenStream
+from hf_longconv.data.corpus.tokens import tokenize
+from support.corpora import documents, json_lines, publish_files
+
+BYTES, END = Encoder(byte_tokenizer()), 256
+TEXTS = [*documents(60), "next\x85line\u2028separator <|endoftext|>"]
+BOOK = "\n".join(documents(900))
+
+
+def as_csv(texts):
+    file = io.StringIO()
+    csv.writer(file, delimiter=";").writerows([["id", "Text"], *enumerate(texts)])
+    return file.getvalue()
+
+
+def as_parquet(texts):
+    file = io.BytesIO()
+    parquet.write_table(pyarrow.table({"text": texts}), file, row_group_size=7)
+    return file.getvalue()
+
+
+FILES = {
+    "plain.jsonl": (json_lines(TEXTS).encode(), TEXTS),
+    "windows.jsonl": (json_lines(["", *TEXTS]).replace("\n", "\r\n\r\n").encode("utf-8-sig"), TEXTS),
+    "wide.jsonl": (json_lines(TEXTS).encode("utf-16"), TEXTS),
+    "shard.jsonl.zst": (
+        b"".join(zstandard.compress(json_lines(part).encode()) for part in (TEXTS[:9], TEXTS[9:])),
+        TEXTS,
+    ),
+    "titled.csv": (f"Export\n{as_csv(TEXTS)}".encode("utf-16"), TEXTS),
+    "rows.parquet": (as_parquet(TEXTS), TEXTS),
+    "wiki.train.raw": (BOOK.encode(), [BOOK]),
+    "windows.txt": (BOOK.replace("\n", "\r\n").encode("utf-8-sig"), [BOOK]),
+    "wide.txt.gz": (gzip.compress(("\ufeff" + BOOK).encode("utf-16-be")), [BOOK]),
+}
+
+
+def corpus(path, content=None, **options):
+    if content is not None:
+        path.write_bytes(content)
+    return open_splits(Source(test_file=str(path), **options)).corpora["test"]
+
+
+def tokens_of(corpus, encoder=BYTES):
+    return tokenize(corpus, encoder).read(0, -1).tolist()
+
+
+def joined(texts):
+    return [token for text in texts for token in (END, *text.encode())]
+
+
+def streamed(corpus, count, start=None, seed=0, buffer_tokens=700):
+    steps = TokenStream(corpus, BYTES, 16, buffer_tokens).steps(seed, 1, json.loads(json.dumps(start)))
+    taken = [(rows[0][0].tolist(), position) for rows, position in itertools.islice(steps, count)]
+    steps.close()
+    return [row for row, _ in taken], [position for _, position in taken]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_files_as_people_save_them_give_the_clean_tokens(tmp_path, name):
+    content, texts = FILES[name]
+    tokens = tokenize(corpus(tmp_path / name, content), BYTES)
+    assert tokens.read(0, -1).tolist() == joined(texts)
+    assert (tokens.words, tokens.bytes) == (len(" ".join(texts).split()), len("".join(texts).encode()))
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_stream_gives_each_token_once_an_epoch_and_resumes_anywhere(tmp_path, name):
+    content, texts = FILES[name]
+    data, twice = corpus(tmp_path / name, content), joined(texts) * 2
+    expected = [twice[start : start + 17] for start in range(0, len(twice) - 16, 16)]
+    rows, positions = streamed(data, len(expected))
+    assert sorted(rows) == sorted(expected)
+    assert expected != rows != streamed(data, len(expected), seed=1)[0]
+    for step in range(0, len(rows) - 90, len(rows) // 12):
+        assert streamed(data, 90, positions[step])[0] == rows[step + 1 : step + 91]
+
+
+@pytest.mark.parametrize(("name", "step"), [("plain.jsonl", 180), ("wiki.train.raw", 1500)])
+def test_resuming_does_not_read_the_start_again(tmp_path, name, step):
+    content = FILES[name][0]
+    data = corpus(tmp_path / name, content)
+    rows, positions = streamed(data, step + 20)
+    (tmp_path / name).write_bytes(content[:200] + b"\xff" * 500 + content[700:])
+    assert streamed(data, 20, positions[step - 1])[0] == rows[step:]
+
+
+def test_shards_take_a_new_order_each_epoch(tmp_path):
+    for letter in "abcdef":
+        (tmp_path / f"{letter}.txt").write_text(letter * 159)
+    rows, _ = streamed(corpus(tmp_path), 119, buffer_tokens=16)
+    assert collections.Counter(token for row in rows for token in row[:-1] if token != END).most_common(5)[-1][1] == 318
+    orders = [list(dict.fromkeys(row[8] for row in epoch)) for epoch in (rows[:59], rows[62:])]
+    assert orders[0] != orders[1]
+
+
+def test_passages_give_the_tokens_of_the_whole_text(tmp_path):
+    data = corpus(tmp_path / "book.txt", BOOK.encode())
+    for tokenizer in (train_bpe(data, 300), ByT5Tokenizer()):
+        assert tokens_of(data, Encoder(tokenizer))[1:] == tokenizer.encode(BOOK, add_special_tokens=False)
+    assert len(train_bpe(data, 300)) == 300
+
+
+def test_the_cache_is_used_until_the_file_changes(tmp_path):
+    first = tokenize(corpus(tmp_path / "text", b"one"), BYTES)
+    written = first.path.stat().st_mtime_ns
+    assert tokenize(corpus(tmp_path / "text"), BYTES).path.stat().st_mtime_ns == written
+    assert tokens_of(corpus(tmp_path / "text", b"two")) == joined(["two"])
+
+
+def test_a_code_page_is_named_and_then_read(tmp_path):
+    with pytest.raises(ValueError, match=r"old\.txt, line 3: byte 0xe9"):
+        tokens_of(corpus(tmp_path / "old.txt", "a\nb\ncafé".encode("cp1252")))
+    assert tokens_of(corpus(tmp_path / "old.txt", encoding="cp1252")) == joined(["a\nb\ncafé"])
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("cut.jsonl.zst", FILES["shard.jsonl.zst"][0][:-9], "truncated"),
+        ("cut.jsonl", FILES["plain.jsonl"][0][:-9], "line 61 is not a whole JSON"),
+        ("cut.parquet", FILES["rows.parquet"][0][:-9], "not a whole Parquet"),
+        ("other.jsonl", b'{"body": "a"}', "no column named 'text'"),
+        ("null.jsonl", b'{"text": null}', "line 1 has no text"),
+        ("blank.txt", b" \n", "no text"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_faults_name_the_file_and_the_cause(tmp_path, name, content, message):
+    data = corpus(tmp_path / name, content)
+    with pytest.raises(ValueError, match=f"{name}.*{message}"):
+        tokens_of(data)
+    with pytest.raises(ValueError, match=name):
+        streamed(data, 1000)
+
+
+@pytest.mark.parametrize(("count", "percentage", "held"), [(2, 1, [1]), (2, 99, [1]), (2000, 10, range(160, 240))])
+def test_held_out_documents_are_not_trained_on(tmp_path, count, percentage, held):
+    (tmp_path / "rows.jsonl").write_text(json_lines(documents(count)), encoding="utf-8")
+    splits = open_splits(Source(train_file=str(tmp_path / "rows.jsonl"), validation_split_percentage=percentage))
+    train, validation = ([piece.text for piece in part.read()] for part in splits.corpora.values())
+    assert sorted(train + validation) == sorted(documents(count))
+    assert len(validation) in held
+
+
+def test_a_single_text_gives_its_end_for_validation(tmp_path):
+    (tmp_path / "book.txt").write_bytes(BOOK.encode())
+    splits = open_splits(Source(train_file=str(tmp_path / "book.txt"), validation_split_percentage=20))
+    train, validation = ("".join(piece.text for piece in part.read()) for part in splits.corpora.values())
+    assert train + validation == BOOK
+    assert len(validation) / len(BOOK) == pytest.approx(0.2, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"train": ["wiki.train.tokens"], "validation": ["wiki.valid.tokens"], None: ["wiki.valid.raw", "README.md"]},
+        {
+            "train": ["train/00.jsonl.zst", "train/01.jsonl.zst"],
+            "validation": ["val.jsonl.zst"],
+            "test": ["test.jsonl"],
+        },
+        {"train": ["00.jsonl", "deep/train-robbery.TXT"], "validation": ["val.jsonl"], None: [".DS_Store"]},
+        {"train": ["train-00000-of-00002.parquet", "train-00001-of-00002.parquet"], "validation": ["dev.csv"]},
+    ],
+)
+def test_a_folders_parts_are_found_by_name(tmp_path, layout):
+    for name in itertools.chain(*layout.values()):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    found = {split: part.shards.paths for split, part in open_splits(Source(data_dir=str(tmp_path))).corpora.items()}
+    assert found == {split: [str(tmp_path / name) for name in names] for split, names in layout.items() if split}
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_the_hubs_wikitext_rows_give_the_raw_file(streaming):
+    rows = ["", " = Title = \n", "", *(f" {text} \n" for text in documents(30)), ""]
+    publish_files(
+        "user/wikitext", {f"data/{split}-00000-of-00001.parquet": as_parquet(rows) for split in ("train", "test")}
+    )
+    splits = open_splits(Source(dataset_name="user/wikitext", streaming=streaming))
+    assert splits.streams == streaming
+    assert tokens_of(splits.corpora["test"]) == joined(["".join(row or " \n" for row in rows)])
+
+
+def test_a_large_hub_corpus_streams_and_resumes(repo_id, monkeypatch):
+    parts = {"train/00": TEXTS[:30], "train/01": TEXTS[30:], "val": TEXTS[:2]}
+    publish_files(
+        repo_id, {f"{name}.jsonl.zst": zstandard.compress(json_lines(part).encode()) for name, part in parts.items()}
+    )
+    assert not open_splits(Source(dataset_name=repo_id)).streams
+    monkeypatch.setattr("hf_longconv.data.corpus.source._LARGEST_CACHED", 100)
+    splits = open_splits(Source(dataset_name=repo_id))
+    assert splits.streams
+    assert tokens_of(splits.corpora["train"]) == joined(TEXTS)
+    assert tokens_of(splits.corpora["validation"]) == joined(TEXTS[:2])
+    rows, positions = streamed(splits.corpora["train"], 400)
+    assert streamed(splits.corpora["train"], 200, positions[199])[0] == rows[200:]

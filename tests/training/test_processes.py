@@ -1,0 +1,114 @@
+"""Two real CPU processes, against one."""
+
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+import yaml
+from transformers import AutoModelForCausalLM
+
+import classification
+import language_modeling
+from support.corpora import write_corpus
+from support.scripts import TINY_LM, as_flags, losses, results, run_script, weights
+
+EXAMPLES = Path(language_modeling.__file__).parent
+# Three rows in batches of one leave the second process a pass with nothing to do.
+UNEVEN = {"global_batch_size": 3, "per_device_train_batch_size": 1, "logging_steps": 1, "max_grad_norm": 0.5}
+UNEVEN |= {"learning_rate": 0.02, "kernel_learning_rate": 0.002, "mixed_precision": "no"}
+
+
+def launch(config, script, folder, flags):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "accelerate.commands.launch", f"--config_file={EXAMPLES / 'launch' / config}.yaml"]
+    command += ["--num_processes=2", f"--main_process_port={port}", script, *as_flags(flags | {"output_dir": folder})]
+    return subprocess.Popen([*command, "--use_cpu"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+
+def finish(launcher):
+    printed = launcher.communicate(timeout=300)[0]
+    assert launcher.returncode == 0, printed
+    return printed
+
+
+def assert_same_run(actual, expected):
+    for name in ("loss", "grad_norm", "eval_loss", "kernel_learning_rate"):
+        assert losses(results(actual), name) == pytest.approx(losses(results(expected), name), rel=1e-3)
+    assert results(actual)["eval_loss"] == pytest.approx(results(expected)["eval_loss"], rel=1e-3)
+    ours, theirs = (
+        torch.cat([tensor for name, tensor in weights(folder).items() if name.endswith(".kernel")])
+        for folder in (actual, expected)
+    )
+    torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=0)  # a tenth of a step
+
+
+def test_ddp_streams_as_one_process_does_and_saves_when_one_worker_is_terminated(tmp_path):
+    flags = TINY_LM | UNEVEN | {"data_dir": write_corpus(tmp_path / "corpus"), "streaming": True, "max_steps": 40}
+    flags |= {"learning_rate": 0.003}
+    launcher = launch("one_node", language_modeling.__file__, tmp_path / "two", flags)
+    printed = ""
+    while "Step 2/" not in printed:
+        printed += (line := launcher.stdout.readline())
+        assert line, printed
+    max(psutil.Process(launcher.pid).children(), key=lambda worker: worker.pid).send_signal(signal.SIGTERM)
+    launcher.communicate(timeout=300)
+    assert "2 cpu processes (DDP)" in printed
+    (checkpoint,) = tmp_path.glob("two/checkpoint-*")
+    assert 2 <= int(checkpoint.name.removeprefix("checkpoint-")) < 40
+    for name in ("two", "one"):
+        run_script(language_modeling, tmp_path / name, **flags)
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+SHARDS_CHECKED = """
+import sys
+from torch.distributed.tensor import DTensor
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+sys.path.insert(0, {examples!r})
+import language_modeling
+
+def check(optimizer, *_):
+    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+    assert all(isinstance(p, DTensor) and len(p.to_local()) <= (len(p) + 1) // 2 for p in parameters)
+    print("All are sharded.")
+
+register_optimizer_step_pre_hook(check)
+language_modeling.main()
+"""
+
+
+def test_fsdp_shards_resumes_one_processs_run_and_saves_a_whole_model(tmp_path):
+    flags = TINY_LM | UNEVEN | {"data_dir": write_corpus(tmp_path / "corpus"), "activation_checkpointing": True}
+    flags |= {"lr_scheduler_type": "constant", "warmup_ratio": 0, "eval_steps": 2, "per_device_eval_batch_size": 1}
+    (tmp_path / "script.py").write_text(SHARDS_CHECKED.format(examples=str(EXAMPLES)))
+    run_script(language_modeling, tmp_path / "two", **flags, max_steps=2)
+    printed = finish(launch("one_node_fsdp", tmp_path / "script.py", tmp_path / "two", flags | {"max_steps": 6}))
+    assert printed.count("All are sharded.") == 2 * 4
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "two")
+    assert model.lm_head.weight is model.model.embed_tokens.weight
+    for steps in (6, 8):  # the second goes on from the sharded run's checkpoint
+        run_script(language_modeling, tmp_path / "one", **flags, max_steps=steps)
+        if steps == 8:
+            run_script(language_modeling, tmp_path / "two", **flags, max_steps=steps)
+        assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+def test_ddp_classifies_as_one_process_does(tmp_path):
+    (tmp_path / "rows.csv").write_text("text,label\n" + "".join(f"{'ab' * row},{row % 2}\n" for row in range(1, 31)))
+    flags = UNEVEN | {"train_file": tmp_path / "rows.csv", "hidden_size": 8, "kernel_length": 16, "max_steps": 5}
+    assert "(DDP)" in finish(launch("one_node", classification.__file__, tmp_path / "two", flags))
+    run_script(classification, tmp_path / "one", **flags)
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("launch/*.yaml")), ids=lambda path: path.stem)
+def test_accelerate_reads_each_config(path):
+    from accelerate.commands.config.config_args import load_config_from_file
+
+    assert load_config_from_file(str(path)).to_dict().items() >= yaml.safe_load(path.read_text()).items()
