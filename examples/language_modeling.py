@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
         __doc__, [LanguageModeling, Optimization, Housekeeping], CONFIGS, argv
     )
     loop = Loop(optimization, housekeeping)
-    return loop.run(language_task(data, model_fields, trains=optimization.max_steps != 0))
+    return loop.run(language_task(data, model_fields, optimization.max_steps != 0, housekeeping.output_dir))
 
 
 if __name__ == "__main__":

@@ -8,10 +8,20 @@ from hf_longconv.models.butterfly_gpt2.modeling import (
     ButterflyGPT2LMHeadModel,
     ButterflyGPT2Model,
 )
+from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
+from hf_longconv.models.fmri.modeling import (
+    LongConvFMRIForClassification,
+    LongConvFMRIForPreTraining,
+    LongConvFMRIModel,
+)
+from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
+from hf_longconv.models.forecasting.modeling import LongConvForForecasting
+from hf_longconv.models.image.configuration import LongConvImageConfig
+from hf_longconv.models.image.modeling import LongConvForImageClassification
+from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor
 from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
 from hf_longconv.models.longconv.classification import LongConvForSequenceClassification, LongConvForTokenClassification
 from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.longconv.image_processing import PixelSequenceImageProcessor
 from hf_longconv.models.longconv.masked_lm import LongConvForMaskedLM
 from hf_longconv.models.longconv.modeling import LongConvModel
 from hf_longconv.training.parameter_groups import parameter_groups
@@ -23,10 +33,19 @@ __all__ = [
     "ButterflyGPT2LMHeadModel",
     "ButterflyGPT2Model",
     "LongConvConfig",
+    "LongConvFMRIConfig",
+    "LongConvFMRIForClassification",
+    "LongConvFMRIForPreTraining",
+    "LongConvFMRIModel",
     "LongConvForCausalLM",
+    "LongConvForForecasting",
+    "LongConvForImageClassification",
     "LongConvForMaskedLM",
     "LongConvForSequenceClassification",
     "LongConvForTokenClassification",
+    "LongConvForecastConfig",
+    "LongConvImageConfig",
+    "LongConvImageProcessor",
     "LongConvModel",
     "LongConvTrainer",
     "PixelSequenceImageProcessor",
@@ -36,3 +55,7 @@ __all__ = [
 
 auto.register(ButterflyGPT2Config, globals())
 auto.register(LongConvConfig, globals(), PixelSequenceImageProcessor)
+auto.register(LongConvImageConfig, globals(), LongConvImageProcessor)
+auto.register(LongConvForecastConfig, globals())
+auto.register(LongConvFMRIConfig, globals())
+auto.register_image_pipeline()

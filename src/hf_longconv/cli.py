@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from huggingface_hub.errors import StrictDataclassError
 
-from hf_longconv.commands import convert, demo, env, generate_data
+from hf_longconv.commands import convert, demo, env, generate_data, plot
 
-_COMMANDS = {"demo": demo, "convert": convert, "generate-data": generate_data, "env": env}
+_COMMANDS = {"demo": demo, "convert": convert, "plot": plot, "generate-data": generate_data, "env": env}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

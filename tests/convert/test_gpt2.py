@@ -113,7 +113,7 @@ def test_command_names_what_is_wrong_with_a_checkpoint(tmp_path, capsys):
     tiny_gpt2(GPT2ForTokenClassification).save_pretrained(tmp_path / "tagger")
     tiny_gpt2(GPT2LMHeadModel).save_pretrained(tmp_path / "model")
     byte_tokenizer().save_pretrained(tmp_path / "bytes")
-    assert "`classifier.bias`, which would be lost" in error("tagger")
+    assert "`classifier.bias` of" in error("tagger")
     assert "config.json" in error("absent")
     assert "config.json" in error("bytes")
     assert "pass its folder" in error("model/model.safetensors")

@@ -213,3 +213,24 @@ def test_a_large_hub_corpus_streams_and_resumes(repo_id, monkeypatch):
     assert tokens_of(splits.corpora["validation"]) == joined(TEXTS[:2])
     rows, positions = streamed(splits.corpora["train"], 400)
     assert streamed(splits.corpora["train"], 200, positions[199])[0] == rows[200:]
+
+
+def test_other_splits_and_the_runs_own_files_are_not_trained_on(tmp_path):
+    (tmp_path / "out").mkdir()
+    for name in ("_a.txt", "b.txt", "heldout.txt", "out/config.json"):
+        (tmp_path / name).write_text("text")
+    for folder in ("data_dir", "train_file"):
+        source = Source(**{folder: str(tmp_path)}, validation_file=str(tmp_path / "heldout.txt"))
+        found = open_splits(source, str(tmp_path / "out")).corpora["train"].shards.paths
+        assert found == [str(tmp_path / "_a.txt"), str(tmp_path / "b.txt")]
+    for name in ("c4-train.txt", "c4-validation.txt"):
+        (tmp_path / name).touch()
+    with pytest.raises(ValueError, match=r"c4-validation\.txt would be trained on"):
+        open_splits(Source(data_dir=str(tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("name", "texts"), [("one.csv", ["  first", "Home | Text | About", "a; text; b"]), ("one.tsv", ["Hello, world"])]
+)
+def test_a_table_of_one_column_keeps_its_rows(tmp_path, name, texts):
+    assert tokens_of(corpus(tmp_path / name, "\n".join(["text", *texts]).encode())) == joined(texts)

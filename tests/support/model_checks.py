@@ -27,6 +27,8 @@ def run_card_snippet(card):
 
 class ModelChecks:
     auto_class: str
+    takes_attention_mask = True
+    dtype_of_bfloat16_output = torch.bfloat16
     lora_targets = ["q_proj", "k_proj", "v_proj", "out_proj"]
 
     def inputs(self, batch, length):
@@ -56,7 +58,7 @@ class ModelChecks:
         inputs = self.inputs(2, 12)
         model.save_pretrained(tmp_path)
         output = self.load(tmp_path, dtype=torch.bfloat16)(**inputs)[0]
-        assert output.dtype == torch.bfloat16
+        assert output.dtype == self.dtype_of_bfloat16_output
         assert relative_error(output, model(**inputs)[0]) < 0.1
 
     def load_offloaded(self, model, folder):
@@ -133,33 +135,45 @@ class ModelChecks:
     def test_lora_trains_saves_loads_and_merges(self, model, tmp_path):
         batch = self.batch(2, 12)
         model.save_pretrained(tmp_path / "base")
-        before = model(**batch).logits
+        before = model(**batch)[1]
         adapted = with_lora(model, self.lora_targets)
         gradients(adapted, **batch)
         assert all(parameter.grad.any() for parameter in adapted.parameters() if parameter.requires_grad)
         torch.optim.SGD(adapted.parameters(), 0.1).step()
-        expected = adapted(**batch).logits
+        expected = adapted(**batch)[1]
         assert not torch.allclose(expected, before, atol=1e-3)
         adapted.save_pretrained(tmp_path / "adapter", save_embedding_layers=False)
         loaded = peft.PeftModel.from_pretrained(self.load(tmp_path / "base"), tmp_path / "adapter")
-        assert_close(loaded(**batch).logits, expected)
-        assert_close(loaded.merge_and_unload()(**batch).logits, expected)
+        assert_close(loaded(**batch)[1], expected)
+        assert_close(loaded.merge_and_unload()(**batch)[1], expected)
 
     def test_compiles_to_one_graph(self, model):
         torch.compiler.reset()
         compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
         for length in (9, 21):
-            batch = self.batch(2, length) | {"attention_mask": (torch.rand(2, length) > 0.2).long()}
+            batch = self.batch(2, length)
+            if self.takes_attention_mask:
+                batch["attention_mask"] = (torch.rand(2, length) > 0.2).long()
             assert relative_error(gradients(compiled, **batch), gradients(model, **batch)) < 1e-5
 
     def exportable(self, model):
         """Sample inputs, their free dimensions, and inputs of other sizes."""
         model.config.use_cache = False
+        if not self.takes_attention_mask:
+            sample = self.inputs(2, 9)
+            return sample, {name: {0: torch.export.Dim.DYNAMIC} for name in sample}, self.inputs(3, 9)
         sample, other = (
             self.inputs(*size) | {"attention_mask": (torch.rand(size) > 0.2).long().index_fill(1, torch.tensor(0), 1)}
             for size in ((2, 9), (3, 23))
         )
-        return sample, {name: {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC} for name in sample}, other
+        return (
+            sample,
+            {
+                name: dict.fromkeys(range(min(2, tensor.ndim)), torch.export.Dim.DYNAMIC)
+                for name, tensor in sample.items()
+            },
+            other,
+        )
 
     def test_exports_for_any_batch_and_length(self, model):
         sample, dimensions, other = self.exportable(model)
@@ -172,5 +186,5 @@ class ModelChecks:
         model.config.conv_backend = "direct"
         torch.onnx.export(model, (), tmp_path / "model.onnx", kwargs=sample, dynamic_shapes=dimensions, verbose=False)
         session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-        (actual,) = session.run(None, {name: tensor.numpy() for name, tensor in other.items()})
+        actual, *_ = session.run(None, {name: tensor.numpy() for name, tensor in other.items()})
         assert_close(torch.from_numpy(actual), expected)

@@ -67,8 +67,23 @@ def test_every_recipe_trains_and_reloads_when_shrunk(tmp_path, recipe, reviews):
         data = {}
         publish("stanfordnlp/imdb", "text", [f"Review {row}" for row in range(10)], ["neg", "pos"])
         publish("uoft-cs/cifar10", "img", pictures(10), ["ship", "cat"])
-    results = run(tmp_path / "out", recipe=RECIPES / f"{recipe}.yaml", per_device_train_batch_size=1, **data)
+    model = {"hidden_size": 8, "num_hidden_layers": 1} if recipe == "cifar_2d" else TINY
+    results = run(tmp_path / "out", model, recipe=RECIPES / f"{recipe}.yaml", per_device_train_batch_size=1, **data)
     assert results["generated_data"] == ("generated" in results["data"]) == (recipe in [*sizes, "listops"])
+    if recipe == "cifar_2d":
+        (prediction,) = pipeline("image-classification", tmp_path / "out")(Image.new("L", (9, 5)), top_k=1)
+        assert prediction["label"] in ("ship", "cat")
+        again = run(
+            tmp_path / "score",
+            {},
+            task="image",
+            dataset_name="uoft-cs/cifar10",
+            image_column_name="img",
+            model_name_or_path=tmp_path / "out",
+            max_steps=0,
+        )
+        assert again["test_loss"] == pytest.approx(results["test_loss"])
+        return
     model = AutoModelForSequenceClassification.from_pretrained(tmp_path / "out")
     assert (model.config.hidden_size, model.config.block_type) == (8, "s4")
     if model.config.input_size:

@@ -22,7 +22,7 @@ DRIVER = """
             if this_event == event and str(arguments[0]).endswith(name):
                 seen.append(name)
                 if len(seen) == count:
-                    os.kill(os.getpid(), number)
+                    os.killpg(0, number)
         sys.addaudithook(watch)
 
     def run(flags, stop):
@@ -42,6 +42,7 @@ DRIVER = """
     statuses = []
     for flags, stop in json.loads(sys.argv[2]):
         if not (child := os.fork()):
+            os.setpgrp()
             os._exit(run(flags, stop))
         statuses.append(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
     print(statuses)
@@ -69,8 +70,17 @@ def test_runs_that_are_stopped_anywhere_end_as_one_that_is_not(tmp_path):
         for mode, settings in modes.items()
         for name, stop in [*(("cut", stop) for stop in STOPS), ("whole", None)]
     ]
+    with_workers = flags | {
+        "output_dir": tmp_path / "workers",
+        "dataloader_num_workers": 1,
+        "save_steps": 19,
+        "eval_steps": 19,
+    }
+    runs.append((as_flags(with_workers), (TERM, "open", "/tokens", 5)))  # a worker reads them
     printed = run_python(DRIVER, Path(language_modeling.__file__).parent, json.dumps(runs))
-    assert json.loads(printed.splitlines()[-1]) == [-KILL, -KILL, 1, -KILL, -KILL, 128 + TERM, -KILL, 0, 0] * 2
+    assert json.loads(printed.splitlines()[-1]) == [-KILL, -KILL, 1, -KILL, -KILL, 128 + TERM, -KILL, 0, 0] * 2 + [
+        128 + TERM
+    ]
     assert f"could not write {tmp_path / 'cached' / 'cut' / 'checkpoint-4'}" in printed
     for mode in modes:
         cut, whole = tmp_path / mode / "cut", tmp_path / mode / "whole"

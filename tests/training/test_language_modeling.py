@@ -125,7 +125,7 @@ def test_the_chunked_loss_has_the_gradients_of_the_whole_one(tmp_path, corpus, m
     chunked, whole = (
         torch.cat([g.flatten() for g in torch.autograd.grad(loss, task.model.parameters())]) for loss in both
     )
-    assert both[0].item() == pytest.approx(both[1].item(), rel=1e-2 if dtype else 1e-5)
+    assert both[0].item() == pytest.approx(both[1].item(), rel=2e-3 if dtype else 1e-5)
     assert (chunked - whole).norm() < (3e-2 if dtype else 1e-5) * whole.norm()
 
 
@@ -160,7 +160,7 @@ def test_bad_settings_are_named(tmp_path, corpus, flags, message):
     ("model", "flags", "message"),
     [
         (tiny_model, {}, "257 tokens, and the vocabulary of .* only 50"),
-        (SAVED["longconv"], {"kernel_length": 3}, "kernel` of the shape"),
+        (SAVED["longconv"], {"kernel_length": 3}, "another shape, so .*kernel`"),
         (SAVED["longconv"], {"model_type": "gpt2"}, "the saved model's is longconv"),
         (lambda: randomized(BertLMHeadModel(BertConfig(**SIZES))), {}, "not causal"),
     ],
@@ -229,3 +229,9 @@ def test_the_real_gpt2s_perplexity_is_that_of_a_plain_loop(tmp_path):
     printed = run_python(GPT2_SCORED, RECIPES.parents[1], tmp_path / "text", timeout=1200)
     ours, expected = map(float, printed.split()[-2:])
     assert ours == pytest.approx(expected, rel=1e-5)
+
+
+def test_results_stay_json_when_a_score_is_infinite(tmp_path):
+    (tmp_path / "dna.txt").write_text("ACGT" * 1500)
+    results = run(tmp_path / "out", train_file=tmp_path / "dna.txt")
+    assert results["word_perplexity"] is results["history"][-1]["eval_word_perplexity"] is None

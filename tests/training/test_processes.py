@@ -89,6 +89,7 @@ def test_fsdp_shards_resumes_one_processs_run_and_saves_a_whole_model(tmp_path):
     (tmp_path / "script.py").write_text(SHARDS_CHECKED.format(examples=str(EXAMPLES)))
     run_script(language_modeling, tmp_path / "two", **flags, max_steps=2)
     printed = finish(launch("one_node_fsdp", tmp_path / "script.py", tmp_path / "two", flags | {"max_steps": 6}))
+    assert "2 cpu processes (FSDP2)" in printed
     assert printed.count("All are sharded.") == 2 * 4
     model = AutoModelForCausalLM.from_pretrained(tmp_path / "two")
     assert model.lm_head.weight is model.model.embed_tokens.weight

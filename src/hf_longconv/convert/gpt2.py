@@ -3,18 +3,17 @@
 import copy
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
 from torch import Tensor
 from tqdm.auto import tqdm
-from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, PreTrainedConfig, PreTrainedModel
+from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, PreTrainedModel
 
 from hf_longconv.convert.repair import REPAIR_STEPS, check_repair, repair
 from hf_longconv.models.butterfly_gpt2 import modeling
 from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
+from hf_longconv.pretrained import load_whole, saved_fields
 
 _DENSE_ONLY = ("model_type", "architectures", "auto_map", "transformers_version", "_name_or_path")
 _COUNTERPARTS: dict[type, Any] = {
@@ -22,7 +21,6 @@ _COUNTERPARTS: dict[type, Any] = {
     GPT2ForSequenceClassification: modeling.ButterflyGPT2ForSequenceClassification,
     GPT2Model: modeling.ButterflyGPT2Model,
 }
-_OLD_MASKS = ("attn.bias", "attn.masked_bias")
 
 
 @torch.inference_mode(False)
@@ -77,24 +75,8 @@ def load_gpt2(source: str | os.PathLike[str] | PreTrainedModel) -> PreTrainedMod
             names = ", ".join(kind.__name__ for kind in _COUNTERPARTS)
             raise ValueError(f"one of {names} is needed, not a {type(source).__name__}")
         return source
-    path = Path(source)
-    if (path.exists() or path.is_absolute() or str(source).startswith(".")) and not (path / "config.json").is_file():
-        raise FileNotFoundError(f"{source} is not a folder that holds a config.json")
-    config = PreTrainedConfig.get_config_dict(source)[0]
+    config = saved_fields(str(source))
     if config.get("model_type") != "gpt2":
         raise ValueError(f"a dense GPT-2 is needed, and the `model_type` of {source} is {config.get('model_type')!r}")
     classifies = GPT2ForSequenceClassification.__name__ in (config.get("architectures") or ())
-    kind: Any = GPT2ForSequenceClassification if classifies else GPT2LMHeadModel
-    try:
-        dense, report = kind.from_pretrained(source, output_loading_info=True, ignore_mismatched_sizes=True)
-    except (SafetensorError, RuntimeError, EOFError) as error:
-        raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from None
-    faults = {
-        "lacks `{}`": report["missing_keys"],
-        "has a `{}` that does not fit its config": [name for name, *_ in report["mismatched_keys"]],
-        "has `{}`, which would be lost": [name for name in report["unexpected_keys"] if not name.endswith(_OLD_MASKS)],
-    }
-    for fault, names in faults.items():
-        if names:
-            raise ValueError(f"{source} {fault.format(min(names))}")
-    return dense
+    return load_whole(GPT2ForSequenceClassification if classifies else GPT2LMHeadModel, str(source))

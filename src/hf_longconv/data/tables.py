@@ -111,13 +111,15 @@ def _read_delimited(path: Path, columns: Sequence[str], encoding: str | None, st
     csv.field_size_limit(_LONGEST_FIELD)
     header_line, delimiter, names = _find_header(path, columns, encoding)
     places = find_columns(names, columns, str(path))
+    # A field's first spaces are text, unless the header shows that they only follow each delimiter.
+    is_spaced = f"{delimiter} " in next(itertools.islice(read_lines(path, encoding), header_line - 1, None))
 
     def rows(quoting: Any) -> Iterator[Row]:
         with open_text(path, encoding, start) as text:
             lines, before = itertools.islice(text, 0 if start.offset else header_line, None), start.lines or header_line
             try:
                 for fields in csv.reader(
-                    lines, delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=True
+                    lines, delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=is_spaced
                 ):
                     place, before = f"{path}, line {before + 1}", text.lines
                     if not any(field.strip() for field in fields) or fields == names:  # joined files repeat the header
@@ -153,11 +155,17 @@ def _is_quoted(field: str) -> bool:
 
 
 def _find_header(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[int, str, list[str]]:
-    """The line, delimiter and names that give the most of `columns`. A title may come before it."""
-    wanted = set(map(_plain, columns))
+    """The first line, its delimiter and its names, that give the most of `columns`. A title may come before it."""
+    wanted, usual = set(map(_plain, columns)), "\t" if ".tsv" in path.name.lower() else ","
+
+    def rank(header: tuple[int, str, list[str]]) -> tuple[int, ...]:
+        number, delimiter, names = header
+        matches = len(wanted & set(map(_plain, names)))
+        return matches, -number if matches else 0, len(names) > 1, -number, delimiter == usual
+
     candidates = [
         (number, delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
         for number, line in enumerate(itertools.islice(read_lines(path, encoding), _MOST_TITLE_LINES), 1)
         for delimiter in _DELIMITERS
     ]
-    return max(candidates, key=lambda header: (len(wanted & set(map(_plain, header[2]))), len(header[2]) > 1))
+    return max(candidates, key=rank)

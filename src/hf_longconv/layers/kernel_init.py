@@ -15,9 +15,13 @@ def random_kernel(channels: int, taps: int) -> Tensor:
 
 def geometric_kernel(channels: int, taps: int) -> Tensor:
     """`K[h, t] = x exp(-(t / N) (H / 2)^(h / H))`: each channel forgets at its own rate."""
-    rates = (channels / 2) ** (torch.arange(channels, dtype=torch.float32) / channels)
-    envelope = torch.exp(-rates[:, None] * torch.arange(taps) / taps)
+    envelope = _envelope(channels, taps)
     return 0.02 * torch.randn_like(envelope) * envelope
+
+
+def _envelope(channels: int, taps: int) -> Tensor:
+    rates = (channels / 2) ** (torch.arange(channels, dtype=torch.float32) / channels)
+    return torch.exp(-rates[:, None] * torch.arange(taps) / taps)
 
 
 def state_space_kernel(channels: int, taps: int) -> Tensor:
@@ -37,3 +41,14 @@ KERNEL_INITS: dict[str, Callable[[int, int], Tensor]] = {
     "geometric": geometric_kernel,
     "ssm": state_space_kernel,
 }
+
+
+def two_dimensional_kernel(name: str, channels: int, height: int, width: int) -> Tensor:
+    """`(channels, 2 height - 1, 2 width - 1)`. It decays along both axes as its kind does along one."""
+    shape = channels, 2 * height - 1, 2 * width - 1
+    if name == "random":
+        return random_kernel(channels, shape[1] * shape[2]).view(shape)
+    side = _envelope if name == "geometric" else state_space_kernel
+    down, across = (torch.cat([side(channels, n)[:, 1:].flip(1), side(channels, n)], 1) for n in (height, width))
+    product = down[:, :, None] * across[:, None, :]
+    return 0.02 * torch.randn(shape, dtype=torch.float32) * product if name == "geometric" else product

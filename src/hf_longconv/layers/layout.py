@@ -14,10 +14,11 @@ class Layout:
     Args:
         real: `(batch, length)`, false for padding. None if there is no padding.
         documents: `(batch, length)`, the number of each token's document, from 1. None if rows are not packed.
+        image_width: If a row holds the pixels of an image.
     """
 
-    def __init__(self, real: Tensor | None, documents: Tensor | None = None) -> None:
-        self.real = real
+    def __init__(self, real: Tensor | None, documents: Tensor | None = None, image_width: int | None = None) -> None:
+        self.real, self.image_width = real, image_width
         # Zeros at the end are harmless, but zeros in the middle would lengthen the lags across them.
         # A compiled graph cannot look at the mask, and so always moves the padding.
         moves = real is not None and (torch.compiler.is_compiling() or bool((real[:, 1:] & ~real[:, :-1]).any()))

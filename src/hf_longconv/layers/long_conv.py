@@ -35,8 +35,8 @@ class LongConv(nn.Module):
     def __init__(self, channels: int, settings: ConvSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.kernel = nn.Parameter(torch.empty(channels, settings.kernel_length))
-        self.future_kernel = nn.Parameter(torch.empty_like(self.kernel)) if settings.bidirectional else None
+        past, *future = (nn.Parameter(torch.empty(shape)) for shape in self._kernel_shapes(channels))
+        self.kernel, self.future_kernel = past, future[0] if future else None
         self.skip = nn.Parameter(torch.empty(channels))
         # Offsets from the DFT's matrix, as real and imaginary parts.
         radix = settings.butterfly_block_size
@@ -49,7 +49,7 @@ class LongConv(nn.Module):
 
     def initial_values(self) -> list[tuple[nn.Parameter, Tensor]]:
         """Each parameter, with a fresh value for it."""
-        values = [(kernel, KERNEL_INITS[self.settings.kernel_init](*kernel.shape)) for kernel in self.kernels()]
+        values = [(kernel, self._fresh_kernel(kernel.shape)) for kernel in self.kernels()]
         self._warn_if_dead(values[0][1])
         if self.butterfly is not None:
             values.append((self.butterfly, torch.zeros(self.butterfly.shape)))
@@ -86,6 +86,12 @@ class LongConv(nn.Module):
     def extra_repr(self) -> str:
         channels, taps = self.kernel.shape
         return f"channels={channels}, taps={taps}, bidirectional={self.future_kernel is not None}"
+
+    def _kernel_shapes(self, channels: int) -> list[tuple[int, ...]]:
+        return [(channels, self.settings.kernel_length)] * (2 if self.settings.bidirectional else 1)
+
+    def _fresh_kernel(self, shape: torch.Size) -> Tensor:
+        return KERNEL_INITS[self.settings.kernel_init](*shape)
 
     def _regularized(self) -> list[Tensor]:
         return [regularize(kernel, self.settings, self.training) for kernel in self.kernels()]

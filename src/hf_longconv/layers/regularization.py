@@ -1,5 +1,6 @@
 """The paper's regularisation of a kernel: dropout, Smooth, Squash."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -28,7 +29,7 @@ def regularize(kernel: Tensor, settings: Regularization, training: bool = False,
     kernel = functional.dropout(kernel, settings.kernel_dropout, training)
     if settings.smooth_width:
         smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[settings.smooth_domain]
-        kernel = smooth(kernel, settings.smooth_width)
+        kernel = (smooth if kernel.ndim == 2 else _on_both_axes(smooth))(kernel, settings.smooth_width)
     return functional.softshrink(kernel, settings.squash) if settings.squash else kernel
 
 
@@ -42,3 +43,13 @@ def smooth_in_frequency(kernel: Tensor, width: int) -> Tensor:
     spectrum = torch.fft.rfft(kernel.to(torch.promote_types(kernel.dtype, torch.float32)))  # there is no bfloat16 FFT
     smoothed = torch.complex(smooth_in_time(spectrum.real, width), smooth_in_time(spectrum.imag, width))
     return torch.fft.irfft(smoothed, kernel.shape[-1]).to(kernel.dtype)
+
+
+def _on_both_axes(smooth: Callable[[Tensor, int], Tensor]) -> Callable[[Tensor, int], Tensor]:
+    def smooth_filter(kernel: Tensor, width: int) -> Tensor:
+        # Averaging a spectrum favours the first taps, so a filter's centre must come first.
+        shifts = [size // 2 if smooth is smooth_in_frequency else 0 for size in kernel.shape[1:]]
+        kernel = kernel.roll([-shift for shift in shifts], [1, 2])
+        return smooth(smooth(kernel, width).mT, width).mT.roll(shifts, [1, 2])
+
+    return smooth_filter

@@ -14,10 +14,17 @@ from hf_longconv.layers.streaming import ConvState
 class S4(nn.Module):
     """`GLU(out(dropout(GELU(the results of several convolutions, side by side))))`"""
 
-    def __init__(self, width: int, convolutions: int, settings: ConvSettings, dropout: nn.Module) -> None:
+    def __init__(
+        self,
+        width: int,
+        convolutions: int,
+        settings: ConvSettings,
+        dropout: nn.Module,
+        conv_class: type[LongConv] = LongConv,
+    ) -> None:
         super().__init__()
         self.convolutions = convolutions
-        self.convs = nn.ModuleList(LongConv(width, settings) for _ in range(convolutions))
+        self.convs = nn.ModuleList(conv_class(width, settings) for _ in range(convolutions))
         self.dropout = dropout
         self.out_proj = nn.Linear(convolutions * width, 2 * width)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+from transformers.pipelines import PIPELINE_REGISTRY
 
 
 def register(config_class: Any, classes: Mapping[str, Any], image_processor: type | None = None) -> None:
@@ -16,4 +17,12 @@ def register(config_class: Any, classes: Mapping[str, Any], image_processor: typ
     if image_processor is not None:
         transformers.AutoImageProcessor.register(config_class, image_processor_classes={"pil": image_processor})
     # `Trainer` shifts the labels for label smoothing only if it finds the class in this table.
-    MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[config_class.model_type] = config_class.auto_classes["AutoModelForCausalLM"]
+    if causal := config_class.auto_classes.get("AutoModelForCausalLM"):
+        MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[config_class.model_type] = causal
+
+
+def register_image_pipeline() -> None:
+    """By name, so that it is imported only when it is used. Another library's choice stays."""
+    task = PIPELINE_REGISTRY.supported_tasks["image-classification"]
+    if str(task["impl"]).startswith("transformers."):
+        task["impl"] = "hf_longconv.models.image.pipeline.FaithfulImageClassificationPipeline"

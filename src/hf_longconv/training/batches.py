@@ -13,6 +13,7 @@ from accelerate import Accelerator
 from accelerate.utils import broadcast_object_list, send_to_device
 from torch.utils.data import DataLoader
 
+from hf_longconv.training.launch import leave_sigterm_to_parent
 from hf_longconv.training.task import Batch, Task
 
 Weighted = tuple[Batch, float]  # with its share of the step's rows
@@ -92,6 +93,7 @@ class Feed:
             batch_sampler=indices,
             collate_fn=self.task.collate,
             num_workers=self.workers,
+            worker_init_fn=leave_sigterm_to_parent,
             generator=torch.Generator(),  # the loader would otherwise draw from dropout's, once more on each resume
         )
         return map(self._on_device, loader)

@@ -100,8 +100,7 @@ class Checkpoints:
         progress.loss_scaler = accelerator.scaler and accelerator.scaler.state_dict()
         if accelerator.is_main_process:
             with writing_folder(self.path(progress.step), self._folder / _PARTIAL) as partial:
-                self._task.model.save_pretrained(partial)
-                self._task.processor.save_pretrained(partial)
+                self._task.save(partial)
                 save_file(optimizer, partial / _OPTIMIZER)
                 save_file(random, partial / _RANDOM)
                 (partial / _PROGRESS).write_text(_as_json(progress))

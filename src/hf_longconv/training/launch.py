@@ -2,12 +2,20 @@
 
 import contextlib
 import datetime
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 
 import torch
-from accelerate import Accelerator, DistributedType, FullyShardedDataParallelPlugin, InitProcessGroupKwargs
+from accelerate import (
+    Accelerator,
+    DistributedType,
+    FullyShardedDataParallelPlugin,
+    InitProcessGroupKwargs,
+    PartialState,
+)
 from accelerate.utils import parse_flag_from_env
 
 from hf_longconv.training.options import Housekeeping, Optimization
@@ -46,7 +54,8 @@ def _ensure_sharding(accelerator: Accelerator, sharding: FullyShardedDataParalle
     if sharding.activation_checkpointing:
         raise ValueError("pass --activation_checkpointing in place of `fsdp_activation_checkpointing`")
     if accelerator.distributed_type == DistributedType.MULTI_CPU:  # Accelerate would run DDP, without a word
-        accelerator.state.distributed_type, accelerator.state.fsdp_plugin = DistributedType.FSDP, sharding
+        PartialState().distributed_type = accelerator.state.distributed_type = DistributedType.FSDP
+        accelerator.state.fsdp_plugin = sharding
         if accelerator.mixed_precision != "no":
             sharding.set_mixed_precision(accelerator.mixed_precision)
     if not accelerator.is_fsdp2:
@@ -81,3 +90,16 @@ def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]
     if received.is_set():
         accelerator.print("Terminated. The run is saved, and the same command resumes it.", flush=True)
         raise SystemExit(_TERMINATED)
+
+
+def leave_sigterm_to_parent(_worker: int) -> None:
+    """A loader's worker must outlive a signal to the whole group, for the step to finish. Its parent may end it."""
+
+    def wait() -> None:
+        while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
+            pass
+        os._exit(0)
+
+    if sys.platform == "linux":
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+        threading.Thread(target=wait, daemon=True).start()

@@ -42,7 +42,7 @@ class Loop:
             raise ValueError("--max_steps 0 makes no model for --push_to_hub to upload")
         checkpoints = Checkpoints(self.folder, accelerator, task)
         if not (trains and checkpoints.steps()):
-            results.check_nothing_is_replaced(self.folder, trains)
+            results.check_nothing_is_replaced(self.folder, task, trains)
         progress = checkpoints.newest_progress(self._identity(task)) if trains else Progress({})
         if len(set(gather_object([progress.step]))) > 1:
             raise ValueError(f"the processes see different checkpoints in {self.folder}; all machines must share it")
@@ -66,11 +66,12 @@ class Loop:
                 settings = {"steps": progress.step, "best_step": progress.best_step, **self._recipe()}
                 run = Run([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
                 results.save_model(self.folder, task, run, progress.history, repo_id)
+            task.write_outputs(self.folder)
             results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})
             if repo_id is not None:
                 results.upload(self.folder, repo_id)
         accelerator.log(scores, progress.step)
-        say(accelerator, f"{task.data_name}: {in_words(scores)}\nResults are in {self.folder}")
+        say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}\nResults are in {self.folder}")
         accelerator.end_training()
         return summary
 
@@ -112,12 +113,11 @@ class Loop:
                         return
                     train_to_a_checkpoint()
             except NotFiniteError as error:
-                kept = (
-                    f"{checkpoints.path(checkpoints.steps()[-1])} is kept" if checkpoints.steps() else "none is saved"
-                )
-                raise ValueError(
-                    f"{error} after step {progress.step}. Of the checkpoints, {kept}. Try a lower --learning_rate"
-                ) from None
+                advice = "Try a lower --learning_rate"
+                if saved := checkpoints.steps():
+                    good = checkpoints.path(saved[-1])
+                    advice += f" in a new --output_dir, from the last good checkpoint: --model_name_or_path {good}"
+                raise ValueError(f"{error} after step {progress.step}. {advice}") from None
 
     def _lengths(self, task: Task) -> tuple[int, int]:
         """In steps: of the run, and between its evaluations."""

@@ -1,7 +1,6 @@
 """What a run leaves behind: its results, its losses as a plot, its model and that model's card."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,13 @@ _MODEL_FILES = ("*config.json", "*.safetensors", "tokenizer*")
 _COMPANIONS = ("*.safetensors.index.json", "modeling_hf_longconv.py", "vocab.*", "merges.txt", "chat_template.jinja")
 
 
-def check_nothing_is_replaced(folder: Path, trains: bool) -> None:
+def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
     """For a run that resumes nothing. Only the results of a mere evaluation may be written over."""
     taken = [path for pattern in (*_MODEL_FILES, _PLOT) for path in folder.glob(pattern)] if trains else []
     if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
         taken.append(folder / _RESULTS)
+    if not (folder / _RESULTS).exists():  # or they are an earlier evaluation's
+        taken += [folder / name for name in task.outputs if (folder / name).exists()]
     if taken:
         raise FileExistsError(f"{taken[0]} exists, and this run would replace it. Choose another --output_dir")
 
@@ -38,17 +39,13 @@ def open_repo(options: Housekeeping) -> str | None:
 
 
 def write_results(folder: Path, results: dict[str, Any]) -> None:
-    finite = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in results.items()
-    }
+    finite = json.loads(json.dumps(results), parse_constant=lambda _: None)  # JSON has no infinity and no NaN
     replace_text(folder / _RESULTS, json.dumps(finite, indent=1) + "\n")
 
 
 def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> None:
     with naming_failure(folder):
-        task.model.save_pretrained(folder)
-        task.processor.save_pretrained(folder)
+        task.save(folder)
         plot_losses(history, folder / _PLOT)
     if not is_users(read_card(folder / CARD_NAME)):
         has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)

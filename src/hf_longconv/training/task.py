@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 from evaluate import Metric
@@ -15,7 +16,7 @@ Batch = Mapping[str, Tensor]
 @dataclasses.dataclass(kw_only=True)
 class Task(abc.ABC):
     model: PreTrainedModel
-    processor: Any  # a tokenizer or an image processor, which is saved with the model
+    processor: Any = None  # a tokenizer or an image processor, which is saved with the model
     splits: Mapping[str, Any]  # "train", "validation" and "test", where they exist: rows by index, or a `Stream`
     collate: Callable[[list[Any]], Batch]
     main_metric: str  # picks the best checkpoint
@@ -26,10 +27,19 @@ class Task(abc.ABC):
     tokens_a_row: int | None = None  # if all rows have as many
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix
+    outputs: ClassVar[tuple[str, ...]] = ()  # the files of `write_outputs`
 
-    @abc.abstractmethod
     def loss(self, model: Any, batch: Batch) -> Tensor:
         """The mean over the rows. `model` is the task's, as Accelerate has prepared it."""
+        return model(**batch).loss
+
+    def save(self, folder: Path) -> None:
+        self.model.save_pretrained(folder)
+        if self.processor is not None:
+            self.processor.save_pretrained(folder)
+
+    def write_outputs(self, folder: Path) -> None:  # noqa: B027
+        """Called once, with the final weights."""
 
     @abc.abstractmethod
     def measure(self, model: Any, batch: Batch) -> Any:
@@ -45,9 +55,6 @@ class LabelledTask(Task):
     """A batch is the model's arguments, `labels` included."""
 
     metric: Metric  # of logits and labels
-
-    def loss(self, model: Any, batch: Batch) -> Tensor:
-        return model(**batch).loss
 
     def measure(self, model: Any, batch: Batch) -> Any:
         output = model(**batch)

@@ -3,37 +3,37 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from hf_longconv.data.corpus.shards import TABLE_SUFFIXES, plain_suffix
 
 _SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens", *TABLE_SUFFIXES)
-_NOT_DATA = re.compile(r"[._]|(README|LICEN[CS]E)(\.|$)|Thumbs\.db$")
+_NOT_DATA = re.compile(r"\.|__MACOSX$|_SUCCESS$|(README|LICEN[CS]E)(\.|$)|Thumbs\.db$")
 _SPELLINGS = {"train": "train", "validation": "validation|valid|val|dev", "test": "test"}
 PARTS = {
-    split: re.compile(rf"(wiki\.)?({spellings})([-_]?\d[\w-]*)?(\.\w+)*", re.IGNORECASE)
+    split: re.compile(rf"([\w-]+\.)?({spellings})([-_]?\d[\w-]*)?(\.\w+)*", re.IGNORECASE)
     for split, spellings in _SPELLINGS.items()
 }
 
 
-def list_files(*paths: Path) -> list[str]:
-    """A file, whatever its name, or a folder's text files and tables, at any depth."""
+def list_files(*paths: Path, ignored: Collection[Path] = ()) -> list[str]:
+    """A file, whatever its name, or a folder's text files and tables, at any depth. `ignored` paths are resolved."""
     for path in paths:
         if not (path.is_file() or path.is_dir()):
             raise FileNotFoundError(f"{path} is not a file or a folder")
     files = [str(path) for path in paths if path.is_file()]
-    files += _only_data([name for path in paths if path.is_dir() for name in _walk(path)])
+    files += _only_data([name for path in paths if path.is_dir() for name in _walk(path, ignored)])
     if not files:
         raise FileNotFoundError(f"{paths[0]} holds no {', '.join(_SUFFIXES)} files")
     return files
 
 
-def split_folder(root: Path, replaced: set[str]) -> dict[str, list[str]]:
+def split_folder(root: Path, replaced: Collection[str], ignored: Collection[Path]) -> dict[str, list[str]]:
     """Parts are named as splits are. If none is named `train`, then all the other files are for training."""
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder")
-    entries = sorted(entry.name for entry in os.scandir(root) if not _NOT_DATA.match(entry.name))
+    entries = _entries(root, ignored)
     parts = {split: list(filter(pattern.fullmatch, entries)) for split, pattern in PARTS.items()}
     named = {name for names in parts.values() for name in names}
     others = [name for name in entries if name not in named]
@@ -49,20 +49,42 @@ def split_folder(root: Path, replaced: set[str]) -> dict[str, list[str]]:
             if split == "train" or not names:
                 raise ValueError(f"{root} has {_some(parts[split])}; choose one with --{split}_file")
         if names:
-            files[split] = list_files(*(root / name for name in names))
-    if not parts["train"] and (rest := _only_data([file for name in others for file in _walk(root / name)])):
+            files[split] = list_files(*(root / name for name in names), ignored=ignored)
+    if not parts["train"] and (rest := _only_data([file for name in others for file in _walk(root / name, ignored)])):
         files["train"] = rest
+        _refuse_pooled_splits(rest)
     if not (files or named):
         raise FileNotFoundError(f"{root} holds no {', '.join(_SUFFIXES)} files")
     return files
 
 
-def _walk(path: Path) -> Iterator[str]:
+def _entries(folder: Path, ignored: Collection[Path]) -> list[str]:
+    here = folder.resolve()
+    unwanted = {path.name for path in ignored if path.parent == here}
+    return sorted(
+        entry.name for entry in os.scandir(folder) if not (entry.name in unwanted or _NOT_DATA.match(entry.name))
+    )
+
+
+def _walk(path: Path, ignored: Collection[Path]) -> Iterator[str]:
     if not path.is_dir():
         yield str(path)
         return
-    for name in sorted(entry.name for entry in os.scandir(path) if not _NOT_DATA.match(entry.name)):
-        yield from _walk(path / name)
+    for name in _entries(path, ignored):
+        yield from _walk(path / name, ignored)
+
+
+def _refuse_pooled_splits(files: list[str]) -> None:
+    def named(spellings: str) -> list[str]:
+        pattern = re.compile(rf"(?<![a-z])({spellings})(?![a-z])", re.IGNORECASE)
+        return [name for name in files if pattern.search(name, start)]
+
+    start = len(os.path.commonpath(files))
+    if named("train") and (held_out := named(f"{_SPELLINGS['validation']}|test")):
+        raise ValueError(
+            f"{_some(held_out)} would be trained on. Name the splits with --train_file and --validation_file, "
+            "or pass the whole folder as --train_file"
+        )
 
 
 def _only_data(files: list[str]) -> list[str]:

@@ -42,11 +42,12 @@ class Splits(NamedTuple):
     streams: bool
 
 
-def open_splits(source: Source) -> Splits:
+def open_splits(source: Source, output_dir: str | None = None) -> Splits:
+    """`output_dir` is never read as data, nor is one split's file as part of another's folder."""
     given = {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file"))}
     if bool(source.dataset_name) == bool(source.data_dir or given):
         raise ValueError("name the data with either --dataset_name, or --data_dir or --train_file")
-    splits = _from_hub(source) if source.dataset_name else _from_files(source, given)
+    splits = _from_hub(source) if source.dataset_name else _from_files(source, given, output_dir)
     corpora = splits.corpora
     if "train" in corpora and "validation" not in corpora:
         corpora["train"], corpora["validation"] = hold_out(corpora["train"], source.validation_split_percentage)
@@ -57,9 +58,16 @@ def _streams(source: Source, training_bytes: int) -> bool:
     return training_bytes > _LARGEST_CACHED if source.streaming is None else source.streaming
 
 
-def _from_files(source: Source, given: dict[str, Path]) -> Splits:
-    paths = split_folder(Path(source.data_dir), set(given)) if source.data_dir else {}
-    paths |= {split: list_files(path) for split, path in given.items()}
+def _from_files(source: Source, given: dict[str, Path], output_dir: str | None) -> Splits:
+    ignored = {Path(path).resolve() for path in (*given.values(), output_dir) if path}
+    if output_dir and Path(output_dir).resolve() in {
+        Path(path).resolve() for path in (*given.values(), source.data_dir) if path
+    }:
+        raise ValueError(
+            f"{output_dir} holds the data, and a resumed run would read its own files; choose another --output_dir"
+        )
+    paths = split_folder(Path(source.data_dir), given, ignored) if source.data_dir else {}
+    paths |= {split: list_files(path, ignored=ignored) for split, path in given.items()}
     files = {split: Files(names, source.text_column_name, source.encoding) for split, names in paths.items()}
     corpora = {
         split: Corpus(str(given.get(split, f"{source.data_dir} ({split})")), shards, source.wikitext_rows)

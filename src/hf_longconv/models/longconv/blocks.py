@@ -85,7 +85,9 @@ class LongConvS4Block(GradientCheckpointingLayer):
         super().__init__()
         self.layer_idx, self.prenorm = layer_idx, config.prenorm
         self.norm = make_norm(config)
-        self.mixer = S4(config.hidden_size, cast(int, config.kernels_per_feature), config, make_dropout(config))
+        self.mixer = S4(
+            config.hidden_size, cast(int, config.kernels_per_feature), config, make_dropout(config), config.conv_class
+        )
         self.dropout = make_dropout(config)
 
     def forward(

@@ -5,11 +5,23 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from transformers.loss.loss_utils import ForSequenceClassificationLoss
 from transformers.modeling_outputs import SequenceClassifierOutput, TokenClassifierOutput
 from transformers.utils import can_return_tuple
 
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
+
+
+def classification_loss(config: Any, logits: Tensor, labels: Tensor) -> Tensor:
+    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+    if config.num_labels == 1 and config.problem_type == "single_label_classification":
+        raise ValueError("with one label, `problem_type` must be 'regression'; a saved classifier keeps its own")
+    if config.num_labels == 1 or config.problem_type in ("regression", "multi_label_classification"):
+        if labels.numel() != logits.numel():  # the loss would broadcast them
+            raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")
+        labels = labels.to(logits.dtype).view(logits.shape)
+    return ForSequenceClassificationLoss(labels, logits, config)
 
 
 class LongConvForSequenceClassification(LongConvPreTrainedModel):
@@ -59,7 +71,7 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
             a, b = (self._pool(hidden, text if real is None else text & real) for text in (~second, second))
             pooled = functional.gelu(self.pair_proj(torch.cat([a, b, a - b, a * b], 1)))
         logits = self.classifier(pooled)
-        loss = None if labels is None else self._loss(logits, labels)
+        loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
 
     def _pool(self, hidden: Tensor, real: Tensor | None) -> Tensor:
@@ -71,16 +83,6 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
             real = real & (so_far == so_far[:, -1:])
         total = hidden.masked_fill(~real[..., None], 0).sum(1, dtype=torch.promote_types(hidden.dtype, torch.float32))
         return (total / real.sum(1, keepdim=True).clamp(min=1)).to(hidden.dtype)
-
-    def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
-        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-        if self.config.num_labels == 1 and self.config.problem_type == "single_label_classification":
-            raise ValueError("with one label, `problem_type` must be 'regression'; a saved classifier keeps its own")
-        if self.config.num_labels == 1 or self.config.problem_type in ("regression", "multi_label_classification"):
-            if labels.numel() != logits.numel():  # the loss would broadcast them
-                raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")
-            labels = labels.to(logits.dtype).view(logits.shape)
-        return self.loss_function(labels=labels, pooled_logits=logits, config=self.config)
 
 
 class LongConvForTokenClassification(LongConvPreTrainedModel):

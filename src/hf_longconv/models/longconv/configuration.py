@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Any, ClassVar
 
 from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
 
 from flashbutterfly import BACKENDS, MAX_LENGTH
 from hf_longconv.layers.kernel_init import KERNEL_INITS
+from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.regularization import SMOOTH_DOMAINS
 from hf_longconv.models.checked_config import FORMAT_VERSION, CheckedConfig
 
@@ -54,6 +55,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     model_type = "longconv"
     keys_to_ignore_at_inference = ["cache"]
+    conv_class: ClassVar[type[LongConv]] = LongConv
+    fixed_fields: ClassVar[dict[str, Any]] = {}  # that a subclass's models cannot do otherwise
     auto_classes = {
         "AutoConfig": "LongConvConfig",
         "AutoModel": "LongConvModel",
@@ -156,6 +159,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require(name, getattr(self, name) in allowed, " or ".join(map(repr, allowed)))
 
     def validate_block(self) -> None:
+        for name, value in self.fixed_fields.items():
+            self._require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
         fixed = _FIXED_FIELDS.get(self.block_type, {})
         for name, value in fixed.items():
             self._require(name, getattr(self, name) == value, f"{value!r} with `block_type`={self.block_type!r}")

@@ -1,6 +1,6 @@
 """The body of a long-convolution model."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -33,9 +33,11 @@ class LongConvPreTrainedModel(HubModel):
     _can_record_outputs = {"hidden_states": [LongConvBlock, LongConvS4Block], "attentions": LongConvAttention}
 
     def __init__(self, config: LongConvConfig) -> None:
+        if not isinstance(config, expected := cast(type, self.config_class)):
+            raise TypeError(f"{type(self).__name__} needs a {expected.__name__}, not a {type(config).__name__}")
         super().__init__(config)
         config.validate()  # overrides passed to `from_pretrained` have not been checked yet
-        if config.input_size is not None:
+        if config.input_size is not None and self.main_input_name == "input_ids":
             self.main_input_name = "input_values"
 
     @property
@@ -52,6 +54,9 @@ class LongConvPreTrainedModel(HubModel):
         if isinstance(module, LongConv):
             for parameter, value in module.initial_values():
                 initialization.copy_(parameter, value)
+        elif getattr(module, "starts_at_zero", False):
+            for parameter in module.parameters():
+                initialization.zeros_(parameter)
         elif isinstance(module, nn.Linear) and self.config.block_type == "s4":  # torch's default, as in the paper
             for parameter in module.parameters(recurse=False):
                 initialization.uniform_(parameter, -(module.in_features**-0.5), module.in_features**-0.5)
@@ -89,6 +94,7 @@ class LongConvModel(LongConvPreTrainedModel):
         inputs_embeds: Tensor | None = None,
         use_cache: bool | None = None,
         input_values: Tensor | None = None,
+        image_width: int | None = None,
         **kwargs: Any,
     ) -> BaseModelOutputWithPast:
         """
@@ -97,6 +103,7 @@ class LongConvModel(LongConvPreTrainedModel):
             position_ids: Marks packed documents, by starting again at each. A packed batch returns no cache.
             cache: What an earlier call returned. It is updated in place.
             input_values: `(batch, length, config.input_size)`, in place of `input_ids`.
+            image_width: With a `LongConvImageConfig`, whose rows are the pixels of images.
         """
         check_source(self.config, input_ids, input_values, inputs_embeds)
         if input_values is not None:  # padding may hold NaN, which a zero gradient would not keep out of the weights
@@ -114,7 +121,8 @@ class LongConvModel(LongConvPreTrainedModel):
         if use_cache and documents is None:
             cache = prepare_cache(cache, self.config)
 
-        layout = None if real is None and documents is None else Layout(real, documents)
+        is_plain = real is None and documents is None and image_width is None
+        layout = None if is_plain else Layout(real, documents, image_width)
         if self.config.attention_layers:
             create_mask = create_bidirectional_mask if self.config.bidirectional else create_causal_mask
             same_document = None if documents is None else packed_sequence_mask_function(documents)

@@ -1,5 +1,6 @@
 """Builds a classification task: its data, its tokenizer or image processor, and its model."""
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any
@@ -10,8 +11,10 @@ from tokenizers.processors import TemplateProcessing
 from hf_longconv.data import labels as labelling
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.labelled import load_splits
+from hf_longconv.models.image.configuration import LongConvImageConfig
+from hf_longconv.models.image.modeling import LongConvForImageClassification
 from hf_longconv.models.longconv.classification import LongConvForSequenceClassification
-from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.pretrained import load_whole, saved_config, saved_fields
 from hf_longconv.training import metrics
 from hf_longconv.training.classification.options import Classification
 from hf_longconv.training.classification.preprocessing import collate, make_image_processor, make_tokenizer
@@ -24,6 +27,8 @@ _FRESH_MODEL: dict[str, Any] = {
     "tie_word_embeddings": False,
 }
 _HEAD = ("classifier.", "pair_proj.")
+_CLASSIFIERS = LongConvForSequenceClassification.__name__, LongConvForImageClassification.__name__
+_MAY_BE_ADDED = ("future_kernel", ".butterfly")  # to a saved model, by a change of its config
 _ROWS_IN_CHECKSUM = 500
 _METRICS = {
     labelling.SINGLE: (metrics.SingleLabel, "accuracy", True),
@@ -34,10 +39,12 @@ _METRICS = {
 
 def classification_task(options: Classification, fields: dict[str, Any], trains: bool = True) -> LabelledTask:
     """`fields` are those of the model's config that the user has set."""
-    saved: Any = LongConvConfig.from_pretrained(options.model_name_or_path) if options.model_name_or_path else None
+    model_class = _model_class(options, fields)
+    config_class, source = model_class.config_class, options.model_name_or_path
+    saved: Any = saved_config(config_class, source, {}) if source else None
     if saved is None:
         fields = _FRESH_MODEL | fields
-        LongConvConfig(**fields)  # a bad field must show before the data is read, which can take minutes
+        config_class(**fields)  # a bad field must show before the data is read, which can take minutes
     known = None if saved is None else _class_names(saved)
     splits = load_splits(options)
     labels = labelling.infer_labels(
@@ -56,8 +63,11 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
     fields["label2id"] = {name: index for index, name in enumerate(labels.names)}
 
     if options.has_images:
-        processor = make_image_processor(options, next(iter(data.values())))
+        processor = make_image_processor(options, next(iter(data.values())), config_class is LongConvImageConfig)
         inputs = {"input_size": len(processor.image_mean)}
+        if config_class is LongConvImageConfig and saved is None:
+            fields = {"kernel_height": processor.height, "kernel_width": processor.width} | fields
+            fields["num_channels"] = inputs["input_size"]
     else:
         processor = make_tokenizer(options)
         inputs = {"vocab_size": len(processor), "pad_token_id": processor.pad_token_id}
@@ -70,7 +80,7 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
             f"{options.model_name_or_path} has no head for the labels {labels.names[:10]} (its own: {known}), "
             "so --max_steps 0 would score a random one"
         )
-    model = _model(options.model_name_or_path, fields, inputs, saved)
+    model = _model(model_class, source, fields, inputs, saved)
     if known is not None and not keeps_head:  # even if there are as many classes
         model.classifier.reset_parameters()
     if model.config.pair_head:
@@ -106,9 +116,20 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
     )
 
 
+def _model_class(options: Classification, fields: dict[str, Any]) -> Any:
+    saved = saved_fields(options.model_name_or_path).get("model_type") if options.model_name_or_path else None
+    is_grid = (options.model_type or saved) == LongConvImageConfig.model_type
+    if is_grid and not options.has_images:
+        raise ValueError("a longconv_image model reads images; pass --task image")
+    model_class: Any = LongConvForImageClassification if is_grid else LongConvForSequenceClassification
+    for name in fields.keys() - {field.name for field in dataclasses.fields(model_class.config_class)}:
+        raise ValueError(f"--{name} needs --model_type {LongConvImageConfig.model_type}")
+    return model_class
+
+
 def _class_names(config: Any) -> list[str] | None:
     """Those of a saved classifier, in the spelling of data: Transformers' default `LABEL_0` is the label 0."""
-    if config.problem_type is None and LongConvForSequenceClassification.__name__ not in (config.architectures or ()):
+    if config.problem_type is None and not set(_CLASSIFIERS).intersection(config.architectures or ()):
         return None
     return [str(index) if name == f"LABEL_{index}" else name for index, name in sorted(config.id2label.items())]
 
@@ -119,18 +140,11 @@ def _checksum(splits: list[Dataset]) -> str:
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
-def _model(source: str | None, fields: dict[str, Any], inputs: dict[str, Any], saved: Any) -> Any:
+def _model(model_class: Any, source: str | None, fields: dict[str, Any], inputs: dict[str, Any], saved: Any) -> Any:
     if source is None:
-        return LongConvForSequenceClassification(LongConvConfig(**fields, **inputs))
+        return model_class(model_class.config_class(**fields, **inputs))
     if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get("input_size") != saved.input_size:
         raise ValueError(
             f"{source} has `vocab_size` {saved.vocab_size} and `input_size` {saved.input_size}; the data needs {inputs}"
         )
-    loaded: Any = LongConvForSequenceClassification.from_pretrained(
-        source, **fields, ignore_mismatched_sizes=True, output_loading_info=True
-    )
-    model, report = loaded
-    unfit = [*(name for name, *_ in report["mismatched_keys"]), *report["unexpected_keys"]]
-    if lost := sorted(name for name in unfit if not name.startswith(_HEAD)):
-        raise ValueError(f"the settings change the model's shape, so `{lost[0]}` of {source} would be lost")
-    return model
+    return load_whole(model_class, source, _HEAD, _MAY_BE_ADDED, **fields)

@@ -10,6 +10,9 @@ from hf_longconv.options import described, require
 @dataclasses.dataclass
 class Classification(Source):
     model_name_or_path: str | None = described(None, "a saved model to start from, with any head")
+    model_type: Literal["longconv", "longconv_image"] | None = described(
+        None, "the second reads images in two dimensions"
+    )
     tokenizer_name: str | None = described(None, "by default the saved model's, or else bytes")
     max_seq_length: int | None = described(None, "texts are cut to this many tokens, a pair's together")
     grayscale: bool = described(False, "one number for each pixel, in place of three")

@@ -14,7 +14,7 @@ from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.lra.listops import listops_tokenizer
 from hf_longconv.data.saved_tokenizer import load_tokenizer
-from hf_longconv.models.longconv.image_processing import PixelSequenceImageProcessor, as_it_looks
+from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor, as_it_looks
 from hf_longconv.training.classification.options import Classification
 
 _IMAGES_FOR_STATISTICS = 2000
@@ -32,7 +32,7 @@ def make_tokenizer(options: Classification) -> Any:
     return tokenizer
 
 
-def make_image_processor(options: Classification, rows: Dataset) -> Any:
+def make_image_processor(options: Classification, rows: Dataset, is_grid: bool) -> Any:
     if options.model_name_or_path:
         processor = AutoImageProcessor.from_pretrained(options.model_name_or_path)
         if options.grayscale and len(processor.image_mean) != 1:
@@ -48,7 +48,8 @@ def make_image_processor(options: Classification, rows: Dataset) -> Any:
     plain = PixelSequenceImageProcessor(height, width, [0] * channels, [1] * channels)
     images = (plain(_image(row))["input_values"][0].astype(float) for row in sample)
     mean, square = numpy.mean([(pixels.mean(0), numpy.square(pixels).mean(0)) for pixels in images], 0)
-    return PixelSequenceImageProcessor(height, width, mean.tolist(), numpy.sqrt((square - mean**2).clip(1e-6)).tolist())
+    kind = LongConvImageProcessor if is_grid else PixelSequenceImageProcessor
+    return kind(height, width, mean.tolist(), numpy.sqrt((square - mean**2).clip(1e-6)).tolist())
 
 
 def _image(row: dict[str, Any]) -> Image.Image:
@@ -56,7 +57,7 @@ def _image(row: dict[str, Any]) -> Image.Image:
 
 
 def collate(processor: Any, labels: labelling.Labels, rows: list[dict[str, Any]]) -> dict[str, Tensor]:
-    if isinstance(processor, PixelSequenceImageProcessor):
+    if isinstance(processor, LongConvImageProcessor):
         inputs = processor([_image(row) for row in rows], return_tensors="pt")
     else:
         texts = list(map(list, zip(*(row["texts"] for row in rows), strict=True)))

@@ -17,13 +17,15 @@ from hf_longconv.training.language.task import LanguageTask, collate
 _BPE_SIZE = 8192
 
 
-def language_task(options: LanguageModeling, fields: dict[str, Any], trains: bool = True) -> LanguageTask:
+def language_task(
+    options: LanguageModeling, fields: dict[str, Any], trains: bool = True, output_dir: str | None = None
+) -> LanguageTask:
     """`fields` are those of the model's config that the user has set."""
     config, block_size = make_config(options, fields)  # a bad field must show before the data is read
     stride = options.eval_stride or block_size
     if stride > block_size:
         raise ValueError(f"--eval_stride {stride} is above the block size, {block_size}, and would skip tokens")
-    corpora, name, streams = open_splits(options)
+    corpora, name, streams = open_splits(options, output_dir)
     tokenizer = _tokenizer(options, corpora.get("train"))
     if options.model_name_or_path:
         model = saved_model(options.model_name_or_path, config, tokenizer)

@@ -5,9 +5,12 @@ from typing import Any
 
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, GPT2Config
+from transformers.activations import ACT2FN
 
 from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
 from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.options import require
+from hf_longconv.pretrained import load_whole
 from hf_longconv.training.language.options import LanguageModeling
 
 CONFIGS: list[Any] = [LongConvConfig, ButterflyGPT2Config, GPT2Config]
@@ -27,6 +30,10 @@ def make_config(options: LanguageModeling, fields: dict[str, Any]) -> tuple[Any,
         size = options.block_size or _BLOCK_SIZE
         length = {"kernel_length": size} if kind is LongConvConfig else {"n_positions": max(size, _BLOCK_SIZE)}
         config = kind(**length | _own_fields(kind, fields))
+    if isinstance(config, GPT2Config):  # which checks neither
+        require(config, "activation_function", config.activation_function in ACT2FN, f"one of {', '.join(ACT2FN)}")
+        for name in ("n_embd", "n_head", "n_layer"):
+            require(config, name, getattr(config, name) >= 1, "at least 1")
     limit = getattr(config, "max_position_embeddings", None)
     if options.block_size and limit and options.block_size > limit:
         raise ValueError(f"--block_size is {options.block_size}, but the model has only {limit} positions")
@@ -59,14 +66,7 @@ def fresh_model(config: Any, tokenizer: Any, vocab_size: int | None) -> Any:
 
 
 def saved_model(source: str, config: Any, tokenizer: Any) -> Any:
-    loaded: Any = AutoModelForCausalLM.from_pretrained(
-        source, config=config, dtype=torch.float32, ignore_mismatched_sizes=True, output_loading_info=True
-    )
-    model, report = loaded
-    if unfit := [*(name for name, *_ in report["mismatched_keys"]), *report["missing_keys"]]:
-        raise ValueError(f"{source} has no `{min(unfit)}` of the shape that this language model needs")
-    if lost := [name for name in report["unexpected_keys"] if not name.endswith(("attn.bias", "attn.masked_bias"))]:
-        raise ValueError(f"`{min(lost)}` of {source} would be lost")
+    model = load_whole(AutoModelForCausalLM, source, config=config)
     if len(tokenizer) > (rows := model.get_input_embeddings().num_embeddings):
         raise ValueError(f"the tokenizer has {len(tokenizer):,} tokens, and the vocabulary of {source} only {rows:,}")
     _check_causal(source, model)

@@ -68,8 +68,8 @@ def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
     """The logits exist only a chunk at a time."""
     device = hidden.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
-    # A mean's gradients are made along with it, and so before float16's scaler could keep them from underflow.
-    reduction = "mean" if hidden.requires_grad and dtype != torch.float16 else "none"
+    # A mean saves a pass, but in half precision it is summed coarsely, and its gradients miss float16's scaler.
+    reduction = "mean" if hidden.requires_grad and dtype == torch.float32 else "none"
     options = LinearCrossEntropyOptions(batch_chunk_size=max(1, _LOGITS_A_CHUNK // len(weight)), chunking_method=None)
     with torch.autocast(device, enabled=False):
         losses = functional.linear_cross_entropy(

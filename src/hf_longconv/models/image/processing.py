@@ -1,25 +1,27 @@
-"""Turns images into sequences of pixels."""
+"""Turns images into standardised pixels: as a grid, or as a sequence."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy
 from PIL import Image, ImageOps
+from torch import Tensor
 from transformers import BaseImageProcessor, BatchFeature
+from transformers.image_transforms import to_pil_image
 
 from hf_longconv.hub.remote_code import SavesShim
 
 
-class PixelSequenceImageProcessor(SavesShim, BaseImageProcessor):
-    """Makes `input_values` of shape `(batch, height × width, channels)`, row by row.
+class LongConvImageProcessor(SavesShim, BaseImageProcessor):
+    """Makes `pixel_values` of shape `(batch, channels, height, width)`, from PIL images or arrays.
 
     Args:
         height: Other sizes are resized to this and `width`.
         image_mean: One number for grey, or three for colour, on a scale from 0 to 1. `image_std` has as many.
     """
 
-    model_input_names = ["input_values"]
-    auto_classes = {"AutoImageProcessor": "PixelSequenceImageProcessor"}
+    model_input_names = ["pixel_values"]
+    auto_classes = {"AutoImageProcessor": "LongConvImageProcessor"}
 
     def __init__(
         self,
@@ -35,17 +37,32 @@ class PixelSequenceImageProcessor(SavesShim, BaseImageProcessor):
         self.height, self.width, self.image_mean, self.image_std = height, width, list(image_mean), list(image_std)
 
     def preprocess(self, images: Any, return_tensors: str | None = None) -> BatchFeature:
-        images = images if isinstance(images, list | tuple) else [images]
-        pixels = numpy.stack([self._pixels(image) for image in images])
-        values = (pixels / 255 - self.image_mean) / self.image_std
-        return BatchFeature({"input_values": values.astype(numpy.float32)}, tensor_type=return_tensors)
+        is_batch = isinstance(images, list | tuple) or getattr(images, "ndim", 0) == 4
+        pixels = numpy.stack([self._pixels(image) for image in (images if is_batch else [images])])
+        values = ((pixels / 255 - self.image_mean) / self.image_std).astype(numpy.float32)
+        return BatchFeature({self.model_input_names[0]: self._arrange(values)}, tensor_type=return_tensors)
 
-    def _pixels(self, image: Image.Image) -> numpy.ndarray:
+    def _arrange(self, values: numpy.ndarray) -> numpy.ndarray:
+        return values.transpose(0, 3, 1, 2)
+
+    def _pixels(self, image: Any) -> numpy.ndarray:
+        if isinstance(image, numpy.ndarray | Tensor):
+            image = to_pil_image(image[..., None] if image.ndim == 2 else image)
         if not isinstance(image, Image.Image):
-            raise TypeError(f"`images` must be PIL images, got {type(image).__name__}")
+            raise TypeError(f"`images` must be PIL images or arrays, got {type(image).__name__}")
         image = as_it_looks(image).convert("L" if len(self.image_mean) == 1 else "RGB")
         image = image.resize((self.width, self.height), Image.Resampling.BILINEAR)
-        return numpy.asarray(image).reshape(-1, len(self.image_mean))
+        return numpy.asarray(image).reshape(self.height, self.width, -1)
+
+
+class PixelSequenceImageProcessor(LongConvImageProcessor):
+    """Makes `input_values` of shape `(batch, height × width, channels)`, row by row."""
+
+    model_input_names = ["input_values"]
+    auto_classes = {"AutoImageProcessor": "PixelSequenceImageProcessor"}
+
+    def _arrange(self, values: numpy.ndarray) -> numpy.ndarray:
+        return values.reshape(len(values), -1, len(self.image_mean))
 
 
 def as_it_looks(image: Image.Image) -> Image.Image:

@@ -1,0 +1,43 @@
+"""Draw a model's kernels, in time and in frequency, before and after Smooth and Squash."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from transformers import AutoModel
+
+import hf_longconv
+from hf_longconv.pretrained import load_whole, saved_fields
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("checkpoint", help="a model's folder or Hub id")
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", default="kernels.png", help="PNG, SVG or PDF (default: %(default)s)"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    from hf_longconv.kernel_plot import draw_kernels, layers_of  # matplotlib is slow to import
+
+    layers = layers_of(_load(options.checkpoint))
+    if not layers:
+        raise ValueError(f"{options.checkpoint} has no long convolutions to draw")
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    draw_kernels(layers, options.checkpoint).savefig(options.output, dpi=100, format=options.output.suffix[1:] or "png")
+    for layer in layers:
+        print(f"Layer {layer.index}: {layer.live:.1%} of the taps are alive")
+    print(f"Saved {options.output}")
+
+
+def _load(source: str) -> Any:
+    config = saved_fields(source)
+    if not str(config.get("model_type")).startswith("longconv"):
+        raise ValueError(f"{source} has no long convolutions to draw: its `model_type` is {config.get('model_type')!r}")
+    name = next(iter(config.get("architectures") or ()), "")
+    # A user's own head is left out.
+    return (
+        load_whole(getattr(hf_longconv, name), source)
+        if name in hf_longconv.__all__
+        else AutoModel.from_pretrained(source)
+    )

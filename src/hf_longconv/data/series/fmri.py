@@ -1,0 +1,175 @@
+"""Runs of (time, networks), as nilearn's maskers give them, with their sampling intervals and their events."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy
+
+from hf_longconv.data.examples import label_names
+from hf_longconv.data.series.cells import is_missing, read_cells
+from hf_longconv.data.tables import read_table
+from hf_longconv.data.text_files import read_text
+from hf_longconv.options import described, require
+
+_SUFFIXES = (".npy", ".csv", ".tsv")
+_EVENTS = "_events.tsv"
+_SPLIT_SEED = 0  # not the run's, so that both stages hold out the same runs
+
+
+@dataclasses.dataclass
+class RunSource:
+    train_file: str | None = described(None, "a run as .npy, CSV or TSV, or a folder of them at any depth")
+    validation_file: str | None = described(None, "by default, a share of the training runs")
+    test_file: str | None = described(None, "scored once, with the best checkpoint")
+    validation_split_percentage: float = described(20.0, "of the runs, held out when there is no validation data")
+    sampling_interval: float | None = described(None, "in seconds, for runs with no `RepetitionTime` in a .json")
+    run_length: int | None = described(None, "each file holds several runs of this many time points")
+    label_column_name: str | None = described(None, "a column that marks events' onsets, and is else empty or 0")
+    decimal: Literal[".", ","] | None = described(None, "the decimal mark, where the numbers alone do not show it")
+    encoding: str | None = described(None, "of files that are not UTF-8 and have no byte-order mark")
+
+    def __post_init__(self) -> None:
+        require(self, "validation_split_percentage", 0 < self.validation_split_percentage < 100, "between 0 and 100")
+        require(self, "sampling_interval", self.sampling_interval is None or self.sampling_interval > 0, "above 0")
+        require(self, "run_length", self.run_length is None or self.run_length >= 2, "at least 2")
+
+
+class Event(NamedTuple):
+    start: int  # a time point
+    seconds: float
+    label: str
+
+
+@dataclasses.dataclass
+class Run:
+    name: str
+    values: numpy.ndarray  # each network has mean 0 and deviation 1, or is all 0
+    interval: float
+    events: list[Event]
+    networks: list[str] | None  # if the file names them
+
+    def checksum(self) -> str:
+        """Coarse, so that a run has the same one as text and as an array."""
+        return hashlib.sha256((self.values * 8).round().astype(numpy.int16).tobytes()).hexdigest()
+
+
+def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
+    paths = {split: name for split in ("train", "validation", "test") if (name := getattr(source, f"{split}_file"))}
+    if not paths:
+        raise ValueError("name the runs with --train_file")
+    splits = {
+        split: [run for path in _files(Path(name)) for run in _read_runs(path, source, with_events)]
+        for split, name in paths.items()
+    }
+    _check_together([run for runs in splits.values() for run in runs])
+    if "train" in splits and "validation" not in splits:
+        runs = splits.pop("train")
+        if len(runs) < 2:
+            raise ValueError("one run cannot be both training and validation data. If it is several, pass --run_length")
+        count = min(max(1, round(len(runs) * source.validation_split_percentage / 100)), len(runs) - 1)
+        runs = [runs[index] for index in numpy.random.default_rng(_SPLIT_SEED).permutation(len(runs))]
+        splits = {"train": runs[count:], "validation": runs[:count], **splits}
+    return splits
+
+
+def _check_together(runs: list[Run]) -> None:
+    seen: dict[str, Run] = {}
+    first, named = runs[0], next((run for run in runs if run.networks), runs[0])
+    for run in runs:
+        if run.values.shape[1] != first.values.shape[1]:
+            counts = f"{run.values.shape[1]} networks, and {first.name} has {first.values.shape[1]}"
+            raise ValueError(f"{run.name} has {counts}. A run must be (time, networks)")
+        if run.networks not in (None, named.networks):
+            raise ValueError(f"{run.name} and {named.name} name other networks, or the same in another order")
+        if (twin := seen.setdefault(run.checksum(), run)) is not run:
+            raise ValueError(f"{run.name} and {twin.name} are the same run, which could then be in two splits")
+
+
+def _files(root: Path) -> list[Path]:
+    if root.is_file():
+        return [root]
+    paths = [path for path in sorted(root.rglob("[!.]*")) if path.suffix.lower() in _SUFFIXES]
+    paths = [path for path in paths if not path.name.endswith(_EVENTS) and path.name != "participants.tsv"]
+    if not paths:
+        raise FileNotFoundError(f"{root} is not a file, or a folder with {', '.join(_SUFFIXES)} files")
+    return paths
+
+
+def _read_runs(path: Path, source: RunSource, with_events: bool) -> Iterator[Run]:
+    interval = _interval(path, source)
+    values, networks, events = _read_array(path) if path.suffix.lower() == ".npy" else _read_text(path, source)
+    if with_events and events is None:
+        events = list(_read_events(path, interval, len(values), source.encoding))
+    length = source.run_length or len(values)
+    if len(values) < 2 or len(values) % length:
+        raise ValueError(f"{path} has {len(values)} time points, which are not whole runs of {max(2, length)}")
+    for start in range(0, len(values), length):
+        part = values[start : start + length].astype(float)
+        spread = numpy.where(numpy.ptp(part, 0) > 0, part.std(0), math.inf)
+        own = [event._replace(start=event.start - start) for event in events or () if 0 <= event.start - start < length]
+        name = f"{path} (from time point {start})" if source.run_length else str(path)
+        yield Run(name, ((part - part.mean(0)) / spread).astype(numpy.float32), interval, own, networks)
+
+
+def _read_array(path: Path) -> tuple[numpy.ndarray, None, None]:
+    try:
+        values = numpy.load(path, allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path} is not a whole array of numbers: {error}") from None
+    if getattr(values, "ndim", 0) not in (1, 2) or values.dtype.kind not in "fiu" or not values.size:
+        raise ValueError(f"{path} must hold a (time, networks) array of real numbers")
+    for time, *_ in numpy.argwhere(~numpy.isfinite(values)):
+        raise ValueError(f"{path} has a value that is not finite, at time point {time}")
+    return values.reshape(len(values), -1), None, None
+
+
+def _read_text(path: Path, source: RunSource) -> tuple[numpy.ndarray, list[str] | None, list[Event] | None]:
+    table, events = read_cells(path, source.encoding), None
+    columns = [index for index, name in enumerate(table.names) if name]  # a column with no name is pandas' index
+    if source.label_column_name:
+        columns.remove(marks := table.index(source.label_column_name))
+        cells = ((time, cell) for time, cell in enumerate(table.columns[marks]) if not is_missing(cell))
+        events = [Event(time, 0, name) for time, cell in cells if (name := label_names(cell, str(path))[0]) != "0"]
+    values, names = table.numbers(columns, source.decimal), [table.names[index] for index in columns]
+    for row, column in numpy.argwhere(numpy.isnan(values)):
+        raise ValueError(f"{table.place(columns[column], row)} is missing, and a run must be whole")
+    return values, None if names[0] in ("0", "1") else names, events
+
+
+def _interval(path: Path, source: RunSource) -> float:
+    sidecar, seconds = path.with_suffix(".json"), None
+    if sidecar.exists():
+        try:
+            seconds = float(json.loads(read_text(sidecar))["RepetitionTime"])
+        except KeyError:
+            pass
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{sidecar} has no readable `RepetitionTime`: {error}") from None
+    seconds = source.sampling_interval if seconds is None else seconds
+    if seconds is None or not seconds > 0:
+        raise ValueError(f"{path} has no `RepetitionTime` above 0 in {sidecar.name}; pass --sampling_interval")
+    return seconds
+
+
+def _read_events(path: Path, interval: float, length: int, encoding: str | None) -> Iterator[Event]:
+    """BIDS has `x_events.tsv` beside `x_bold.tsv`."""
+    files = [path.with_name(stem + _EVENTS) for stem in (path.stem, path.stem.rpartition("_")[0])]
+    file = next(filter(Path.exists, files), None)
+    if file is None:
+        raise FileNotFoundError(f"{path} has no {files[0].name} beside it; or pass --label_column_name")
+    for place, (onset, duration, label), _ in read_table(file, ["onset", "duration", "trial_type"], encoding):
+        if is_missing(label.strip()):
+            continue
+        try:
+            start = math.floor(float(onset.replace(",", ".")) / interval + 1e-6)
+            seconds = 0.0 if is_missing(duration.strip()) else float(duration.replace(",", "."))
+        except (ValueError, OverflowError):
+            raise ValueError(f"{place}: `onset` and `duration` must be seconds") from None
+        if not 0 <= start < length:
+            raise ValueError(f"{place} has the onset {onset}, outside the run's {length * interval:g} seconds")
+        yield Event(start, seconds, label_names(label, place)[0])

@@ -1,0 +1,52 @@
+"""A long convolution whose filter spans both axes of an image, in every direction."""
+
+from typing import Protocol
+
+from torch import Size, Tensor
+from torch.nn import functional
+
+from hf_longconv.layers.kernel_init import two_dimensional_kernel
+from hf_longconv.layers.layout import Layout
+from hf_longconv.layers.long_conv import ConvSettings, LongConv
+
+
+class ImageConvSettings(ConvSettings, Protocol):
+    kernel_height: int
+    kernel_width: int
+
+
+class LongConv2d(LongConv):
+    """`y[i, j] = sum over dy, dx of K[dy, dx] x[i - dy, j - dx] + skip x[i, j]`, with `K[0, 0]` at the kernel's centre.
+
+    It is one long convolution of the rows laid end to end, with enough zeros between them that no tap wraps around.
+    """
+
+    settings: ImageConvSettings
+
+    def forward(self, u: Tensor, layout: Layout | None = None, state: None = None) -> Tensor:  # type: ignore[override]
+        """`u` is `(batch, pixels, channels)`, row by row."""
+        if layout is None or layout.image_width is None or layout.real is not None:
+            raise ValueError("a model of images needs `image_width`, and takes no `attention_mask`")
+        image = u.unflatten(1, (-1, layout.image_width))
+        _, height, width, _ = image.shape
+        down, across = min(height, self.settings.kernel_height), min(width, self.settings.kernel_width)
+        unused = across - self.settings.kernel_width, down - self.settings.kernel_height  # negative padding crops
+        pitch = width + across - 1
+        (kernel,) = self._regularized()
+        kernel = functional.pad(kernel, (unused[0], unused[0], unused[1], unused[1]))
+        taps = functional.pad(kernel, (0, width - across)).flatten(1)
+        centre = (down - 1) * pitch + across - 1
+        sides = [taps[:, centre:], taps[:, :centre].flip(1)] if centre else [taps]
+        y = self._convolve(sides, functional.pad(image, (0, 0, 0, across - 1)).flatten(1, 2))
+        return y.unflatten(1, (height, pitch))[:, :, :width].flatten(1, 2)
+
+    def extra_repr(self) -> str:
+        channels, *taps = self.kernel.shape
+        return f"channels={channels}, taps={tuple(taps)}"
+
+    def _kernel_shapes(self, channels: int) -> list[tuple[int, ...]]:
+        return [(channels, 2 * self.settings.kernel_height - 1, 2 * self.settings.kernel_width - 1)]
+
+    def _fresh_kernel(self, shape: Size) -> Tensor:
+        settings = self.settings
+        return two_dimensional_kernel(settings.kernel_init, shape[0], settings.kernel_height, settings.kernel_width)

@@ -1,0 +1,1 @@
+"""Brain activity, as fMRI records it."""

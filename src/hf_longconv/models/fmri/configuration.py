@@ -1,0 +1,54 @@
+"""The configuration of a long-convolution model of fMRI."""
+
+import math
+
+from huggingface_hub.dataclasses import strict
+
+from hf_longconv.models.longconv.configuration import LongConvConfig
+
+
+@strict
+class LongConvFMRIConfig(LongConvConfig):
+    """`LongConvConfig`'s fields, and three more. The defaults are the paper's upstream model.
+
+    Args:
+        input_size: The number of brain networks.
+        max_position_embeddings: The most time points in a row.
+        interval_resolution: In seconds. Sampling intervals that round to one multiple of it share an embedding.
+        max_sampling_interval: In seconds.
+    """
+
+    model_type = "longconv_fmri"
+    auto_classes = {
+        "AutoConfig": "LongConvFMRIConfig",
+        "AutoModel": "LongConvFMRIModel",
+        "AutoModelForPreTraining": "LongConvFMRIForPreTraining",
+        "AutoModelForSequenceClassification": "LongConvFMRIForClassification",
+    }
+    fixed_fields = {
+        "bidirectional": False,
+        "butterfly_block_size": None,
+        "norm_type": "layer",
+        "pair_head": False,
+        "pooling": "last",
+    }
+
+    max_position_embeddings: int = 100
+    interval_resolution: float | int = 0.1
+    max_sampling_interval: float | int = 10.0
+
+    input_size: int | None = 1024
+    num_hidden_layers: int = 4
+    pooling: str = "last"
+    kernel_length: int = 100
+    kernel_dropout: float | int = 0.2
+    squash: float | int = 5e-4
+    tie_word_embeddings: bool = False
+
+    def __post_init__(self, **kwargs: object) -> None:
+        self.attention_layers = self.attention_layers or []
+        super().__post_init__(**kwargs)
+
+    def validate_fmri(self) -> None:
+        for name in ("input_size", "max_position_embeddings", "interval_resolution", "max_sampling_interval"):
+            self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")

@@ -1,0 +1,150 @@
+"""The paper's two models of fMRI: one predicts the next time point, and one decodes a mental state."""
+
+import dataclasses
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers.modeling_outputs import BaseModelOutputWithPast, SequenceClassifierOutput
+from transformers.utils import ModelOutput, can_return_tuple
+
+from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
+from hf_longconv.models.longconv.classification import classification_loss
+from hf_longconv.models.longconv.inputs import check_source
+from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
+
+
+class LongConvFMRIPreTrainedModel(LongConvPreTrainedModel):
+    config: LongConvFMRIConfig
+    accepts_loss_kwargs = False  # both losses are means over rows, which `Trainer` must divide when it accumulates
+
+    @property
+    def dummy_inputs(self) -> dict[str, Tensor]:
+        values = torch.zeros(1, 1, cast(int, self.config.input_size))
+        return {"input_values": values, "sampling_interval": torch.tensor([self.config.max_sampling_interval])}
+
+
+class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
+    """The body, on a linear map of the networks' activity plus embeddings of the position and the sampling interval."""
+
+    config: LongConvFMRIConfig
+
+    def __init__(self, config: LongConvFMRIConfig) -> None:
+        super().__init__(config)
+        self.embed_positions = nn.Embedding(config.max_position_embeddings, config.hidden_size)
+        intervals = round(config.max_sampling_interval / config.interval_resolution) + 1
+        self.embed_intervals = nn.Embedding(intervals, config.hidden_size)
+        self.post_init()
+
+    def forward(
+        self,
+        input_values: Tensor,
+        sampling_interval: Tensor | float,
+        attention_mask: Tensor | None = None,
+        appended: Tensor | None = None,
+        **kwargs: Any,
+    ) -> BaseModelOutputWithPast:
+        """
+        Args:
+            input_values: `(batch, time, networks)`, standardised within each run.
+            sampling_interval: In seconds: one number, or `(batch,)`.
+            appended: An embedding that follows each row's last time point, and gives the last hidden state.
+        """
+        check_source(self.config, None, input_values, None)
+        batch, length, _ = input_values.shape
+        if length > (most := self.config.max_position_embeddings):
+            raise ValueError(f"`input_values` has {length} time points, and `max_position_embeddings` is {most}")
+        real = input_values.new_ones(batch, length, dtype=torch.bool) if attention_mask is None else attention_mask != 0
+        if real.shape != (batch, length):
+            raise ValueError(f"`attention_mask` must have shape {(batch, length)}, got {tuple(real.shape)}")
+        embeds = self.embed_values(input_values.masked_fill(~real[..., None], 0).to(self.dtype))
+        embeds = embeds + self.embed_positions((real.long().cumsum(1) - 1).clamp(min=0))
+        embeds = embeds + self.embed_intervals(self._interval_ids(sampling_interval, input_values))
+        if appended is not None:
+            embeds = torch.cat([embeds, appended.expand(batch, 1, -1)], 1)
+            real = functional.pad(real, (0, 1), value=True)
+        if kwargs.pop("use_cache", None) or any(
+            name in kwargs for name in ("cache", "past_key_values", "position_ids")
+        ):
+            raise ValueError("this model reads whole rows, and has no `cache` or `position_ids`")
+        mask = None if attention_mask is None else real
+        return super().forward(inputs_embeds=embeds, attention_mask=mask, use_cache=False, **kwargs)
+
+    def _interval_ids(self, sampling_interval: Tensor | float, input_values: Tensor) -> Tensor:
+        seconds = torch.as_tensor(sampling_interval, dtype=torch.float32, device=input_values.device).reshape(-1, 1)
+        if not torch.compiler.is_compiling():
+            longest = self.config.max_sampling_interval
+            if len(seconds) not in (1, len(input_values)) or not ((seconds > 0) & (seconds <= longest)).all():
+                raise ValueError(
+                    f"`sampling_interval` must be seconds above 0 and up to {longest}, one for all rows or for each; "
+                    f"got {seconds.flatten()[:4].tolist()}"
+                )
+        return (seconds / self.config.interval_resolution).round().long()
+
+
+@dataclasses.dataclass
+class NextTimePointOutput(ModelOutput):
+    loss: Tensor | None = None
+    prediction_outputs: Tensor | None = None  # at each time point, of the next
+    hidden_states: tuple[Tensor, ...] | None = None
+
+
+class LongConvFMRIForPreTraining(LongConvFMRIPreTrainedModel):
+    """Predicts the next time point, under the mean absolute error."""
+
+    def __init__(self, config: LongConvFMRIConfig) -> None:
+        super().__init__(config)
+        self.model = LongConvFMRIModel(config)
+        self.predictor = nn.Linear(config.hidden_size, cast(int, config.input_size))
+        self.post_init()
+
+    @can_return_tuple
+    def forward(
+        self,
+        input_values: Tensor,
+        sampling_interval: Tensor | float,
+        attention_mask: Tensor | None = None,
+        labels: Tensor | None = None,
+        **kwargs: Any,
+    ) -> NextTimePointOutput:
+        """`labels` are usually `input_values`: the model shifts them. A time point next to padding predicts nothing."""
+        body = self.model(input_values, sampling_interval, attention_mask, **kwargs)
+        predictions, loss = self.predictor(body.last_hidden_state), None
+        if labels is not None:
+            if labels.shape != predictions.shape:
+                raise ValueError(f"`labels` must have shape {tuple(predictions.shape)}, got {tuple(labels.shape)}")
+            real = torch.ones_like(labels[..., 0]) if attention_mask is None else attention_mask
+            counted = (real[:, :-1] != 0) & (real[:, 1:] != 0)
+            errors = (predictions[:, :-1].float() - labels[:, 1:]).masked_fill(~counted[..., None], 0).abs().mean(2)
+            loss = (errors.sum(1) / counted.sum(1).clamp(min=1)).mean()
+        return NextTimePointOutput(loss, predictions, body.hidden_states)
+
+
+class LongConvFMRIForClassification(LongConvFMRIPreTrainedModel):
+    """Appends a learned vector to each row, and takes its output through a tanh layer to the classes."""
+
+    _keys_to_ignore_on_load_unexpected = ["^predictor"]
+
+    def __init__(self, config: LongConvFMRIConfig) -> None:
+        super().__init__(config)
+        self.model = LongConvFMRIModel(config)
+        self.query = nn.Embedding(1, config.hidden_size)
+        self.pooler = nn.Linear(config.hidden_size, config.hidden_size)
+        self.classifier = nn.Linear(config.hidden_size, cast(int, config.num_labels))
+        self.post_init()
+
+    @can_return_tuple
+    def forward(
+        self,
+        input_values: Tensor,
+        sampling_interval: Tensor | float,
+        attention_mask: Tensor | None = None,
+        labels: Tensor | None = None,
+        **kwargs: Any,
+    ) -> SequenceClassifierOutput:
+        query = self.query(input_values.new_zeros(1, 1, dtype=torch.long))
+        body = self.model(input_values, sampling_interval, attention_mask, query, **kwargs)
+        logits = self.classifier(self.pooler(body.last_hidden_state[:, -1]).tanh())
+        loss = None if labels is None else classification_loss(self.config, logits, labels)
+        return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)

@@ -1,0 +1,102 @@
+"""The head that forecasts."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers.utils import ModelOutput, can_return_tuple
+
+from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
+from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
+
+_LEAST_VARIANCE = 1e-5
+
+
+@dataclasses.dataclass
+class ForecastOutput(ModelOutput):
+    """As PatchTST's. The forecast is `loc + scale *` what the network gave, in the units of `past_values`."""
+
+    loss: Tensor | None = None
+    prediction_outputs: Tensor | None = None
+    loc: Tensor | None = None
+    scale: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
+
+
+class LongConvForForecasting(LongConvPreTrainedModel):
+    """Appends the future as steps that were not observed, and fills them in. Series share weights, and run apart."""
+
+    config: LongConvForecastConfig
+    main_input_name = "past_values"
+    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
+
+    def __init__(self, config: LongConvForecastConfig) -> None:
+        super().__init__(config)
+        self.model = LongConvModel(config)
+        self.head: Any = nn.Linear(config.hidden_size, 1)
+        self.head.starts_at_zero = True  # so a fresh model forecasts `loc`
+        self.post_init()
+
+    @property
+    def dummy_inputs(self) -> dict[str, Tensor]:
+        return {"past_values": torch.zeros(1, self.config.context_length or 1, len(self.config.series_mean or [0]))}
+
+    @can_return_tuple
+    def forward(
+        self,
+        past_values: Tensor,
+        past_observed_mask: Tensor | None = None,
+        future_values: Tensor | None = None,
+        future_observed_mask: Tensor | None = None,
+        return_loss: bool = True,
+        **kwargs: Any,
+    ) -> ForecastOutput:
+        """
+        Args:
+            past_values: `(batch, steps, series)`. NaN is a missing value, as is a 0 in `past_observed_mask`.
+            future_values: `(batch, prediction_length, series)`. The loss is the squared error in `series_std`s.
+            return_loss: Tells `Trainer` that there is a loss, though no argument is called `labels`.
+        """
+        horizon, known = self.config.prediction_length, len(self.config.series_mean or ())
+        if past_values.ndim != 3 or not past_values.shape[1] or (known and past_values.shape[2] != known):
+            expected = f"(batch, steps >= 1, {known or 'series'})"
+            raise ValueError(f"`past_values` must have shape {expected}, got {tuple(past_values.shape)}")
+        batch, _, series = past_values.shape
+        values, observed = _observed("past", past_values, past_observed_mask, past_values.shape)
+        unit = values.new_tensor(self.config.series_std or [1])
+        loc, scale = self._loc_and_scale(values, observed, unit)
+
+        inputs = torch.stack([(values - loc) / scale * observed, observed], 3).transpose(1, 2).flatten(0, 1)
+        body = self.model.encode(None, None, None, functional.pad(inputs, (0, 0, 0, horizon)), **kwargs)
+        forecast = loc + scale * self.head(body.last_hidden_state[:, -horizon:]).view(batch, series, horizon).mT
+        loss = None
+        if future_values is not None and return_loss:
+            targets, counted = _observed("future", future_values, future_observed_mask, forecast.shape)
+            squares = ((forecast - targets) / unit * counted).square()
+            loss = (squares.sum((1, 2)) / counted.sum((1, 2)).clamp(min=1)).mean()
+        return ForecastOutput(loss, forecast, loc, scale, body.hidden_states)
+
+    def _loc_and_scale(self, values: Tensor, observed: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """Each is `(batch, 1, series)`. A window with nothing observed falls back on the series' own."""
+        scaling, counts = self.config.scaling, observed.sum(1, keepdim=True)
+        loc, scale = values.new_tensor(self.config.series_mean or [0]).expand_as(counts), unit.expand_as(counts)
+        if scaling is None:
+            return loc, scale
+        weights = observed * (observed.cumsum(1) == counts) if scaling == "last" else observed / counts.clamp(min=1)
+        loc = torch.where(counts > 0, (weights * values).sum(1, keepdim=True), loc)
+        if scaling == "std":
+            variance = (weights * ((values - loc) / unit).square()).sum(1, keepdim=True)
+            scale = unit * (variance + _LEAST_VARIANCE).sqrt()
+        return loc, scale
+
+
+def _observed(name: str, values: Tensor, mask: Tensor | None, shape: Any) -> tuple[Tensor, Tensor]:
+    """The values, zero where they are missing, and 1 where they are not. A user's units need at least float32."""
+    for argument, tensor in ((f"{name}_values", values), (f"{name}_observed_mask", mask)):
+        if tensor is not None and tensor.shape != shape:
+            raise ValueError(f"`{argument}` must have shape {tuple(shape)}, got {tuple(tensor.shape)}")
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
+    observed = ~values.isnan() if mask is None else ~values.isnan() & mask.bool()
+    return values.masked_fill(~observed, 0), observed.to(values.dtype)

@@ -1,0 +1,46 @@
+"""The head that labels an image."""
+
+from typing import Any, cast
+
+from torch import Tensor, nn
+from transformers.modeling_outputs import ImageClassifierOutputWithNoAttention
+from transformers.utils import can_return_tuple
+
+from hf_longconv.models.image.configuration import LongConvImageConfig
+from hf_longconv.models.longconv.classification import classification_loss
+from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
+
+
+class LongConvForImageClassification(LongConvPreTrainedModel):
+    """An isotropic stack: every block sees the image at its full size, and the head reads the mean of the pixels."""
+
+    config: LongConvImageConfig
+    main_input_name = "pixel_values"
+    input_modalities = "image"
+    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
+
+    def __init__(self, config: LongConvImageConfig) -> None:
+        super().__init__(config)
+        self.model = LongConvModel(config)
+        self.classifier = nn.Linear(config.hidden_size, cast(int, config.num_labels))
+        self.post_init()
+
+    @property
+    def dummy_inputs(self) -> dict[str, Tensor]:
+        return {"pixel_values": self.classifier.weight.new_zeros(1, self.config.num_channels, 8, 8)}
+
+    @can_return_tuple
+    def forward(
+        self, pixel_values: Tensor, labels: Tensor | None = None, **kwargs: Any
+    ) -> ImageClassifierOutputWithNoAttention:
+        """`pixel_values` is `(batch, num_channels, height, width)`, of any size."""
+        if pixel_values.ndim != 4 or pixel_values.shape[1] != self.config.num_channels:
+            raise ValueError(
+                f"`pixel_values` must have shape (batch, {self.config.num_channels}, height, width), "
+                f"got {tuple(pixel_values.shape)}"
+            )
+        pixels, mask = pixel_values.flatten(2).mT, kwargs.pop("attention_mask", None)
+        body = self.model.encode(None, mask, None, pixels, image_width=pixel_values.shape[3], **kwargs)
+        logits = self.classifier(body.last_hidden_state.mean(1))
+        loss = None if labels is None else classification_loss(self.config, logits, labels)
+        return ImageClassifierOutputWithNoAttention(loss, logits, body.hidden_states)

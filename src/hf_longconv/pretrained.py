@@ -1,0 +1,54 @@
+"""Loads a saved model, and refuses to lose or to make up any of its weights."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from transformers import PreTrainedConfig
+
+_OLD_MASKS = ("attn.bias", "attn.masked_bias")  # constants that GPT-2 once saved
+
+
+def load_whole(
+    model_class: Any, source: str, replaceable: tuple[str, ...] = (), new: tuple[str, ...] = (), **options: Any
+) -> Any:
+    """Only weights whose names hold one of `replaceable` may differ or be unused; those of `new` may be missing too."""
+    try:
+        model, report = model_class.from_pretrained(
+            source, **options, dtype=torch.float32, ignore_mismatched_sizes=True, output_loading_info=True
+        )
+    except (SafetensorError, RuntimeError, EOFError) as error:
+        raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
+    faults = {
+        "the model has another shape, so `{}` of {} would be lost": [
+            *(name for name, *_ in report["mismatched_keys"]),
+            *(name for name in report["unexpected_keys"] if not name.endswith(_OLD_MASKS)),
+        ],
+        "the model needs `{}`, which {} lacks": [
+            name for name in report["missing_keys"] if not any(part in name for part in new)
+        ],
+    }
+    for fault, names in faults.items():
+        if unfit := [name for name in names if not any(part in name for part in replaceable)]:
+            raise ValueError(fault.format(min(unfit), source))
+    return model
+
+
+def saved_fields(source: str) -> dict[str, Any]:
+    path = Path(source)
+    if (path.exists() or path.is_absolute() or source.startswith(".")) and not (path / "config.json").is_file():
+        raise FileNotFoundError(f"{source} is not a folder that holds a config.json")
+    return PreTrainedConfig.get_config_dict(source)[0]
+
+
+def saved_config(config_class: Any, source: str, fields: dict[str, Any]) -> Any:
+    """With the user's `fields` in place of its own."""
+    kind = saved_fields(source).get("model_type")
+    if kind != config_class.model_type:
+        raise ValueError(
+            f"this script needs a model whose `model_type` is {config_class.model_type!r}; {source}'s is {kind!r}"
+        )
+    config = config_class.from_pretrained(source, **fields)
+    config.validate()
+    return config

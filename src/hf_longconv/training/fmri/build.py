@@ -1,0 +1,104 @@
+"""Builds an fMRI task: its excerpts of runs, and its model."""
+
+import dataclasses
+import hashlib
+import math
+import statistics
+from pathlib import Path
+from typing import Any, Literal
+
+from hf_longconv.data.labels import SINGLE, infer_labels
+from hf_longconv.data.series.fmri import Run, RunSource, read_splits
+from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
+from hf_longconv.models.fmri.modeling import LongConvFMRIForClassification, LongConvFMRIForPreTraining
+from hf_longconv.options import described, require
+from hf_longconv.pretrained import load_whole, saved_config
+from hf_longconv.training import metrics
+from hf_longconv.training.fmri.task import Downstream, Excerpt, Upstream, collate
+from hf_longconv.training.task import Task
+
+_HEAD = ("query.", "pooler.", "classifier.")
+
+
+@dataclasses.dataclass
+class FMRI(RunSource):
+    stage: Literal["upstream", "downstream"] = described("upstream", "predict the next time point, or label events")
+    model_name_or_path: str | None = described(None, "a saved model to start from, such as the upstream one")
+    event_seconds: float = described(16.0, "read after an event's onset, or its duration if that is longer")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "event_seconds", 0 < self.event_seconds < math.inf, "above 0")
+
+
+def fmri_task(options: FMRI, fields: dict[str, Any], trains: bool = True) -> Task:
+    """`fields` are those of the model's config that the user has set."""
+    source = options.model_name_or_path
+    config = saved_config(LongConvFMRIConfig, source, fields) if source else LongConvFMRIConfig(**fields)
+    runs = read_splits(options, with_events=options.stage == "downstream")
+    every = [run for own in runs.values() for run in own]
+    networks = every[0].values.shape[1]
+    if source and networks != config.input_size:
+        raise ValueError(f"{source} reads {config.input_size} networks, and {every[0].name} has {networks}")
+    config.input_size = networks
+    for run in (run for run in every if run.interval > config.max_sampling_interval):
+        raise ValueError(f"{run.name} is sampled every {run.interval:g} seconds, above --max_sampling_interval")
+
+    content = [[(run.checksum(), run.interval, run.events) for run in runs.get(s, [])] for s in ("train", "validation")]
+    facts: dict[str, Any] = {"stage": options.stage, "model_name_or_path": source}
+    facts |= {f"{split}_runs": len(own) for split, own in runs.items()}
+    facts["data_checksum"] = hashlib.sha256(repr(content).encode()).hexdigest()[:16]
+    name = Path(options.train_file or options.validation_file or str(options.test_file)).resolve().name
+    common = {"collate": collate, "data_name": name, "facts": facts}
+    if options.stage == "upstream":
+        return _upstream(runs, config, source, common)
+    facts["event_seconds"] = options.event_seconds
+    return _downstream(runs, config, options, trains, common)
+
+
+def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, common: dict[str, Any]) -> Task:
+    length = config.max_position_embeddings
+    if length < 2:
+        raise ValueError("--max_position_embeddings must be at least 2, for there to be a next time point")
+
+    def starts(run: Run, split: str) -> range:
+        """Scored excerpts share one time point, so that each but a run's first is predicted once."""
+        steps = len(run.values)
+        return range(max(1, steps - length + 1)) if split == "train" else range(0, steps - 1, length - 1)
+
+    splits = {
+        split: [Excerpt(run, start, length) for run in own for start in starts(run, split)]
+        for split, own in runs.items()
+    }
+    kind = LongConvFMRIForPreTraining
+    model = load_whole(kind, source, config=config) if source else kind(config)
+    return Upstream(model=model, splits=splits, main_metric="mae", greater_is_better=False, **common)
+
+
+def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: bool, common: dict[str, Any]) -> Task:
+    kind, source = LongConvFMRIForClassification, options.model_name_or_path
+    events = {split: [(run, event) for run in own for event in run.events] for split, own in runs.items()}
+    for split in (split for split, own in events.items() if not own):
+        raise ValueError(f"the {split} runs have no events")
+    known = (
+        [name for _, name in sorted(config.id2label.items())] if kind.__name__ in (config.architectures or ()) else None
+    )
+    names = infer_labels(
+        {split: [[event.label] for _, event in own] for split, own in events.items()}, SINGLE, known
+    ).names
+    if not trains and names != known:
+        raise ValueError(f"{source} has no head for the labels {names}, so --max_steps 0 would score a random one")
+    config.id2label, config.label2id = dict(enumerate(names)), {name: index for index, name in enumerate(names)}
+    config.problem_type = SINGLE
+    model = load_whole(kind, source, _HEAD, config=config) if source else kind(config)
+    if known not in (None, names):  # even if there are as many classes
+        model.classifier.reset_parameters()
+
+    def excerpt(run: Run, start: int, seconds: float, label: str) -> Excerpt:
+        length = math.ceil(max(seconds, options.event_seconds) / run.interval)
+        return Excerpt(run, start, min(length, config.max_position_embeddings), names.index(label))
+
+    splits = {split: [excerpt(run, *event) for run, event in own] for split, own in events.items()}
+    majority = statistics.mode(row.label for row in splits["train"]) if "train" in splits else None
+    scoring: dict[str, Any] = {"metric": metrics.SingleLabel(), "main_metric": "macro_f1", "greater_is_better": True}
+    return Downstream(model=model, splits=splits, majority=majority, **scoring, **common)

@@ -1,0 +1,56 @@
+"""The rows and the scores of the two fMRI stages, each beside a baseline."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from hf_longconv.data.series.fmri import Run
+from hf_longconv.training.task import Batch, LabelledTask, Task
+
+
+class Excerpt(NamedTuple):
+    run: Run
+    start: int
+    length: int  # at most
+    label: int | None = None
+
+
+def collate(rows: list[Excerpt]) -> Batch:
+    parts = [torch.from_numpy(row.run.values[row.start : row.start + row.length]) for row in rows]
+    values = pad_sequence(parts, batch_first=True)
+    return {
+        "input_values": values,
+        "sampling_interval": torch.tensor([row.run.interval for row in rows]),
+        "attention_mask": torch.arange(values.shape[1]) < torch.tensor([len(part) for part in parts])[:, None],
+        "labels": values if rows[0].label is None else torch.tensor([row.label for row in rows]),
+    }
+
+
+@dataclasses.dataclass(kw_only=True)
+class Upstream(Task):
+    def measure(self, model: Any, batch: Batch) -> list[float]:
+        values, counted = batch["input_values"], batch["attention_mask"][:, 1:]
+        guesses = (model(**batch).prediction_outputs, values)
+        errors = [(guess[:, :-1] - values[:, 1:])[counted].abs().mean(1).sum().item() for guess in guesses]
+        return [*errors, counted.sum().item()]
+
+    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
+        ours, last_value, count = numpy.sum(measures, 0).tolist()
+        return {"loss": ours / count, "mae": ours / count, "last_value_mae": last_value / count}
+
+
+@dataclasses.dataclass(kw_only=True)
+class Downstream(LabelledTask):
+    majority: int | None  # the commonest label in training
+
+    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
+        scores = super().score(split, measures)
+        if self.majority is None:
+            return scores
+        labels = [label for _, batch, _ in measures for label in batch]
+        always = numpy.eye(len(self.model.config.id2label or ()))[self.majority].tolist()
+        baseline = self.metric.compute(predictions=[always] * len(labels), references=labels)
+        return scores | {f"majority_{name}": value for name, value in baseline.items()}

@@ -1,0 +1,87 @@
+"""Builds a forecasting task: its windows and its model."""
+
+import dataclasses
+import hashlib
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy
+from torch.utils.data import default_collate
+
+from hf_longconv.data.series.csv_series import Series, SeriesSource, read_series
+from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
+from hf_longconv.models.forecasting.modeling import LongConvForForecasting
+from hf_longconv.options import described, require
+from hf_longconv.pretrained import load_whole, saved_config
+from hf_longconv.training.forecasting.task import ForecastTask, Windows
+
+_SPLITS = ("train", "validation", "test")
+
+
+@dataclasses.dataclass
+class Forecasting(SeriesSource):
+    model_name_or_path: str | None = described(None, "a saved forecaster, to use or to start from")
+    split_steps: list[int] = dataclasses.field(
+        default_factory=list,
+        metadata={"help": "steps for training, validation and testing; by default 70, 10 and 20 in a hundred"},
+    )
+
+    def __post_init__(self) -> None:
+        fits = not self.split_steps or (len(self.split_steps) == 3 and min(self.split_steps) >= 0)
+        require(self, "split_steps", fits, "three numbers, each at least 0")
+
+
+def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool = True) -> ForecastTask:
+    """`fields` are those of the model's config that the user has set."""
+    source = options.model_name_or_path
+    config = saved_config(LongConvForecastConfig, source, fields) if source else LongConvForecastConfig(**fields)
+    context, horizon = int(config.context_length or 0), config.prediction_length
+    if source and not options.target_column_names and not trains:
+        options = dataclasses.replace(options, target_column_names=config.series_names or [])
+    series = read_series(options, horizon)
+    ends = _split_ends(options, len(series.values), horizon)
+
+    splits = {}
+    for split, (start, end) in zip(_SPLITS, itertools.pairwise([0, *ends]), strict=True):
+        if (split != "train" or trains) and len(windows := Windows(series.values, start, end, context, horizon)):
+            splits[split] = windows
+        elif trains and (split != "test" or end > start):
+            raise ValueError(
+                f"{options.train_file} has {len(series.values):,} steps, and the {end - start:,} for `{split}` "
+                f"hold no window of --context_length {context} and --prediction_length {horizon}; lower those"
+            )
+    if series.names != config.series_names:  # the weights suit any series, but the units are each one's own
+        _set_units(config, series, ends[0] if trains else len(series.values), str(options.train_file))
+    model = load_whole(LongConvForForecasting, source, config=config) if source else LongConvForForecasting(config)
+
+    facts: dict[str, Any] = {f"{split}_windows": len(windows) for split, windows in splits.items()}
+    facts |= {"missing_values": int(numpy.isnan(series.values).sum()), "model_name_or_path": source}
+    facts["data_checksum"] = hashlib.sha256(series.values[: ends[1]].astype("<f4").tobytes()).hexdigest()[:16]
+    return ForecastTask(
+        model=model,
+        splits=splits,
+        collate=default_collate,
+        main_metric="mse",
+        greater_is_better=False,
+        data_name=Path(str(options.train_file)).name,
+        facts=facts,
+        series=series,
+    )
+
+
+def _split_ends(options: Forecasting, steps: int, horizon: int) -> list[int]:
+    if not options.split_steps:
+        validation, test = (max(horizon, round(share * steps)) for share in (0.1, 0.2))
+        return [max(0, end) for end in (steps - validation - test, steps - test, steps)]
+    require(options, "split_steps", sum(options.split_steps) <= steps, f"at most the file's {steps:,} in all")
+    return list(itertools.accumulate(options.split_steps))
+
+
+def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str) -> None:
+    values = series.values[:steps]
+    for name in itertools.compress(series.names, numpy.isnan(values).all(0)):
+        raise ValueError(f"column {name!r} of {path} has no value in its first {steps:,} steps")
+    varies = numpy.nanmax(values, 0) > numpy.nanmin(values, 0)
+    config.series_names, config.series_mean = series.names, numpy.nanmean(values, 0).tolist()
+    config.series_std = numpy.where(varies, numpy.nanstd(values, 0), 1).tolist()

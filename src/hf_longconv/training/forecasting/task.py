@@ -1,0 +1,64 @@
+"""The windows, the loss and the scores of a forecaster."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy
+import torch
+from torch import Tensor
+
+from hf_longconv.data.series.csv_series import Series
+from hf_longconv.training.forecasting.outputs import plot_forecast, write_forecast
+from hf_longconv.training.task import Batch, Task
+
+
+class Windows:
+    """Those whose future lies between `start` and `end`, and that observe something. The past may start earlier."""
+
+    def __init__(self, values: numpy.ndarray, start: int, end: int, context: int, horizon: int) -> None:
+        self._values, self._context, self._horizon = values, context, horizon
+        now = numpy.arange(max(start, context), end - horizon + 1)
+        seen = numpy.pad(numpy.isfinite(values).any(1).cumsum(), (1, 0))
+        self._nows = now[(seen[now] > seen[now - context]) & (seen[now + horizon] > seen[now])]
+
+    def __len__(self) -> int:
+        return len(self._nows)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        now = self._nows[index]
+        window = torch.tensor(self._values[now - self._context : now + self._horizon], dtype=torch.float32)
+        return {"past_values": window[: self._context], "future_values": window[self._context :]}
+
+
+@dataclasses.dataclass(kw_only=True)
+class ForecastTask(Task):
+    series: Series
+
+    outputs = ("forecast.csv", "forecast.png")
+
+    def measure(self, model: Any, batch: Batch) -> list[float]:
+        """Sums of errors in each series' deviations, as the literature has them; and how many there are."""
+        past, future, config = batch["past_values"], batch["future_values"], self.model.config
+        latest = past.isfinite().cumsum(1).argmax(1, keepdim=True)
+        last_value = torch.where(
+            past.isfinite().any(1, True), past.gather(1, latest), past.new_tensor(config.series_mean)
+        )
+        sums = []
+        for forecast in (model(past_values=past).prediction_outputs, last_value):
+            errors = ((forecast - future) / past.new_tensor(config.series_std))[future.isfinite()].cpu().double()
+            sums += [errors.square().sum().item(), errors.abs().sum().item()]
+        return [*sums, len(errors)]
+
+    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
+        *sums, count = numpy.sum(measures, 0).tolist()
+        names = ("mse", "mae", "last_value_mse", "last_value_mae")
+        return {"loss": sums[0] / count} | {name: total / count for name, total in zip(names, sums, strict=True)}
+
+    @torch.no_grad()
+    def write_outputs(self, folder: Path) -> None:
+        """The forecast from the file's last step."""
+        past = torch.tensor(self.series.values[-self.model.config.context_length :], dtype=torch.float32)
+        forecast = self.model.eval()(past[None].to(self.model.device)).prediction_outputs[0].cpu().numpy()
+        write_forecast(self.series, forecast, folder / self.outputs[0])
+        plot_forecast(self.series, forecast, folder / self.outputs[1])

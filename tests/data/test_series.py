@@ -1,0 +1,161 @@
+import datetime
+import json
+
+import numpy
+import pandas
+import pytest
+
+from hf_longconv.data.series.csv_series import SeriesSource, read_series
+from hf_longconv.data.series.fmri import RunSource, read_splits
+
+TIMES = [datetime.datetime(2024, 2, 9) + datetime.timedelta(hours=6 * step) for step in range(70)]
+VALUES = numpy.random.default_rng(0).normal(1000, 900, (70, 2)).round(2)
+
+
+def table(date="%Y-%m-%d %H:%M:%S", number="{:.2f}".format, delimiter=",", order=1, names=("date", "a", "é")):
+    rows = [[time.strftime(date), *map(number, values)] for time, values in zip(TIMES, VALUES, strict=True)]
+    return "".join(delimiter.join(row) + "\n" for row in [names, *rows[::order]])
+
+
+def german(value):
+    return f"{value:,.2f}".translate(str.maketrans(",.", ".,"))
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "series.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_series(SeriesSource(str(tmp_path / "series.csv"), **options), 2)
+
+
+SPELLINGS = {
+    "clean": table(),
+    "german": table("%d.%m.%Y %H:%M", german, ";").encode("utf-8-sig"),
+    "utf-16": table(delimiter="\t").replace("\n", "\r\n").encode("utf-16"),
+    "title": "Readings, 2024\nExported 2024-05-01,,\n\n" + table(),
+    "american": table("%m/%d/%y %I:%M %p", '"{:,.2f}"'.format),
+    "month-names": table('"%b %d, %Y %H:%M"'),
+    "day-month-name": table("%d-%b-%Y %H:%M", delimiter="|"),
+    "reversed": table(order=-1),
+    "date-and-clock": table("%Y/%m/%d,%H:%M", names=("date", "time", "a", "é")),
+    "trailing": table().replace("\n", ",\n") + ",,,\n",
+    "spaced": table(
+        number=lambda value: f"{value:,.2f}".replace(",", "\u202f").replace("-", "\u2212"), delimiter=" ; "
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_files_as_people_save_them_give_the_clean_series(tmp_path, name):
+    series = read(tmp_path, SPELLINGS[name])
+    assert (series.names, series.values.tolist()) == (["a", "é"], VALUES.tolist())
+    assert list(series.times) == [*TIMES, *(TIMES[-1] + datetime.timedelta(hours=hours) for hours in (6, 12))]
+
+
+def test_gaps_and_empty_cells_are_missing_values_in_their_places(tmp_path):
+    lines, expected = table().splitlines(), VALUES.copy()
+    lines[5] = lines[5].rpartition(",")[0] + ","
+    del lines[10:13]
+    expected[4, 1] = expected[9:12] = numpy.nan
+    numpy.testing.assert_array_equal(read(tmp_path, "\n".join(lines)).values, expected)
+
+
+@pytest.mark.parametrize("frequency", ["MS", "ME", "QS", "YE", "B", "W", "15min", "D"])
+def test_the_calendar_goes_on(tmp_path, frequency):
+    times = pandas.date_range("2021-01-01", periods=32, freq=frequency)
+    series = read(tmp_path, pandas.Series(range(30), times[:30], name="y").drop(times[7]).to_csv())
+    assert list(series.times) == list(times)
+    assert numpy.isnan(series.values).nonzero()[0].tolist() == [7]
+
+
+def test_numbers_can_be_times_and_a_lone_column_needs_none(tmp_path):
+    assert list(read(tmp_path, "Year,101\n2001,5\n2002,6\n2004,8\n").times) == list(range(2001, 2007))
+    with pytest.warns(UserWarning, match="even steps"):
+        assert read(tmp_path, "y\n1,5\n2,25\n3\n").values.tolist() == [[1.5], [2.25], [3]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "remedy"),
+    [
+        (
+            "d,y\n01/02/2024,1\n01/03/2024,2\n01/04/2024,2\n",
+            "line 2.*which number is the day",
+            {"date_format": "%m/%d/%Y"},
+        ),
+        ("t;y\n1;1.234\n2;5.678\n", "line 2.*decimals or thousands", {"decimal": ","}),
+        ("t,y\n1,1.5\n2,oops\n3,2\n", "line 3: 'oops' in column 'y' is not a number", None),
+        ("t,y\n1,5 kg\n2,6 kg\n", "line 2: '5 kg'", None),
+        ("t,y\n1,1\n2,2\n2,3\n", "line 4.*earlier row", None),
+        ("t,y\n1,1\n2,2\n3\n", "line 4 has 1 fields", None),
+        (table().replace("02-10 06:00", "02-10 07:00"), "line 7.*even steps", None),
+        (table().replace("2024-02-10 06", "2042-02-10 06"), "line 7.*so far", None),
+        (table().replace("2024-02-10 06:00:00", "soon"), "line 7.*not a time", None),
+        ("\n", "empty", None),
+    ],
+    ids=range(10),
+)
+def test_doubts_and_faults_name_their_line(tmp_path, content, message, remedy):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+    if remedy:
+        assert numpy.isfinite(read(tmp_path, content, **remedy).values).all()
+
+
+def runs(path, with_events=False, **options):
+    return read_splits(RunSource(test_file=str(path), **{"sampling_interval": 2} | options), with_events)["test"]
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("run.npy", lambda path: numpy.save(path, VALUES)),
+        ("run.csv", lambda path: numpy.savetxt(path, VALUES, delimiter=",")),
+        ("run.csv", lambda path: pandas.DataFrame(VALUES).to_csv(path)),
+        ("run.csv", lambda path: pandas.DataFrame(VALUES).to_csv(path, sep=";", decimal=",", index=False)),
+        (
+            "run.tsv",
+            lambda path: pandas.DataFrame(VALUES, columns=["roi 1", "roi 2"]).to_csv(path, sep="\t", index=False),
+        ),
+    ],
+)
+def test_a_run_is_standardised_whatever_its_format(tmp_path, name, save):
+    save(tmp_path / name)
+    (run,) = runs(tmp_path)
+    numpy.testing.assert_allclose(run.values, (VALUES - VALUES.mean(0)) / VALUES.std(0), atol=1e-6)
+
+
+def test_bids_files_give_the_interval_and_the_events(tmp_path):
+    numpy.save(tmp_path / "sub-1_bold.npy", numpy.c_[VALUES, numpy.full(70, 0.1)])
+    (tmp_path / "sub-1_bold.json").write_text(json.dumps({"RepetitionTime": 0.8}))
+    (tmp_path / "sub-1_events.tsv").write_text("onset\tduration\ttrial_type\n2.4\t3\tface\n9\t1\tn/a\n30\tn/a\thouse\n")
+    first, second = runs(tmp_path, True, run_length=35)
+    assert (first.interval, first.events, second.events) == (0.8, [(3, 3, "face")], [(2, 0, "house")])
+    assert not first.values[:, 2].any()
+
+
+def test_splits_never_share_a_run(tmp_path):
+    numpy.save(tmp_path / "a.npy", VALUES)
+    source = RunSource(train_file=str(tmp_path), sampling_interval=1)
+    with pytest.raises(ValueError, match="one run cannot be both"):
+        read_splits(source, False)
+    source.run_length = 7
+    train, validation = ({run.name for run in own} for own in read_splits(source, False).values())
+    assert (len(train), len(validation), train & validation) == (8, 2, set())
+    numpy.savetxt(tmp_path / "copy.csv", VALUES, delimiter=",")
+    with pytest.raises(ValueError, match="are the same run"):
+        read_splits(source, False)
+
+
+@pytest.mark.parametrize(
+    ("other", "options", "message"),
+    [
+        (VALUES.T, {}, "70 networks"),
+        (VALUES * [1, numpy.nan], {}, "not finite"),
+        (numpy.array([{}]), {}, "not a whole array"),
+        (VALUES[::-1], {"sampling_interval": None}, "--sampling_interval"),
+        (VALUES[::-1], {"run_length": 8}, "not whole runs of 8"),
+    ],
+)
+def test_bad_runs_are_named(tmp_path, other, options, message):
+    numpy.save(tmp_path / "a.npy", VALUES)
+    numpy.save(tmp_path / "b.npy", other)
+    with pytest.raises(ValueError, match=f"npy .*{message}"):
+        runs(tmp_path, **options)

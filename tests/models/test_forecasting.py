@@ -1,0 +1,77 @@
+import math
+
+import pytest
+import torch
+from transformers import TrainingArguments
+
+from hf_longconv import LongConvForecastConfig, LongConvForForecasting, LongConvTrainer
+from support.model_checks import ModelChecks
+from support.models import assert_close, gradients, randomized
+
+SIZES = {"hidden_size": 8, "num_hidden_layers": 1, "kernels_per_feature": 1, "prediction_length": 5}
+SCALINGS = ["last", "mean", "std", None]
+
+
+def forecaster(**overrides):
+    return randomized(LongConvForForecasting(LongConvForecastConfig(**SIZES | overrides)))
+
+
+class TestForecasting(ModelChecks):
+    auto_class = "AutoModelForTimeSeriesPrediction"
+    lora_targets = ["out_proj"]
+    takes_attention_mask = False
+    dtype_of_bfloat16_output = torch.float32
+
+    @pytest.fixture
+    def model(self):
+        return forecaster(series_mean=[1, 2], series_std=[0.5, 3])
+
+    def inputs(self, batch, length):
+        return {"past_values": torch.randn(batch, length, 2), "past_observed_mask": torch.rand(batch, length, 2) > 0.2}
+
+    def batch(self, batch, length):
+        return self.inputs(batch, length) | {"future_values": torch.randn(batch, 5, 2)}
+
+    def test_trainer_reports_the_loss(self, model, tmp_path):
+        batch = self.batch(4, 7)
+        rows = [{name: tensor[row] for name, tensor in batch.items()} for row in range(4)]
+        scores = LongConvTrainer(model, TrainingArguments(tmp_path, use_cpu=True)).evaluate(rows)
+        assert scores["eval_loss"] == pytest.approx(model(**batch).loss.item())
+
+
+@pytest.mark.parametrize("scaling", SCALINGS)
+def test_forecasts_are_in_the_users_units_and_each_series_is_its_own(scaling):
+    model, past, future = forecaster(scaling=scaling), torch.randn(3, 9, 2), torch.randn(3, 5, 2)
+    plain = model(past, future_values=future)
+    assert plain.loss.item() == pytest.approx((plain.prediction_outputs - future).square().mean().item())
+    assert_close(model(past[..., 1:]).prediction_outputs, plain.prediction_outputs[..., 1:])
+    model.config.series_mean, model.config.series_std = [500, 0], [100, 0.001]
+    mean, std = torch.tensor([500, 0]), torch.tensor([100, 0.001])
+    scaled = model(mean + std * past, future_values=mean + std * future)
+    assert_close((scaled.prediction_outputs - mean) / std, plain.prediction_outputs)
+    assert_close(scaled.loss, plain.loss)
+
+
+@pytest.mark.parametrize("scaling", SCALINGS)
+def test_missing_values_are_not_read(scaling):
+    model, past, future = forecaster(scaling=scaling), torch.randn(3, 9, 2), torch.randn(3, 5, 2)
+    seen, counted = torch.rand(past.shape) > 0.4, torch.rand(future.shape) > 0.4
+    seen[0, :, 0] = False
+    masked = gradients(
+        model, past_values=past, past_observed_mask=seen, future_values=future, future_observed_mask=counted
+    )
+    holed = gradients(model, past_values=past.where(seen, math.nan), future_values=future.where(counted, math.nan))
+    assert masked.isfinite().all()
+    assert torch.equal(masked, holed)
+
+
+def test_a_fresh_model_repeats_the_last_observed_value():
+    model = LongConvForForecasting(LongConvForecastConfig(**SIZES, scaling="last"))
+    assert model(torch.tensor([[[4.0], [7.0], [math.nan]]])).prediction_outputs.flatten().tolist() == [7] * 5
+
+
+def test_shapes_that_would_broadcast_are_refused():
+    with pytest.raises(ValueError, match="`past_values`"):
+        forecaster(series_mean=[0, 0], series_std=[1, 1])(torch.zeros(1, 4, 1))
+    with pytest.raises(ValueError, match=r"`future_values` must have shape \(1, 5, 1\)"):
+        forecaster()(torch.zeros(1, 4, 1), future_values=torch.zeros(1, 1, 1))
