@@ -51,7 +51,8 @@ def draw_kernels(layers: list[Layer], title: str) -> Figure:
     """A row for each layer. All rows share their colours."""
     pictures = [[*_pictures(layer)] for layer in layers]
     peak, loudest = (max(row[column].abs().nan_to_num().max().item() for row in pictures) or 1 for column in (0, 2))
-    scales = {"RdBu_r": SymLogNorm(peak / 30, vmin=-peak, vmax=peak), "magma": Normalize(-_DECIBELS, 0)}
+    linear = 10 ** round(math.log10(peak / 30))  # a power of ten, or the labels around zero would collide
+    scales = {"RdBu_r": SymLogNorm(linear, vmin=-peak, vmax=peak), "magma": Normalize(-_DECIBELS, 0)}
     figure = Figure((14, 1.4 + 1.9 * len(layers)), layout="constrained")
     figure.suptitle(title, parse_math=False)
     grid = figure.subplots(len(layers), 4, squeeze=False)

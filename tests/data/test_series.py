@@ -34,6 +34,11 @@ SPELLINGS = {
     "american": table("%m/%d/%y %I:%M %p", '"{:,.2f}"'.format),
     "month-names": table('"%b %d, %Y %H:%M"'),
     "day-month-name": table("%d-%b-%Y %H:%M", delimiter="|"),
+    "weekday": table("%a %d/%m/%Y %H:%M"),
+    "digits": table("%Y%m%d%H"),
+    "units": table().replace("\n", "\nUTC,kg,kW\n", 1),
+    "clock-and-date": table("%H:%M,%d %B %Y", names=("time", "date", "a", "é")),
+    "dates-filled-ahead": table() + "2024-02-26 12:00:00,,\n",
     "reversed": table(order=-1),
     "date-and-clock": table("%Y/%m/%d,%H:%M", names=("date", "time", "a", "é")),
     "trailing": table().replace("\n", ",\n") + ",,,\n",
@@ -59,10 +64,11 @@ def test_gaps_and_empty_cells_are_missing_values_in_their_places(tmp_path):
 
 
 @pytest.mark.parametrize("frequency", ["MS", "ME", "QS", "YE", "B", "W", "15min", "D"])
-def test_the_calendar_goes_on(tmp_path, frequency):
-    times = pandas.date_range("2021-01-01", periods=32, freq=frequency)
-    series = read(tmp_path, pandas.Series(range(30), times[:30], name="y").drop(times[7]).to_csv())
-    assert list(series.times) == list(times)
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+def test_the_calendar_goes_on(tmp_path, frequency, zone):
+    times = pandas.date_range("2021-03-01", periods=32, freq=frequency)
+    series = read(tmp_path, pandas.Series(range(30), times[:30], name="y").drop(times[7]).tz_localize(zone).to_csv())
+    assert list(series.times) == list(times.tz_localize(zone) if frequency == "15min" else times)
     assert numpy.isnan(series.values).nonzero()[0].tolist() == [7]
 
 
@@ -88,9 +94,12 @@ def test_numbers_can_be_times_and_a_lone_column_needs_none(tmp_path):
         (table().replace("02-10 06:00", "02-10 07:00"), "line 7.*even steps", None),
         (table().replace("2024-02-10 06", "2042-02-10 06"), "line 7.*so far", None),
         (table().replace("2024-02-10 06:00:00", "soon"), "line 7.*not a time", None),
+        (table("%y/%m/%d %H:%M"), "which number is the year", {"date_format": "%y/%m/%d %H:%M"}),
+        ("t\ty\n1\t950\n2\t1.020\n", "decimals or thousands", {"decimal": ","}),
+        ("a,b\n1,2\n,\n3,4\n", "line 3 is an empty row", None),
         ("\n", "empty", None),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_doubts_and_faults_name_their_line(tmp_path, content, message, remedy):
     with pytest.raises(ValueError, match=message):
@@ -109,6 +118,8 @@ def runs(path, with_events=False, **options):
         ("run.npy", lambda path: numpy.save(path, VALUES)),
         ("run.csv", lambda path: numpy.savetxt(path, VALUES, delimiter=",")),
         ("run.csv", lambda path: pandas.DataFrame(VALUES).to_csv(path)),
+        ("run.csv", lambda path: pandas.DataFrame(VALUES, columns=[2001, 2101]).to_csv(path)),
+        ("run.csv", lambda path: pandas.DataFrame(VALUES, columns=["a", "b"]).to_csv(path, index_label="time")),
         ("run.csv", lambda path: pandas.DataFrame(VALUES).to_csv(path, sep=";", decimal=",", index=False)),
         (
             "run.tsv",
@@ -123,8 +134,8 @@ def test_a_run_is_standardised_whatever_its_format(tmp_path, name, save):
 
 
 def test_bids_files_give_the_interval_and_the_events(tmp_path):
-    numpy.save(tmp_path / "sub-1_bold.npy", numpy.c_[VALUES, numpy.full(70, 0.1)])
-    (tmp_path / "sub-1_bold.json").write_text(json.dumps({"RepetitionTime": 0.8}))
+    numpy.save(tmp_path / "sub-1_atlas-x_bold.npy", numpy.c_[VALUES, numpy.full(70, 0.1)])
+    (tmp_path / "sub-1_atlas-x_bold.json").write_text(json.dumps({"RepetitionTime": 0.8}))
     (tmp_path / "sub-1_events.tsv").write_text("onset\tduration\ttrial_type\n2.4\t3\tface\n9\t1\tn/a\n30\tn/a\thouse\n")
     first, second = runs(tmp_path, True, run_length=35)
     assert (first.interval, first.events, second.events) == (0.8, [(3, 3, "face")], [(2, 0, "house")])
@@ -139,7 +150,7 @@ def test_splits_never_share_a_run(tmp_path):
     source.run_length = 7
     train, validation = ({run.name for run in own} for own in read_splits(source, False).values())
     assert (len(train), len(validation), train & validation) == (8, 2, set())
-    numpy.savetxt(tmp_path / "copy.csv", VALUES, delimiter=",")
+    numpy.savetxt(tmp_path / "copy.csv", VALUES, "%.1f", ",")
     with pytest.raises(ValueError, match="are the same run"):
         read_splits(source, False)
 

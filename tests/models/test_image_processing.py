@@ -23,8 +23,10 @@ def rotated():
         Image.fromarray(GREY.astype(numpy.uint16) * 257),
         Image.fromarray(numpy.stack([0 * GREY, 255 - GREY], 2)),
         rotated(),
+        Image.fromarray(GREY.astype(numpy.int32) * 257),
+        Image.fromarray(GREY / 255),
     ],
-    ids=["grey", "colour", "palette", "16-bit", "transparent", "rotated"],
+    ids=["grey", "colour", "palette", "16-bit", "transparent", "rotated", "32-bit", "float"],
 )
 def test_images_read_as_they_look_row_by_row(image, tmp_path):
     PixelSequenceImageProcessor(2, 3, [0.2], [0.4]).save_pretrained(tmp_path)

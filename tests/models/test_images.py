@@ -75,7 +75,8 @@ def test_fresh_filters_reach_in_every_direction(name):
     assert (kernel.abs() > 0.001).any(0).all()
 
 
-def test_the_pipeline_sees_files_as_they_look(tmp_path):
+def test_the_pipeline_sees_files_as_they_look(tmp_path, monkeypatch):
+    monkeypatch.setattr("builtins.input", pytest.fail)
     model, grey = tiny_image_model(), numpy.random.default_rng(0).integers(256, size=(4, 6), dtype=numpy.uint8)
     model.save_pretrained(tmp_path)
     LongConvImageProcessor(4, 6, [0.5] * 3, [0.2] * 3).save_pretrained(tmp_path)

@@ -29,7 +29,12 @@ def waves(steps):
 def test_a_users_csv_gives_a_forecast_in_its_units_and_a_saved_model_gives_it_again(tmp_path):
     data = waves(206)[:200].drop(waves(206).index[50:53])[::-1]
     data.to_csv(tmp_path / "data.csv", sep=";", decimal=",", encoding="utf-16", date_format="%d.%m.%Y")
-    flags = {"train_file": tmp_path / "data.csv", "prediction_length": 6}
+    flags = {
+        "recipe": RECIPES / "forecasting/small.yaml",
+        "train_file": tmp_path / "data.csv",
+        "context_length": 6,
+        "prediction_length": 6,
+    }
     results = run_script(
         forecasting,
         tmp_path / "out",
@@ -61,8 +66,21 @@ def test_a_users_csv_gives_a_forecast_in_its_units_and_a_saved_model_gives_it_ag
     first, again = (pandas.read_csv(tmp_path / name / "forecast.csv") for name in ("out", "again"))
     pandas.testing.assert_frame_equal(first, again)
 
+    (data[:6] / 1e6).to_csv(tmp_path / "recent.csv")
+    with pytest.warns(UserWarning, match="another scale"):
+        run_script(
+            forecasting,
+            tmp_path / "again",
+            train_file=tmp_path / "recent.csv",
+            model_name_or_path=tmp_path / "out",
+            max_steps=0,
+        )
+    assert list(pandas.read_csv(tmp_path / "again" / "forecast.csv").iloc[:, 1] * 1e6) == pytest.approx(
+        list(first.iloc[:, 1]), rel=1e-3
+    )
 
-@pytest.mark.parametrize("path", sorted(RECIPES.glob("forecasting/*")), ids=lambda path: path.stem)
+
+@pytest.mark.parametrize("path", sorted(RECIPES.glob("forecasting/etth1*")), ids=lambda path: path.stem)
 def test_etth1s_scores_follow_the_usual_protocol(tmp_path, path):
     values = numpy.random.default_rng(0).normal(size=14500).cumsum()
     pandas.DataFrame({"HUFL": 0.5, "OT": values}, pandas.date_range("2016-07-01", periods=14500, freq="h")).to_csv(
@@ -110,6 +128,9 @@ def test_both_fmri_stages_learn_what_is_there(tmp_path):
     downstream = run_script(fmri, tmp_path / "down", **flags | {"max_steps": 80}, kernel_learning_rate=0.02)
     assert (downstream["eval_macro_f1"], downstream["validation_runs"]) == (1, 2)
     assert downstream["eval_majority_macro_f1"] < 0.5
+    (tmp_path / "other.csv").write_text((tmp_path / "runs.csv").read_text().replace("a,b", "b,a"))
+    with pytest.raises(ValueError, match="another order"):
+        run_script(fmri, tmp_path / "other", **flags | {"train_file": tmp_path / "other.csv"})
     name = "model.layers.0.mixer.key_conv.kernel"
     run_script(fmri, tmp_path / "frozen", **flags | {"max_steps": 1}, kernel_learning_rate=0)
     assert torch.equal(weights(tmp_path / "frozen")[name], weights(tmp_path / "up")[name])

@@ -28,6 +28,7 @@ _NOT_SETTINGS = {
     "use_cache",
     "vocab_size",
     "input_size",
+    "network_names",
     "num_channels",
     "series_mean",
     "series_names",

@@ -12,7 +12,7 @@ from hf_longconv.data.series.cells import Table, is_missing, is_number, read_cel
 from hf_longconv.data.series.times import even_grid, is_clock, looks_like_dates, read_times
 from hf_longconv.options import described
 
-_TIME_NAMES = {"date", "datetime", "ds", "time", "timestamp", "t", "year", "step", "index"}
+_TIME_NAMES = {"date", "datetime", "ds", "time", "timestamp", "year", "month", "day", "step", "index"}
 
 
 @dataclasses.dataclass
@@ -38,28 +38,41 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
         raise ValueError("name the series' file with --train_file")
     table = read_cells(Path(source.train_file), source.encoding)
     time = _time_column(table, source)
-    if time is not None and table.columns[time + 1 :] and is_clock(table.columns[time + 1]):
-        clocks = table.columns.pop(time + 1)
-        del table.names[time + 1]
-        table.columns[time] = [f"{day} {clock}" for day, clock in zip(table.columns[time], clocks, strict=True)]
+    clocks = [index for index, column in enumerate(table.columns) if index != time and is_clock(column)]
+    if time is not None and len(clocks) == 1:
+        table.columns[time] = list(map(" ".join, zip(table.columns[time], table.columns[clocks[0]], strict=True)))
+        table.names[clocks[0]] = ""  # so that it is no series
     columns = list(map(table.index, source.target_column_names)) or _columns_of_numbers(table, time)
     names, values = [table.names[column] for column in columns], table.numbers(columns, source.decimal)
     if len(set(names)) < len(names):
         raise ValueError(f"{table.path} would give more than one series named {max(names, key=names.count)!r}")
     if time is None:
+        table.check_no_row_is_empty()
         warnings.warn(f"{table.path} has no column of times, so its rows are taken as even steps", stacklevel=2)
-        return Series(names, values, "step", pandas.RangeIndex(len(values) + horizon))
+        return _trimmed(Series(names, values, "step", pandas.RangeIndex(len(values) + horizon)))
     grid, places = even_grid(read_times(table, time, source.date_format, source.decimal), horizon, table, time)
     gridded = numpy.full((len(grid) - horizon, len(names)), numpy.nan)
     gridded[places] = values
-    return Series(names, gridded, table.names[time] or "time", grid)
+    return _trimmed(Series(names, gridded, table.names[time] or "time", grid))
+
+
+def _trimmed(series: Series) -> Series:
+    """Empty rows at the end are the future, as in a sheet whose dates are filled in ahead."""
+    empty = int(numpy.isfinite(series.values).any(1)[::-1].argmax())
+    return dataclasses.replace(
+        series, values=series.values[: len(series.values) - empty], times=series.times[: len(series.times) - empty]
+    )
 
 
 def _time_column(table: Table, source: SeriesSource) -> int | None:
     if source.time_column_name:
         return table.index(source.time_column_name)
-    dates = (index for index, column in enumerate(table.columns) if looks_like_dates(column))
-    named = (index for index, name in enumerate(table.names) if name.lower() in _TIME_NAMES or not (name or index))
+    dates = (index for index, column in enumerate(table.columns) if looks_like_dates(column) and not is_clock(column))
+    named = (
+        index
+        for index, name in enumerate(table.names)
+        if name.lower() in _TIME_NAMES or name == "t" or not (name or index)
+    )
     time = next(dates, next(named, None))
     if time is None and source.date_format:
         raise ValueError(f"{table.path} has no column of dates for --date_format; name it with --time_column_name")

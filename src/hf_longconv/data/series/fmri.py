@@ -2,8 +2,10 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -18,6 +20,9 @@ from hf_longconv.options import described, require
 
 _SUFFIXES = (".npy", ".csv", ".tsv")
 _EVENTS = "_events.tsv"
+_PROBES, _ALIKE = 16, 0.02  # a run saved twice, as text and as an array, differs by its rounding
+_NOT_NETWORKS = ("", "unnamed: 0", "index", "time")
+_RUN_ENTITIES = ("sub-", "ses-", "task-", "acq-", "ce-", "rec-", "dir-", "run-")
 _SPLIT_SEED = 0  # not the run's, so that both stages hold out the same runs
 
 
@@ -54,8 +59,7 @@ class Run:
     networks: list[str] | None  # if the file names them
 
     def checksum(self) -> str:
-        """Coarse, so that a run has the same one as text and as an array."""
-        return hashlib.sha256((self.values * 8).round().astype(numpy.int16).tobytes()).hexdigest()
+        return hashlib.sha256(self.values.tobytes()).hexdigest()
 
 
 def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
@@ -78,16 +82,17 @@ def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
 
 
 def _check_together(runs: list[Run]) -> None:
-    seen: dict[str, Run] = {}
+    probes = numpy.array([run.values.flat[numpy.linspace(0, run.values.size - 1, _PROBES, dtype=int)] for run in runs])
     first, named = runs[0], next((run for run in runs if run.networks), runs[0])
-    for run in runs:
+    for index, run in enumerate(runs):
         if run.values.shape[1] != first.values.shape[1]:
             counts = f"{run.values.shape[1]} networks, and {first.name} has {first.values.shape[1]}"
             raise ValueError(f"{run.name} has {counts}. A run must be (time, networks)")
         if run.networks not in (None, named.networks):
             raise ValueError(f"{run.name} and {named.name} name other networks, or the same in another order")
-        if (twin := seen.setdefault(run.checksum(), run)) is not run:
-            raise ValueError(f"{run.name} and {twin.name} are the same run, which could then be in two splits")
+        for twin in itertools.compress(runs, (abs(probes[:index] - probes[index]) < _ALIKE).all(1)):
+            if twin.values.shape == run.values.shape and abs(twin.values - run.values).max() < _ALIKE:
+                raise ValueError(f"{run.name} and {twin.name} are the same run, which could then be in two splits")
 
 
 def _files(root: Path) -> list[Path]:
@@ -130,11 +135,16 @@ def _read_array(path: Path) -> tuple[numpy.ndarray, None, None]:
 
 def _read_text(path: Path, source: RunSource) -> tuple[numpy.ndarray, list[str] | None, list[Event] | None]:
     table, events = read_cells(path, source.encoding), None
-    columns = [index for index, name in enumerate(table.names) if name]  # a column with no name is pandas' index
+    columns = [index for index, name in enumerate(table.names) if name.lower() not in _NOT_NETWORKS]
+    table.check_no_row_is_empty()
     if source.label_column_name:
         columns.remove(marks := table.index(source.label_column_name))
-        cells = ((time, cell) for time, cell in enumerate(table.columns[marks]) if not is_missing(cell))
+        cells = (
+            (time, cell) for time, cell in enumerate(table.columns[marks]) if cell.lower() not in ("", "n/a", "nan")
+        )
         events = [Event(time, 0, name) for time, cell in cells if (name := label_names(cell, str(path))[0]) != "0"]
+    if not columns:
+        raise ValueError(f"{path} has no column that is a network")
     values, names = table.numbers(columns, source.decimal), [table.names[index] for index in columns]
     for row, column in numpy.argwhere(numpy.isnan(values)):
         raise ValueError(f"{table.place(columns[column], row)} is missing, and a run must be whole")
@@ -145,7 +155,7 @@ def _interval(path: Path, source: RunSource) -> float:
     sidecar, seconds = path.with_suffix(".json"), None
     if sidecar.exists():
         try:
-            seconds = float(json.loads(read_text(sidecar))["RepetitionTime"])
+            seconds = float(json.loads(read_text(sidecar, source.encoding))["RepetitionTime"])
         except KeyError:
             pass
         except (TypeError, ValueError) as error:
@@ -157,19 +167,24 @@ def _interval(path: Path, source: RunSource) -> float:
 
 
 def _read_events(path: Path, interval: float, length: int, encoding: str | None) -> Iterator[Event]:
-    """BIDS has `x_events.tsv` beside `x_bold.tsv`."""
-    files = [path.with_name(stem + _EVENTS) for stem in (path.stem, path.stem.rpartition("_")[0])]
+    """BIDS has one events file for a run, whatever atlas or suffix the run's own name adds."""
+    stems = path.stem, "_".join(part for part in path.stem.split("_") if part.startswith(_RUN_ENTITIES))
+    files = [path.with_name(stem + _EVENTS) for stem in stems]
     file = next(filter(Path.exists, files), None)
     if file is None:
         raise FileNotFoundError(f"{path} has no {files[0].name} beside it; or pass --label_column_name")
     for place, (onset, duration, label), _ in read_table(file, ["onset", "duration", "trial_type"], encoding):
-        if is_missing(label.strip()):
+        if label.strip() in ("", "n/a"):
             continue
         try:
             start = math.floor(float(onset.replace(",", ".")) / interval + 1e-6)
             seconds = 0.0 if is_missing(duration.strip()) else float(duration.replace(",", "."))
+            math.ceil(seconds)  # raises unless it is finite
         except (ValueError, OverflowError):
             raise ValueError(f"{place}: `onset` and `duration` must be seconds") from None
-        if not 0 <= start < length:
+        if start < 0:
+            warnings.warn(f"{place} starts before the run, and is left out", stacklevel=2)
+            continue
+        if start >= length:
             raise ValueError(f"{place} has the onset {onset}, outside the run's {length * interval:g} seconds")
         yield Event(start, seconds, label_names(label, place)[0])

@@ -7,12 +7,16 @@ from typing import Any
 import numpy
 import pandas
 
-from hf_longconv.data.series.cells import Table, is_number
+from hf_longconv.data.series.cells import Table, is_date, is_number
 
-_YEAR_LAST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
-_HAS_YEAR = re.compile(r"\d{4}|\d+\W+\w+\W+\d+")
+_YEAR_LAST = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?![\d:])")
+_HAS_YEAR = re.compile(r"\d{4}|\d+[^\w:]+\w+[^\w:]+\d+")
+_DIGITS_ONLY = {
+    "%Y%m%d%H%M%S"[: 2 * (2 + finer)]: re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])" + r"[0-5]\d" * finer)
+    for finer in range(5)
+}
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?")
-_ZONE = re.compile(r"\d:\d\d(:[\d.]+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
+_ZONE = re.compile(r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
 _MOST_STEPS_A_ROW = 10
 _WORKING_WEEKS = 3
 
@@ -22,17 +26,20 @@ def is_clock(cells: list[str]) -> bool:
 
 
 def looks_like_dates(cells: list[str]) -> bool:
-    return 2 * sum(bool(_HAS_YEAR.search(cell)) and not is_number(cell) for cell in cells) > len(cells)
+    return 2 * sum(is_date(cell) and not is_number(cell) for cell in cells) > len(cells)
 
 
 def read_times(table: Table, column: int, date_format: str | None, decimal: str | None) -> pandas.Index:
-    """Dates, in UTC if they name a zone; or plain numbers."""
+    """Dates, or plain numbers. Times with a zone become UTC, unless all are at one hour of the local day."""
     cells = table.columns[column]
-    if date_format is None and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell in cells):
-        date_format = "%Y%m%d"
-    elif date_format is None and 2 * sum(map(is_number, cells)) > len(cells):
+    if date_format is None:
+        date_format = next((form for form, digits in _DIGITS_ONLY.items() if all(map(digits.fullmatch, cells))), None)
+    if date_format is None and 2 * sum(map(is_number, cells)) > len(cells):
         times = pandas.Index(table.numbers([column], decimal)[:, 0])
         return _checked(times, table, column)
+    local = [_ZONE.sub("", cell) for cell in cells]
+    if date_format is None and len({cell[-8:] for cell in local}) == 1:
+        cells = local
     day_first = date_format is None and _is_day_first(table, column)
     options: dict[str, Any] = {"utc": any(map(_ZONE.search, cells)), "errors": "coerce", "dayfirst": day_first}
     # The lenient reader would take a missing year from today's date.
@@ -41,6 +48,9 @@ def read_times(table: Table, column: int, date_format: str | None, decimal: str 
         times = pandas.to_datetime(texts, format=date_format or "ISO8601", **options)
         if date_format is None and times.hasnans:
             times = times.where(times.notna(), pandas.to_datetime(texts, format="mixed", **options))
+    is_in_order = times.dropna().is_monotonic_increasing or times.dropna().is_monotonic_decreasing
+    if date_format is None and not is_in_order and not re.search(r"\d{4}", cells[0]):
+        raise _doubt(table, column, 0, "year")
     return _checked(times, table, column)
 
 
@@ -53,16 +63,23 @@ def _checked(times: pandas.Index, table: Table, column: int) -> pandas.Index:
 
 
 def _is_day_first(table: Table, column: int) -> bool:
-    matches = {row: match for row, cell in enumerate(table.columns[column]) if (match := _YEAR_LAST.match(cell))}
-    day_first, month_first = (any(int(match[part]) > 12 for match in matches.values()) for part in (1, 3))
-    for row, match in matches.items():
-        may_start_with_year = match[2] == "-" and len(match[4]) == 2
-        if may_start_with_year or day_first == month_first:
-            raise ValueError(
-                f"{table.place(column, row)}: the file does not show which number is the day. "
-                "Pass --date_format, such as '%d/%m/%Y %H:%M'"
-            )
+    matches = {row: match for row, cell in enumerate(table.columns[column]) if (match := _YEAR_LAST.search(cell))}
+    if not matches:
+        return False
+    firsts, seconds, lasts = ({int(match[part]) for match in matches.values()} for part in (1, 3, 4))
+    day_first, month_first = max(firsts) > 12, max(seconds) > 12
+    if day_first == month_first:
+        raise _doubt(table, column, min(matches), "day")
+    if day_first and max(lasts) <= 31 and len(firsts) <= len(lasts):
+        raise _doubt(table, column, min(matches), "year")
     return day_first
+
+
+def _doubt(table: Table, column: int, row: int, part: str) -> ValueError:
+    return ValueError(
+        f"{table.place(column, row)}: the file does not show which number is the {part}. "
+        "Pass --date_format, such as '%d/%m/%Y %H:%M'"
+    )
 
 
 def even_grid(times: pandas.Index, extra: int, table: Table, column: int) -> tuple[pandas.Index, numpy.ndarray]:

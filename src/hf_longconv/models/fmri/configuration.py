@@ -9,10 +9,11 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 
 @strict
 class LongConvFMRIConfig(LongConvConfig):
-    """`LongConvConfig`'s fields, and three more. The defaults are the paper's upstream model.
+    """`LongConvConfig`'s fields, and four more. The defaults are the paper's upstream model.
 
     Args:
         input_size: The number of brain networks.
+        network_names: In the order of the inputs, where the training data named them.
         max_position_embeddings: The most time points in a row.
         interval_resolution: In seconds. Sampling intervals that round to one multiple of it share an embedding.
         max_sampling_interval: In seconds.
@@ -33,6 +34,7 @@ class LongConvFMRIConfig(LongConvConfig):
         "pooling": "last",
     }
 
+    network_names: list[str] | None = None
     max_position_embeddings: int = 100
     interval_resolution: float | int = 0.1
     max_sampling_interval: float | int = 10.0

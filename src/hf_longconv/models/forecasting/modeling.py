@@ -1,7 +1,7 @@
 """The head that forecasts."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -35,8 +35,8 @@ class LongConvForForecasting(LongConvPreTrainedModel):
     def __init__(self, config: LongConvForecastConfig) -> None:
         super().__init__(config)
         self.model = LongConvModel(config)
-        self.head: Any = nn.Linear(config.hidden_size, 1)
-        self.head.starts_at_zero = True  # so a fresh model forecasts `loc`
+        self.head = nn.Linear(config.hidden_size, 1)
+        cast(Any, self.head).starts_at_zero = True  # so a fresh model forecasts `loc`
         self.post_init()
 
     @property

@@ -21,16 +21,18 @@ class LongConvImageProcessor(SavesShim, BaseImageProcessor):
     """
 
     model_input_names = ["pixel_values"]
-    auto_classes = {"AutoImageProcessor": "LongConvImageProcessor"}
+    # No `auto_classes`: with an `auto_map`, `pipeline` would ask the user's leave to run code for a video processor.
 
     def __init__(
         self,
         height: int = 32,
         width: int = 32,
-        image_mean: Sequence[float] = (0.5,),
-        image_std: Sequence[float] = (0.5,),
+        image_mean: Sequence[float] = (0.5, 0.5, 0.5),
+        image_std: Sequence[float] = (0.5, 0.5, 0.5),
         **kwargs: Any,
     ) -> None:
+        if "size" in kwargs:
+            raise ValueError("set `height` and `width` in place of `size`")
         super().__init__(**kwargs)
         if len(image_mean) not in (1, 3) or len(image_std) != len(image_mean):
             raise ValueError("`image_mean` and `image_std` must both have one number, for grey, or three")
@@ -68,8 +70,10 @@ class PixelSequenceImageProcessor(LongConvImageProcessor):
 def as_it_looks(image: Image.Image) -> Image.Image:
     """Upright, in eight bits, and over white where it is transparent."""
     image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I;16"):  # `convert` would clip it
-        return Image.fromarray((numpy.asarray(image) >> 8).astype(numpy.uint8))
+    if image.mode.startswith(("I", "F")):  # `convert` would clip it
+        values = numpy.asarray(image)
+        white = 65535 if image.mode.startswith("I;16") or values.max() > 255 else 255 if values.max() > 1 else 1
+        return Image.fromarray((values / white * 255).clip(0, 255).round().astype(numpy.uint8))
     if image.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image

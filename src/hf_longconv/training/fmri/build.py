@@ -40,7 +40,10 @@ def fmri_task(options: FMRI, fields: dict[str, Any], trains: bool = True) -> Tas
     networks = every[0].values.shape[1]
     if source and networks != config.input_size:
         raise ValueError(f"{source} reads {config.input_size} networks, and {every[0].name} has {networks}")
-    config.input_size = networks
+    names = next((run.networks for run in every if run.networks), config.network_names)
+    if config.network_names not in (None, names):
+        raise ValueError(f"{source} was trained on other networks than those of the runs, or on another order of them")
+    config.input_size, config.network_names = networks, names
     for run in (run for run in every if run.interval > config.max_sampling_interval):
         raise ValueError(f"{run.name} is sampled every {run.interval:g} seconds, above --max_sampling_interval")
 
@@ -58,6 +61,8 @@ def fmri_task(options: FMRI, fields: dict[str, Any], trains: bool = True) -> Tas
 
 def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, common: dict[str, Any]) -> Task:
     length = config.max_position_embeddings
+    if LongConvFMRIForClassification.__name__ in (config.architectures or ()):
+        raise ValueError(f"{source} is a classifier; pass --stage downstream")
     if length < 2:
         raise ValueError("--max_position_embeddings must be at least 2, for there to be a next time point")
 

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import itertools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from hf_longconv.pretrained import load_whole, saved_config
 from hf_longconv.training.forecasting.task import ForecastTask, Windows
 
 _SPLITS = ("train", "validation", "test")
+_OTHER_UNITS = 100  # a ratio of deviations
 
 
 @dataclasses.dataclass
@@ -35,6 +37,8 @@ class Forecasting(SeriesSource):
 def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool = True) -> ForecastTask:
     """`fields` are those of the model's config that the user has set."""
     source = options.model_name_or_path
+    if not (source or trains):
+        raise ValueError("--max_steps 0 needs a trained model, as --model_name_or_path")
     config = saved_config(LongConvForecastConfig, source, fields) if source else LongConvForecastConfig(**fields)
     context, horizon = int(config.context_length or 0), config.prediction_length
     if source and not options.target_column_names and not trains:
@@ -51,8 +55,10 @@ def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool 
                 f"{options.train_file} has {len(series.values):,} steps, and the {end - start:,} for `{split}` "
                 f"hold no window of --context_length {context} and --prediction_length {horizon}; lower those"
             )
-    if series.names != config.series_names:  # the weights suit any series, but the units are each one's own
+    if trains or not _is_in_saved_units(series, config):  # the weights suit any series, but the units are its own
         _set_units(config, series, ends[0] if trains else len(series.values), str(options.train_file))
+    for name in itertools.compress(series.names, numpy.isnan(series.values[-context:]).all(0)):
+        warnings.warn(f"{name!r} has no value in the last {context} steps, so its forecast will be poor", stacklevel=2)
     model = load_whole(LongConvForForecasting, source, config=config) if source else LongConvForForecasting(config)
 
     facts: dict[str, Any] = {f"{split}_windows": len(windows) for split, windows in splits.items()}
@@ -76,6 +82,18 @@ def _split_ends(options: Forecasting, steps: int, horizon: int) -> list[int]:
         return [max(0, end) for end in (steps - validation - test, steps - test, steps)]
     require(options, "split_steps", sum(options.split_steps) <= steps, f"at most the file's {steps:,} in all")
     return list(itertools.accumulate(options.split_steps))
+
+
+def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
+    if series.names != config.series_names:
+        return False
+    ratios = numpy.nanstd(series.values, 0) / config.series_std
+    for name in itertools.compress(
+        series.names, (ratios > _OTHER_UNITS) | ((ratios > 0) & (ratios < 1 / _OTHER_UNITS))
+    ):
+        warnings.warn(f"{name!r} is on another scale than in training, so this file's own is used", stacklevel=3)
+        return False
+    return True
 
 
 def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str) -> None:
