@@ -4,7 +4,6 @@ import argparse
 import functools
 import itertools
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import torch
@@ -15,7 +14,7 @@ from flashbutterfly.butterfly import matmul
 from flashbutterfly.learned import learned_conv
 from flashbutterfly.triton.matmul import multiply
 from hf_longconv.layers.butterfly_linear import ButterflyLinear
-from triton_compilation import TARGETS, Resources, compile_launch, missed_marks
+from triton_compilation import TARGETS, Resources, compile_launch, missed_marks, report
 
 
 def mlp(dtype: torch.dtype) -> Tensor:
@@ -53,13 +52,7 @@ def main() -> None:
     cases = CASES[:1] if parser.parse_args().sample else CASES
     print(f"Triton {triton.__version__}. The worst of each case's launches.\n")
     print("| Target | Use | Dtype | Registers | Spilled | Shared | Matrix |\n|---|---|---|--:|--:|--:|--:|")
-    missed = []
-    with ProcessPoolExecutor(initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        for row, misses in pool.map(measure, *zip(*itertools.product(TARGETS, cases), strict=True)):
-            print(row, flush=True)
-            missed += misses
-    if missed:
-        raise SystemExit("Missed:\n" + "\n".join(missed))
+    report(measure, *zip(*itertools.product(TARGETS, cases), strict=True))
 
 
 if __name__ == "__main__":

@@ -4,9 +4,11 @@ import math
 import re
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
@@ -60,6 +62,17 @@ def missed_marks(target: str, dtype: str, launches: Sequence[Resources]) -> tupl
         "spills": not (spilled and must_not_spill),
     }
     return (registers, spilled, shared, matrix), [mark for mark, met in marks.items() if not met]
+
+
+def report(measure: Callable[..., tuple[str, list[str]]], *arguments: Iterable[Any]) -> None:
+    """Prints each case's row, and fails if any has missed a mark."""
+    missed = []
+    with ProcessPoolExecutor(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        for row, misses in pool.map(measure, *arguments):
+            print(row, flush=True)
+            missed += misses
+    if missed:
+        raise SystemExit("Missed:\n" + "\n".join(missed))
 
 
 def _read_nvidia(asm: Any) -> tuple[int, int, int]:

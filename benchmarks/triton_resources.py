@@ -7,7 +7,6 @@ nothing on sm_80 and sm_90. Each case runs the gated convolution forward and bac
 import argparse
 import itertools
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from flashbutterfly import MAX_LENGTH
 from flashbutterfly.operands import Operands, empty_gradients, empty_like
 from flashbutterfly.triton import planner
 from flashbutterfly.triton.passes import Passes
-from triton_compilation import TARGETS, Resources, compile_launch, missed_marks
+from triton_compilation import TARGETS, Resources, compile_launch, missed_marks, report
 
 BATCH, CHANNELS = 32, 128
 LAYOUTS = ("contiguous", "channels-last")
@@ -86,13 +85,7 @@ def main() -> None:
     print(f"Triton {triton.__version__}. The worst of each case's kernels; bytes are for the plain forward pass.\n")
     print("| Target | Dtype | Layout | Length | Plan | Registers | Spilled | Shared | Matrix | Bytes an element |")
     print("|---|---|---|--:|---|--:|--:|--:|--:|--:|")
-    missed = []
-    with ProcessPoolExecutor() as pool:
-        for row, misses in pool.map(measure, SAMPLE if options.sample else cases(options)):
-            print(row, flush=True)
-            missed += misses
-    if missed:
-        raise SystemExit("Missed:\n" + "\n".join(missed))
+    report(measure, SAMPLE if options.sample else cases(options))
 
 
 if __name__ == "__main__":
