@@ -1,4 +1,5 @@
 import os
+import re
 import tempfile
 import uuid
 
@@ -31,6 +32,19 @@ if not torch.cuda.is_available():
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already, and idle OpenMP threads spin
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+# Costly variants of checks that other variants also make. With them, CI would not fit in a quarter of an hour.
+_SLOW_VARIANTS = re.compile(
+    r"test_(opcheck|edge_shapes|long_inputs_with_all_gradients)\[triton-three-pass"
+    r"|Test(MaskedLM|TokenClassification|Downstream|Classifier)::test_(compiles|onnx)"
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SLOW_VARIANTS.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

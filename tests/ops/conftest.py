@@ -1,11 +1,19 @@
 import dataclasses
+import importlib.util
 
 import pytest
 import torch
 
 import flashbutterfly
 from flashbutterfly import cpu
+from support import interpreter
 from support.triton import DEVICE, needs_triton, three_pass_plan
+
+
+@pytest.fixture(autouse=True)
+def _quicker_interpreter(monkeypatch):
+    if DEVICE == "cpu" and importlib.util.find_spec("triton"):
+        interpreter.speed_up(monkeypatch)
 
 
 @dataclasses.dataclass

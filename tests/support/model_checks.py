@@ -13,7 +13,7 @@ from transformers import TrainingArguments
 from hf_longconv import LongConvTrainer
 from support.models import assert_close, gradients, tokens
 from support.numerics import relative_error
-from support.processes import run_python
+from support.processes import run_with_transformers_loaded
 
 
 def with_lora(model, targets, **options):
@@ -104,7 +104,7 @@ class ModelChecks:
             torch.testing.assert_close(model(**inputs)[0], expected)
             model.save_pretrained(target)
         """
-        run_python(script, self.auto_class, repo_id, tmp_path / "case.pt", tmp_path / "again")
+        run_with_transformers_loaded(script, self.auto_class, repo_id, tmp_path / "case.pt", tmp_path / "again")
         # The same files load in the same way.
         model.save_pretrained(tmp_path / "first")
         first, again = (
