@@ -40,7 +40,7 @@ def select(requested: str, u: Tensor) -> Backend:
         give_way(requested, reason)
         return torch_fft
     if name == "cpu":
-        return cpu
+        return torch_fft if requested == "auto" and cpu.leaves_lanes_empty(*u.shape) else cpu
     from flashbutterfly.triton.guard import GuardedBackend  # imports Triton
 
     return GuardedBackend(requested)

@@ -25,7 +25,7 @@ def long_conv(
         y[t] = out_gate[t] * (sum_j k[j] x[t - j] + sum_j k_future[j] x[t + 1 + j] + skip * x[t])
 
     Args:
-        u: `(batch, channels, length)`, with any strides. Channels-last is the fastest layout on a CPU.
+        u: `(batch, channels, length)`, with any strides.
         k: `(channels, taps)`. `taps` may be shorter or longer than `length`.
         skip: `(channels,)`.
         k_future: `(channels, taps)`, with its own number of taps. Without it the convolution is causal.

@@ -6,6 +6,7 @@ import torch
 
 import flashbutterfly
 from flashbutterfly import cpu
+from flashbutterfly.cpu import planner
 from support import interpreter
 from support.triton import DEVICE, needs_triton, three_pass_plan
 
@@ -35,7 +36,7 @@ class Conv:
         return {torch.float32: 1e-5, torch.bfloat16: 8e-3, torch.float16: float16}[dtype]
 
 
-CPU_VARIANTS = [f"cpu-{name}" for name in cpu.instruction_sets()]
+CPU_VARIANTS = [f"cpu-{name}-{fill}" for name in cpu.instruction_sets() for fill in ("across_channels", "along_time")]
 TRITON_VARIANTS = [pytest.param(name, marks=needs_triton) for name in ("triton", "triton-three-pass")]
 
 
@@ -43,7 +44,9 @@ def _conv(request, monkeypatch):
     backend, _, variant = request.param.partition("-")
     if backend != "triton":
         if variant:
-            monkeypatch.setenv("FLASHBUTTERFLY_ISA", variant)
+            instruction_set, fill = variant.split("-")
+            monkeypatch.setenv("FLASHBUTTERFLY_ISA", instruction_set)
+            monkeypatch.setattr(planner, "choose", lambda points, _, lanes, __: getattr(planner, fill)(points, lanes))
         yield Conv(backend)
         return
     # The trial on first use has tests of its own. Here it would double the time, and hide which check failed.

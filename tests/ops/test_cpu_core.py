@@ -35,17 +35,50 @@ def test_unknown_instruction_set_is_refused(monkeypatch):
 
 
 def test_every_transform_size_up_to_4096(cpu_conv):
-    for size in sorted({math.prod(planner.factorise(points, lanes=8).radices) for points in range(1, 8192, 8)}):
+    for size in sorted({planner.across_channels(points, lanes=8).size for points in range(1, 8192, 8)}):
         assert_matches_float64_fft(cpu_conv, random_operands(1, 3, size))
 
 
 @pytest.mark.parametrize("chunk_bytes", [1, 2 << 10, 8 << 10])
 def test_smaller_cache_picks_smaller_chunks_and_the_same_result(cpu_conv, monkeypatch, chunk_bytes):
-    small, usual = planner.factorise(6000, 8, chunk_bytes), planner.factorise(6000, 8, 1 << 20)
+    small, usual = planner.across_channels(6000, 8, chunk_bytes), planner.across_channels(6000, 8, 1 << 20)
     assert small.outer_levels > usual.outer_levels
     assert 64 * math.prod(small.radices[small.outer_levels :]) <= max(chunk_bytes, 64 * 8)
-    monkeypatch.setattr(planner, "factorise", functools.partial(planner.factorise, chunk_bytes=chunk_bytes))
+    in_small_chunks = functools.partial(planner.across_channels, chunk_bytes=chunk_bytes)
+    monkeypatch.setattr(planner, "across_channels", in_small_chunks)
     assert_matches_float64_fft(cpu_conv, random_operands(2, 5, 3000))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(("length", "taps"), [(512, 512), (700, 700), (2000, 30), (1000, 3000)])
+def test_dense_rows_of_several_tiles(cpu_conv, length, taps, dtype):
+    operands = {name: x.contiguous() for name, x in random_operands(2, 3, length, taps, dtype=dtype).items()}
+    assert_matches_float64_fft(cpu_conv, operands)
+    assert_matches_float64_fft(cpu_conv, {name: operands[name] for name in ("u", "k")})
+
+
+@pytest.mark.parametrize(
+    ("length", "channels", "rows_are_dense", "along_time"),
+    [(4096, 128, True, True), (4096, 128, False, False), (4096, 2, False, True), (16, 128, True, False)],
+)
+def test_lanes_hold_times_for_long_dense_rows_and_for_few_channels(length, channels, rows_are_dense, along_time):
+    assert planner.choose(2 * length, channels, 16, rows_are_dense).along_time == along_time
+
+
+@pytest.mark.parametrize(("shape", "picked"), [((256, 3, 100), "torch"), ((256, 4, 100), "cpu"), ((2, 1, 100), "cpu")])
+def test_auto_leaves_many_short_rows_of_few_channels_to_torch(shape, picked):
+    operands = random_operands(*shape)
+    results = {backend: long_conv(**operands, backend=backend) for backend in ("auto", "cpu", "torch")}
+    assert [name for name in ("cpu", "torch") if torch.equal(results[name], results["auto"])] == [picked]
+
+
+def test_results_that_span_huge_pages():
+    operands = random_operands(2, 24, 40_000, taps=50)
+    actual, expected = (
+        values_and_gradients(functools.partial(long_conv, backend=backend), operands, operands["u"])
+        for backend in ("cpu", "torch")
+    )
+    assert all(relative_error(actual[name], expected[name]) < 1e-5 for name in expected)
 
 
 @pytest.mark.parametrize("threads", [2, 3, 7])

@@ -24,7 +24,7 @@ def intercept_forward(monkeypatch):
     """Puts `wrapper(forward, *arguments)` around the call into the core."""
 
     def install(wrapper):
-        library = libraries.library_for(64)
+        library = libraries.library()
         forward = library.flashbutterfly_forward
         monkeypatch.setattr(library, "flashbutterfly_forward", lambda *arguments: wrapper(forward, *arguments))
 

@@ -25,7 +25,12 @@ class Operands(ctypes.Structure):
 
 
 class Plan(ctypes.Structure):
-    _fields_ = (*_integers("size", "levels", "outer_levels"), ("radices", POINTER(c_int64)), ("twiddles", c_void_p))
+    _fields_ = (
+        *_integers("size", "levels", "outer_levels"),
+        ("radices", POINTER(c_int64)),
+        ("twiddles", c_void_p),
+        ("twists", c_void_p),
+    )
 
 
 class Schedule(ctypes.Structure):
@@ -59,7 +64,7 @@ def load(path: Path) -> ctypes.CDLL:
     signatures = {
         "lanes": (c_int64, ()),
         "processor_has": (c_bool, (c_char_p,)),
-        "prefer_huge_pages": (None, (c_void_p, c_int64)),
+        "fault_in": (c_bool, (POINTER(Schedule), c_void_p, c_int64)),
         "fill_twiddles": (None, (POINTER(Plan),)),
         "workspace_bytes": (c_int64, (*call, c_bool)),
         "forward": (c_bool, (*call, POINTER(Tensor))),

@@ -52,14 +52,9 @@ def instruction_sets() -> tuple[str, ...]:
     return *(name for name in _VECTOR_EXTENSIONS if _path(name).exists() and processor_has(name.encode())), "portable"
 
 
-def instruction_set_for(channels: int) -> str:
-    if forced := os.environ.get(_OVERRIDE):
-        return forced
-    # Empty lanes cost memory and time, so few channels take the narrowest vector that holds them.
-    usable = instruction_sets()
-    lanes = {name: _load(name).flashbutterfly_lanes() for name in usable}
-    return min((name for name in usable if lanes[name] >= channels), key=lanes.__getitem__, default=usable[0])
+def instruction_set() -> str:
+    return os.environ.get(_OVERRIDE) or instruction_sets()[0]
 
 
-def library_for(channels: int) -> ctypes.CDLL:
-    return _load(instruction_set_for(channels))
+def library() -> ctypes.CDLL:
+    return _load(instruction_set())

@@ -12,39 +12,72 @@ _L1_BYTES = 32 << 10
 _CHUNK_BYTES = 128 << 10
 # Below this many vectors of work, waking another thread costs more than it saves.
 _POINTS_PER_WORKER = 1024
+# The measured cost of a point along time, where one across channels costs 1. Folding takes shuffles, but keeps a long
+# row in the cache. A strided row is moved an element at a time.
+_SHORT_ROW_COST, _LONG_ROW_COST, _STRIDED_ROW_COST = 1.1, 0.8, 2.5
 
 
 class Factors(NamedTuple):
     radices: tuple[int, ...]
     outer_levels: int  # the first radices, which cut the signal into chunks
+    along_time: bool  # whether a vector's lanes hold neighbouring times of one row, and not neighbouring channels
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.radices)
+
+    def groups(self, channels: int, lanes: int) -> int:
+        """How many transforms hold all the channels."""
+        return channels if self.along_time else math.ceil(channels / lanes)
+
+
+def leaves_lanes_empty(batch: int, channels: int, length: int) -> bool:
+    """Many short rows of few channels fill a vector in neither way. There `torch.fft` measures faster."""
+    return batch >= 256 and channels <= 3 and length < 128
 
 
 @functools.lru_cache(maxsize=1024)
-def factorise(real_points: int, lanes: int, chunk_bytes: int = _CHUNK_BYTES) -> Factors:
+def choose(real_points: int, channels: int, lanes: int, rows_are_dense: bool) -> Factors:
+    """The cheaper way to fill the lanes."""
+    across, along = across_channels(real_points, lanes), along_time(real_points, lanes)
+    if not rows_are_dense:
+        weight = _STRIDED_ROW_COST
+    else:
+        weight = _LONG_ROW_COST if across.size * lanes * 8 >= _CHUNK_BYTES else _SHORT_ROW_COST
+    return along if weight * along.size * channels < across.size * across.groups(channels, lanes) else across
+
+
+def across_channels(real_points: int, lanes: int, chunk_bytes: int = _CHUNK_BYTES) -> Factors:
     """Factors of a complex transform that holds `real_points`, with chunks of at most `chunk_bytes`."""
-    size = fast_size(real_points, multiple_of=2 * _LEAF) // 2
-    radices = (*_radices(size // _LEAF), _LEAF)
+    size = fast_size(math.ceil(real_points / 2), multiple_of=_LEAF)
+    radices = _radices(size)
     total_bytes = size * lanes * 8
     # Past the first-level cache one outer level pays: it runs on each strip while that is being loaded.
     outer_levels = int(total_bytes > _L1_BYTES)
     while total_bytes > chunk_bytes * math.prod(radices[:outer_levels]) and outer_levels < len(radices) - 1:
         outer_levels += 1
-    return Factors(radices, outer_levels)
+    return Factors(radices, outer_levels, along_time=False)
 
 
-def _radices(size: int) -> list[int]:
+def along_time(real_points: int, lanes: int) -> Factors:
+    """Factors of the transform that is left once a row has been folded into the lanes, a square tile at a time."""
+    size = fast_size(math.ceil(real_points / (2 * lanes)), multiple_of=max(lanes, _LEAF))
+    return Factors(_radices(size), 0, along_time=True)  # folding is the outer pass
+
+
+def _radices(size: int) -> tuple[int, ...]:
     """Largest first, so that the fewest levels run outside the cache."""
-    radices = []
+    radices, size = [], size // _LEAF
     for radix in (8, 5, 4, 3, 2):
         while size % radix == 0 and not (radix == 8 and size % 16 == 0 and size % 32):  # 4 × 4 beats 8 × 2
             radices.append(radix)
             size //= radix
-    return radices
+    return *radices, _LEAF
 
 
 @functools.lru_cache(maxsize=1024)
 def share_out(batch: int, groups: int, size: int, threads: int) -> tuple[int, int]:
-    """The number of parts to split the batch in, and of workers, for `groups` vectors of channels."""
+    """The number of parts to split the batch in, and of workers, for `groups` transforms an entry."""
     workers = max(1, min(threads, batch * groups * size // _POINTS_PER_WORKER))
 
     def duration(parts: int) -> float:  # in convolutions; every task transforms its kernel again

@@ -84,7 +84,7 @@ def _split(text: str) -> tuple[bytes, bytes]:
 
 
 def _backend() -> str:
-    return "torch" if cpu.why_unavailable() else f"cpu ({cpu.instruction_set_for(_WIDTH)})"
+    return "torch" if cpu.why_unavailable() else f"cpu ({cpu.instruction_set()})"
 
 
 def _train(model: LongConvForCausalLM, train: bytes, held_out: bytes, options: argparse.Namespace) -> None:

@@ -34,13 +34,14 @@ struct Plan {
   int64_t outer_levels;  // how many of the levels run across chunks, in the outer passes
   const int64_t* radices;
   float* twiddles;  // `size` complex numbers, written by `flashbutterfly_fill_twiddles`
+  void* twists;     // `size` complex vectors, written likewise, if the lanes hold times; otherwise null
 };
 
 // The signature of `torch_parallel_for` in torch's stable C interface.
 using RangeFunction = void (*)(int64_t begin, int64_t end, void* context);
 using ParallelFor = int32_t (*)(int64_t begin, int64_t end, int64_t grain, RangeFunction, void* context);
 
-// How a call is shared out. A task is one vector of channels over one part of the batch.
+// How a call is shared out. A task is the channels of one vector over one part of the batch.
 struct Schedule {
   int64_t batch;
   int64_t channels;

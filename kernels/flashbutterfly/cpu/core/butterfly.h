@@ -1,6 +1,8 @@
 // Complex vectors, and the small DFTs that every transform is made of.
 #pragma once
 
+#include <cmath>
+
 #include "simd.h"
 
 namespace flashbutterfly {
@@ -13,6 +15,8 @@ struct Complex {
 struct Twiddle {
   float re, im;
 };
+
+inline Twiddle unit(double angle) { return {float(std::cos(angle)), float(std::sin(angle))}; }
 
 ALWAYS_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 ALWAYS_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
@@ -91,6 +95,32 @@ ALWAYS_INLINE void dft(Complex (&x)[8]) {
   UNROLL for (int j = 0; j < 4; ++j) {
     x[j] = even[j] + odd[j];
     x[j + 4] = even[j] - odd[j];
+  }
+}
+
+template <Direction direction>
+ALWAYS_INLINE void dft(Complex (&x)[16]) {
+  constexpr float kCos = 0.92387953251128676f, kSin = 0.38268343236508977f, kRootHalf = 0.70710678118654752f;
+  constexpr float kSign = direction == kForward ? 1 : -1;
+  Complex columns[4][4];
+  UNROLL for (int q = 0; q < 4; ++q) {
+    UNROLL for (int row = 0; row < 4; ++row) columns[q][row] = x[q + 4 * row];
+    dft<direction>(columns[q]);
+  }
+  // columns[q][j] turns by jq sixteenths.
+  columns[1][1] = times(columns[1][1], Twiddle{kCos, kSign * kSin});
+  columns[1][3] = times(columns[1][3], Twiddle{kSin, kSign * kCos});
+  columns[3][1] = times(columns[3][1], Twiddle{kSin, kSign * kCos});
+  columns[3][3] = times(columns[3][3], Twiddle{-kCos, -kSign * kSin});
+  columns[1][2] = kRootHalf * (quarter_turn<direction>(columns[1][2]) + columns[1][2]);
+  columns[2][1] = kRootHalf * (quarter_turn<direction>(columns[2][1]) + columns[2][1]);
+  columns[2][3] = kRootHalf * (quarter_turn<direction>(columns[2][3]) - columns[2][3]);
+  columns[3][2] = kRootHalf * (quarter_turn<direction>(columns[3][2]) - columns[3][2]);
+  columns[2][2] = quarter_turn<direction>(columns[2][2]);
+  UNROLL for (int j = 0; j < 4; ++j) {
+    Complex row[4] = {columns[0][j], columns[1][j], columns[2][j], columns[3][j]};
+    dft<direction>(row);
+    UNROLL for (int q = 0; q < 4; ++q) x[j + 4 * q] = row[q];
   }
 }
 

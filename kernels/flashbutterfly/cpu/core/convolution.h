@@ -5,15 +5,18 @@
 //             du = in_gate dx,  d in_gate = u dx,  d out_gate = dy z
 #pragma once
 
+#include "fold.h"
 #include "packing.h"
 #include "threads.h"
 
 namespace flashbutterfly {
 
+// `Rows` is `ChannelLanes` or `TimeLanes`.
+template <class Rows>
 class Convolution {
  public:
   Convolution(const Plan& plan, const Schedule& schedule, const Operands& inputs)
-      : transform_(plan), schedule_(schedule), inputs_(inputs) {}
+      : transform_(plan), fold_(plan), schedule_(schedule), inputs_(inputs) {}
 
   int64_t workspace_bytes(bool backward) const {
     const int64_t buffers =
@@ -22,18 +25,18 @@ class Convolution {
   }
 
   void forward(const Tensor& y) const {
-    share_out(tasks(), [&](int64_t worker, int64_t index) { forward_task(task(index), worker, y); });
+    share_out(schedule_, tasks(), [&](int64_t worker, int64_t index) { forward_task(task(index), worker, y); });
   }
 
   // Computes the gradients that are present in `grads`.
   void backward(const Tensor& grad_y, const Operands& grads) const {
-    share_out(tasks(), [&](int64_t worker, int64_t index) {
+    share_out(schedule_, tasks(), [&](int64_t worker, int64_t index) {
       Complex* sum = buffer(first_sum() + (shares_sums() ? index : worker));
       backward_task(task(index), worker, grad_y, grads, sum);
       if (!shares_sums()) finish_kernel_gradient(index, grads, sum);
     });
     if (!shares_sums()) return;
-    share_out(groups(), [&](int64_t, int64_t group) {
+    share_out(schedule_, groups(), [&](int64_t, int64_t group) {
       finish_kernel_gradient(group, grads, buffer(first_sum() + group * schedule_.batch_parts));
     });
   }
@@ -45,7 +48,9 @@ class Convolution {
     int64_t group, batch_begin, batch_end;
   };
 
-  int64_t groups() const { return (schedule_.channels + kLanes - 1) / kLanes; }
+  int64_t groups() const { return (schedule_.channels + Rows::kChannels - 1) / Rows::kChannels; }
+  int64_t points() const { return transform_.size() * Rows::kTimes; }
+  bool signals_are_real() const { return inputs_.u.length <= points(); }
   int64_t tasks() const { return groups() * schedule_.batch_parts; }
   // When the batch is split, each task keeps its dK, and these are added in a fixed order.
   bool shares_sums() const { return schedule_.batch_parts > 1; }
@@ -60,34 +65,57 @@ class Convolution {
     return static_cast<Complex*>(schedule_.workspace) + index * transform_.buffer_size();
   }
 
-  Rows rows(const Tensor& tensor, int64_t batch_index, int64_t group) const {
-    return {tensor, batch_index, group * kLanes, schedule_.channels};
+  Place place(Task task, int64_t entry) const {
+    const bool last = entry + 1 == task.batch_end;
+    return {entry, task.group * Rows::kChannels, schedule_.channels, last ? task.batch_begin - entry : 1, last};
   }
 
-  KernelRows kernel_rows(const Operands& tensors, int64_t group) const {
-    return {tensors, group * kLanes, schedule_.channels, inputs_.u.length, transform_.size()};
+  KernelRows<Rows> kernel_rows(const Operands& tensors, int64_t group) const {
+    return {tensors, place({group, 0, 1}, 0), inputs_.u.length, points()};
   }
 
-  // Neighbouring groups can share a cache line, so each worker takes a run of them.
-  template <class Work>
-  void share_out(int64_t count, Work work) const {
-    for_each_worker(schedule_, [&](int64_t worker) {
-      const int64_t end = count * (worker + 1) / schedule_.workers;
-      for (int64_t index = count * worker / schedule_.workers; index < end; ++index) work(worker, index);
+  // The first pass. `fill(points, times)` writes the points at those times, or, if they are `real`, their real parts.
+  template <class Fill>
+  void load(Complex* buffer, bool real, Fill fill) const {
+    transform_.outer_forward(buffer, [&](Complex* strip, int64_t start, int64_t count) {
+      if constexpr (Rows::kTimes == 1) {
+        fill(strip, Times{start, count, 1});
+        for (int64_t i = 0; real && i < count; ++i) strip[i].im = Vec{};
+      } else {
+        for (int64_t i = 0; i < count; i += kLanes) {
+          fill(strip + i, Times{start + i, kLanes, transform_.size()});
+          real ? fold_.forward<true>(strip + i, start + i) : fold_.forward<false>(strip + i, start + i);
+        }
+      }
+    });
+  }
+
+  // The third pass. `drain(points, times)` receives the result, times `points()`.
+  template <class Drain>
+  void store(Complex* buffer, bool real, Drain drain) const {
+    transform_.outer_inverse(buffer, [&](Complex* strip, int64_t start, int64_t count) {
+      if constexpr (Rows::kTimes == 1) {
+        drain(strip, Times{start, count, 1});
+      } else {
+        for (int64_t i = 0; i < count; i += kLanes) {
+          real ? fold_.inverse<true>(strip + i, start + i) : fold_.inverse<false>(strip + i, start + i);
+          drain(strip + i, Times{start + i, kLanes, transform_.size()});
+        }
+      }
     });
   }
 
   void load_kernel(Complex* kernel, int64_t group) const {
-    const KernelRows taps = kernel_rows(inputs_, group);
-    transform_.outer_forward(kernel, [&](auto... strip) { taps.pack(strip...); });
+    const auto taps = kernel_rows(inputs_, group);
+    load(kernel, taps.is_real(), [&](const auto&... strip) { taps.pack(strip...); });
   }
 
   void load_signal(Complex* buffer, const Rows& signal, const Rows& gate) const {
-    transform_.outer_forward(buffer, [&](auto... strip) { pack_signal(signal, gate, transform_.size(), strip...); });
+    load(buffer, signals_are_real(), [&](const auto&... strip) { pack_signal(signal, gate, points(), strip...); });
   }
 
   void store_signal(Complex* buffer, const Rows& signal, const Rows& gate) const {
-    transform_.outer_inverse(buffer, [&](auto... strip) { unpack_signal(signal, gate, transform_.size(), strip...); });
+    store(buffer, signals_are_real(), [&](const auto&... strip) { unpack_signal(signal, gate, points(), strip...); });
   }
 
   void forward_task(Task task, int64_t worker, const Tensor& y) const {
@@ -95,7 +123,7 @@ class Convolution {
     Complex* signal = buffer(kForwardBuffers * worker + 1);
     load_kernel(kernel, task.group);
     for (int64_t entry = task.batch_begin; entry < task.batch_end; ++entry) {
-      const auto of = [&](const Tensor& tensor) { return rows(tensor, entry, task.group); };
+      const auto of = [at = place(task, entry)](const Tensor& tensor) { return Rows(tensor, at); };
       load_signal(signal, of(inputs_.u), of(inputs_.in_gate));
       for (int64_t chunk = 0; chunk < transform_.chunks(); ++chunk) {
         if (entry == task.batch_begin) transform_.inner<kToSpectrum>(kernel, chunk);
@@ -114,7 +142,7 @@ class Convolution {
 
     load_kernel(kernel, task.group);
     for (int64_t entry = task.batch_begin; entry < task.batch_end; ++entry) {
-      const auto of = [&](const Tensor& tensor) { return rows(tensor, entry, task.group); };
+      const auto of = [at = place(task, entry)](const Tensor& tensor) { return Rows(tensor, at); };
       const bool first = entry == task.batch_begin;
       if (needs_signal) load_signal(signal, of(inputs_.u), of(inputs_.in_gate));
       load_signal(gradient, of(grad_y), of(inputs_.out_gate));
@@ -132,16 +160,17 @@ class Convolution {
       }
 
       if (needs_z) store_signal(signal, of(grads.out_gate), of(grad_y));
-      transform_.outer_inverse(gradient, [&](auto... strip) {
-        unpack_signal(of(grads.u), of(inputs_.in_gate), transform_.size(), strip...);
-        unpack_signal(of(grads.in_gate), of(inputs_.u), transform_.size(), strip...);
+      const Rows u = of(inputs_.u), grad_u = of(grads.u), gate = of(inputs_.in_gate), grad_gate = of(grads.in_gate);
+      store(gradient, signals_are_real(), [&](const auto&... strip) {
+        unpack_signal(grad_u, gate, points(), strip...);
+        unpack_signal(grad_gate, u, points(), strip...);
       });
     }
   }
 
   // `sums` is the first of the group's consecutive buffers, one for each part of the batch.
   void finish_kernel_gradient(int64_t group, const Operands& grads, Complex* sums) const {
-    const KernelRows taps = kernel_rows(grads, group);
+    const auto taps = kernel_rows(grads, group);
     if (!taps) return;
     const int64_t parts = schedule_.batch_parts, apart = transform_.buffer_size();
     for (int64_t chunk = 0; chunk < transform_.chunks(); ++chunk) {
@@ -150,11 +179,12 @@ class Convolution {
         return total;
       });
     }
-    transform_.outer_inverse(sums, [&](auto... strip) { taps.unpack(strip...); });
+    store(sums, taps.is_real(), [&](const auto&... strip) { taps.unpack(strip...); });
     taps.zero_unreached_taps();
   }
 
   const Transform transform_;
+  const Fold fold_;
   const Schedule& schedule_;
   const Operands& inputs_;
 };

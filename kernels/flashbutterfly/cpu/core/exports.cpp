@@ -5,7 +5,9 @@
 #include <sys/mman.h>
 #endif
 
+#include "channel_lanes.h"
 #include "convolution.h"
+#include "time_lanes.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -22,6 +24,12 @@ bool succeeds(Work work) noexcept {
   } catch (...) {
     return false;
   }
+}
+
+template <class Work>
+auto with_convolution(const Plan& plan, const Schedule& schedule, const Operands& inputs, Work work) {
+  if (plan.twists) return work(Convolution<TimeLanes>(plan, schedule, inputs));
+  return work(Convolution<ChannelLanes>(plan, schedule, inputs));
 }
 
 }  // namespace
@@ -43,27 +51,37 @@ EXPORT bool flashbutterfly_processor_has([[maybe_unused]] const char* instructio
 }
 
 // Faulting in fresh memory 4 KB at a time costs more than the arithmetic. This is a hint: refusal is harmless.
-EXPORT void flashbutterfly_prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] int64_t bytes) {
+// Each worker then touches pages of its own: two that meet at a fresh huge page would both clear it.
+EXPORT bool flashbutterfly_fault_in([[maybe_unused]] const Schedule* schedule, [[maybe_unused]] char* data,
+                                    [[maybe_unused]] int64_t bytes) {
 #if defined(MADV_HUGEPAGE)
-  constexpr uintptr_t kHugePage = 2 << 20;
-  const uintptr_t begin = (uintptr_t(data) + kHugePage - 1) & -kHugePage, end = (uintptr_t(data) + bytes) & -kHugePage;
-  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+  constexpr int64_t kHugePage = 2 << 20;
+  const int64_t first = -uintptr_t(data) % kHugePage, pages = (bytes - first) / kHugePage;
+  if (pages > 0 && madvise(data + first, pages * kHugePage, MADV_HUGEPAGE) == 0) {
+    return succeeds(
+        [&] { share_out(*schedule, pages, [&](int64_t, int64_t page) { data[first + page * kHugePage] = 0; }); });
+  }
 #endif
+  return true;
 }
 
-EXPORT void flashbutterfly_fill_twiddles(const Plan* plan) { Transform(*plan).fill_twiddles(); }
+EXPORT void flashbutterfly_fill_twiddles(const Plan* plan) {
+  Transform(*plan).fill_twiddles();
+  if (plan->twists) Fold(*plan).fill_twists();
+}
 
 EXPORT int64_t flashbutterfly_workspace_bytes(const Plan* plan, const Schedule* schedule, const Operands* inputs,
                                               bool backward) {
-  return Convolution(*plan, *schedule, *inputs).workspace_bytes(backward);
+  return with_convolution(*plan, *schedule, *inputs, [&](auto conv) { return conv.workspace_bytes(backward); });
 }
 
 EXPORT bool flashbutterfly_forward(const Plan* plan, const Schedule* schedule, const Operands* inputs,
                                    const Tensor* y) {
-  return succeeds([&] { Convolution(*plan, *schedule, *inputs).forward(*y); });
+  return succeeds([&] { with_convolution(*plan, *schedule, *inputs, [&](auto conv) { conv.forward(*y); }); });
 }
 
 EXPORT bool flashbutterfly_backward(const Plan* plan, const Schedule* schedule, const Operands* inputs,
                                     const Tensor* grad_y, const Operands* grads) {
-  return succeeds([&] { Convolution(*plan, *schedule, *inputs).backward(*grad_y, *grads); });
+  return succeeds(
+      [&] { with_convolution(*plan, *schedule, *inputs, [&](auto conv) { conv.backward(*grad_y, *grads); }); });
 }

@@ -1,4 +1,4 @@
-// The vector type, one lane a channel. This is the only file that knows the instruction set.
+// The vector type. This is the only file that knows the instruction set.
 #pragma once
 
 #include <cstdint>
@@ -98,27 +98,67 @@ ALWAYS_INLINE void store_vector(typename Format::Scalar* target, Vec value) {
   std::memcpy(target, &packed, sizeof packed);
 }
 
-// a[first], b[first], a[first + 1], b[first + 1], ...
-template <int first, int... lane>
-ALWAYS_INLINE Vec interleave(Vec a, Vec b, std::integer_sequence<int, lane...>) {
+template <class Format>
+ALWAYS_INLINE Vec broadcast(typename Format::Scalar value) {
+  return Format::widen(typename Format::Packed{} + value);
+}
+
+// The first `lanes` lanes, from elements `stride` apart. The others are zero.
+template <class Format>
+ALWAYS_INLINE Vec gather(const typename Format::Scalar* source, int64_t stride, int64_t lanes) {
+  typename Format::Packed packed{};
+  for (int64_t lane = 0; lane < lanes; ++lane) packed[lane] = source[lane * stride];
+  return Format::widen(packed);
+}
+
+template <class Format>
+ALWAYS_INLINE void scatter(typename Format::Scalar* target, int64_t stride, int64_t lanes, Vec value) {
+  const typename Format::Packed packed = Format::narrow(value);
+  for (int64_t lane = 0; lane < lanes; ++lane) target[lane * stride] = packed[lane];
+}
+
+// The lanes of `a` and then `b`, picked by number.
+template <int... lane>
+ALWAYS_INLINE Vec shuffle(Vec a, Vec b) {
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, (first + lane / 2 + lane % 2 * kLanes)...);
+  return __builtin_shufflevector(a, b, lane...);
 #else
-  return __builtin_shuffle(a, b, Bits32{(first + lane / 2 + lane % 2 * kLanes)...});
+  return __builtin_shuffle(a, b, Bits32{lane...});
 #endif
 }
 
-// log2(kLanes) perfect shuffles transpose a square tile.
-ALWAYS_INLINE void transpose(Vec (&tile)[kLanes]) {
+template <int... lane>
+ALWAYS_INLINE Vec reverse(Vec value, std::integer_sequence<int, lane...>) {
+  return shuffle<(kLanes - 1 - lane)...>(value, value);
+}
+
+ALWAYS_INLINE Vec reverse(Vec value) { return reverse(value, std::make_integer_sequence<int, kLanes>{}); }
+
+// Within each run of `2 span` lanes, alternates pieces of `a` and `b` that are `width` lanes wide, from the first
+// `span` lanes or the second.
+template <int width, int span, int half, int... lane>
+ALWAYS_INLINE Vec interleave(Vec a, Vec b, std::integer_sequence<int, lane...>) {
+  return shuffle<(lane / (2 * span) * 2 * span + half * span + lane % (2 * span) / (2 * width) * width + lane % width +
+                  lane / width % 2 * kLanes)...>(a, b);
+}
+
+template <int apart, int width, int span>
+ALWAYS_INLINE void interleave_rows(Vec (&tile)[kLanes]) {
   constexpr auto lanes = std::make_integer_sequence<int, kLanes>{};
-  UNROLL for (int width = 1; width < kLanes; width *= 2) {
-    Vec shuffled[kLanes];
-    UNROLL for (int row = 0; row < kLanes / 2; ++row) {
-      shuffled[2 * row] = interleave<0>(tile[row], tile[row + kLanes / 2], lanes);
-      shuffled[2 * row + 1] = interleave<kLanes / 2>(tile[row], tile[row + kLanes / 2], lanes);
-    }
-    UNROLL for (int row = 0; row < kLanes; ++row) tile[row] = shuffled[row];
+  UNROLL for (int row = 0; row < kLanes; ++row) {
+    if (row & apart) continue;
+    const Vec a = tile[row], b = tile[row + apart];
+    tile[row] = interleave<width, span, 0>(a, b, lanes);
+    tile[row + apart] = interleave<width, span, 1>(a, b, lanes);
   }
+}
+
+// First each square of four lanes, and then those squares: a shuffle of either kind is one instruction.
+ALWAYS_INLINE void transpose(Vec (&tile)[kLanes]) {
+  interleave_rows<2, 1, 2>(tile);
+  interleave_rows<1, 1, 2>(tile);
+  if constexpr (kLanes >= 8) interleave_rows<4, 4, 4>(tile);
+  if constexpr (kLanes >= 16) interleave_rows<8, 8, 8>(tile);
 }
 
 }  // namespace flashbutterfly

@@ -1,4 +1,4 @@
-// Runs a function once for each worker of a schedule.
+// Runs work on the workers of a schedule.
 #pragma once
 
 #include <exception>
@@ -33,6 +33,15 @@ void for_each_worker(const Schedule& schedule, Work work) {
   }
   work(0);
   for (std::thread& thread : threads) thread.join();
+}
+
+// Calls `work(worker, index)` for each index. Neighbours can share a cache line, so each worker takes a run of them.
+template <class Work>
+void share_out(const Schedule& schedule, int64_t count, Work work) {
+  for_each_worker(schedule, [&](int64_t worker) {
+    const int64_t end = count * (worker + 1) / schedule.workers;
+    for (int64_t index = count * worker / schedule.workers; index < end; ++index) work(worker, index);
+  });
 }
 
 }  // namespace flashbutterfly

@@ -53,9 +53,7 @@ class Transform {
     if (level == plan_.levels) return;
     const int64_t radix = plan_.radices[level];
     Twiddle* powers = twiddles(level, block);
-    for (int64_t q = 1; q < radix; ++q) {
-      powers[q - 1] = {float(std::cos(angle * q / radix)), float(std::sin(angle * q / radix))};
-    }
+    for (int64_t q = 1; q < radix; ++q) powers[q - 1] = unit(angle * q / radix);
     for (int64_t j = 0; j < radix; ++j) fill_twiddles(level + 1, block * radix + j, (angle + 2 * M_PI * j) / radix);
   }
 

@@ -1,52 +1,48 @@
-// Moves data between a caller's tensor, in any dtype and layout, and float32 vectors with one lane a channel.
+// One lane a channel, all at one time.
 #pragma once
 
-#include <algorithm>
-
-#include "abi.h"
-#include "simd.h"
+#include "lanes.h"
 
 namespace flashbutterfly {
 
-// Callers come back for the next run of times, after visiting too many others for the hardware to see the pattern.
-// The address may lie past the tensor, which a prefetch allows and pointer arithmetic does not.
-template <class Scalar>
-ALWAYS_INLINE void prefetch(const Scalar* current, int64_t ahead) {
-  __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(current) + ahead * sizeof(Scalar)), 0, 2);
-}
-
 // Up to `kLanes` neighbouring channels of one batch entry. Lanes past the last channel read as zero.
-class Rows {
+// The step between the times asked for is always 1.
+class ChannelLanes {
  public:
-  Rows(const Tensor& tensor, int64_t batch_index, int64_t first_channel, int64_t channels)
+  static constexpr int kChannels = kLanes, kTimes = 1;
+
+  ChannelLanes(const Tensor& tensor, const Place& place)
       : tensor_(tensor),
-        offset_(batch_index * tensor.batch_stride + first_channel * tensor.channel_stride),
-        lanes_(int(std::min<int64_t>(kLanes, channels - first_channel))) {}
+        offset_(place.entry * tensor.batch_stride + place.channel * tensor.channel_stride),
+        length_(tensor.length),
+        lanes_(int(std::min<int64_t>(kLanes, place.channels - place.channel))) {}
 
   explicit operator bool() const { return tensor_.data != nullptr; }
-  int64_t length() const { return tensor_.length; }
+  int64_t length() const { return length_; }
+  static Vec reversed(Vec value) { return value; }
 
-  // Calls `take(i, vector)` for times start + i, with i < count.
-  template <class Take>
-  void read(int64_t start, int64_t count, Take take) const {
-    switch (tensor_.dtype) {
-      case Dtype::kFloat32: return read_as<Float32>(start, count, take);
-      case Dtype::kBfloat16: return read_as<Bfloat16>(start, count, take);
-      case Dtype::kFloat16: return read_as<Float16>(start, count, take);
-    }
+  ChannelLanes first(int64_t count) const {
+    ChannelLanes shorter = *this;
+    shorter.length_ = std::min(length_, count);
+    return shorter;
   }
 
-  // Stores `give(i)` at times start + i, with i < count.
+  template <class Take>
+  int64_t read(const Times& times, Take take) const {
+    const int64_t count = live(times);
+    if (count) with_format(tensor_.dtype, [&](auto format) { read_as<decltype(format)>(times.start, count, take); });
+    return count;
+  }
+
   template <class Give>
-  void write(int64_t start, int64_t count, Give give) const {
-    switch (tensor_.dtype) {
-      case Dtype::kFloat32: return write_as<Float32>(start, count, give);
-      case Dtype::kBfloat16: return write_as<Bfloat16>(start, count, give);
-      case Dtype::kFloat16: return write_as<Float16>(start, count, give);
-    }
+  void write(const Times& times, Give give) const {
+    const int64_t count = live(times);
+    if (count) with_format(tensor_.dtype, [&](auto format) { write_as<decltype(format)>(times.start, count, give); });
   }
 
  private:
+  int64_t live(const Times& times) const { return std::clamp<int64_t>(length_ - times.start, 0, times.count); }
+
   template <class Format>
   typename Format::Scalar* at(int64_t time) const {
     return static_cast<typename Format::Scalar*>(tensor_.data) + offset_ + time * tensor_.time_stride;
@@ -54,7 +50,6 @@ class Rows {
 
   template <class Format, class Take>
   void read_as(int64_t start, int64_t count, Take take) const {
-    if (count <= 0) return;
     const int64_t channel_stride = tensor_.channel_stride, time_stride = tensor_.time_stride;
     const auto* source = at<Format>(start);
     int64_t i = 0;
@@ -64,7 +59,7 @@ class Rows {
         take(i, load_vector<Format>(source + i * time_stride));
       }
     } else if (channel_stride == 0) {  // what `y.sum().backward()` sends
-      for (; i < count; ++i) take(i, Format::widen(typename Format::Packed{} + source[i * time_stride]));
+      for (; i < count; ++i) take(i, broadcast<Format>(source[i * time_stride]));
     } else if (time_stride == 1) {
       for (; i + kLanes <= count; i += kLanes) {
         Vec tile[kLanes];
@@ -78,16 +73,11 @@ class Rows {
         UNROLL for (int time = 0; time < kLanes; ++time) take(i + time, tile[time]);
       }
     }
-    for (; i < count; ++i) {
-      typename Format::Packed packed{};
-      for (int lane = 0; lane < lanes_; ++lane) packed[lane] = source[lane * channel_stride + i * time_stride];
-      take(i, Format::widen(packed));
-    }
+    for (; i < count; ++i) take(i, gather<Format>(source + i * time_stride, channel_stride, lanes_));
   }
 
   template <class Format, class Give>
   void write_as(int64_t start, int64_t count, Give give) const {
-    if (count <= 0) return;
     const int64_t channel_stride = tensor_.channel_stride, time_stride = tensor_.time_stride;
     auto* target = at<Format>(start);
     int64_t i = 0;
@@ -108,14 +98,11 @@ class Rows {
         }
       }
     }
-    for (; i < count; ++i) {
-      const typename Format::Packed packed = Format::narrow(give(i));
-      for (int lane = 0; lane < lanes_; ++lane) target[lane * channel_stride + i * time_stride] = packed[lane];
-    }
+    for (; i < count; ++i) scatter<Format>(target + i * time_stride, channel_stride, lanes_, give(i));
   }
 
   const Tensor& tensor_;
-  int64_t offset_;
+  int64_t offset_, length_;
   int lanes_;
 };
 

@@ -1,0 +1,96 @@
+// Checks the core against a direct convolution in float64, with no Python, so that it runs under an emulator.
+#include <cstdio>
+#include <cstdlib>
+#include <random>
+
+#include "../../kernels/flashbutterfly/cpu/core/exports.cpp"
+
+namespace {
+
+constexpr int64_t kBatch = 3, kChannels = 6;
+
+struct Array {
+  Array(int64_t batch, int64_t length, bool channels_last) : values(batch * kChannels * length) {
+    static std::mt19937 generator;
+    for (float& value : values) value = std::normal_distribution<float>()(generator);
+    view = {values.data(),
+            Dtype::kFloat32,
+            length,
+            batch > 1 ? kChannels * length : 0,
+            channels_last ? 1 : length,
+            channels_last ? kChannels : 1};
+  }
+
+  int64_t index(int64_t entry, int64_t channel, int64_t time) const {
+    return entry * view.batch_stride + channel * view.channel_stride + time * view.time_stride;
+  }
+
+  bool equals(const std::vector<double>& exact) const {
+    double error = 0, norm = 0;
+    for (size_t i = 0; i < exact.size(); ++i) error += std::pow(values[i] - exact[i], 2), norm += std::pow(exact[i], 2);
+    return error <= 1e-10 * norm;
+  }
+
+  std::vector<float> values;
+  Tensor view;
+};
+
+bool is_right(const std::vector<int64_t>& radices, bool along_time, bool channels_last, bool short_kernel) {
+  int64_t size = 1;
+  for (int64_t radix : radices) size *= radix;
+  const int64_t points = size * (along_time ? kLanes : 1);
+  const int64_t taps = short_kernel ? 5 : points - 3, length = short_kernel ? 2 * points - 7 : points - 1;
+  std::vector<Twiddle> twiddles(size);
+  std::vector<Complex> twists(along_time ? size : 0);
+  const Plan plan{size, int64_t(radices.size()), !along_time, radices.data(), &twiddles[0].re, twists.data()};
+  flashbutterfly_fill_twiddles(&plan);
+
+  const auto signal = [&] { return Array(kBatch, length, channels_last); };
+  const auto kernel = [&] { return Array(1, taps, false); };
+  Array u = signal(), y = signal(), grad_y = signal(), grad_u = signal();
+  Array k = kernel(), future = kernel(), grad_k = kernel(), grad_future = kernel();
+  const Operands inputs{u.view, k.view, {}, future.view, {}, {}};
+  const Operands grads{grad_u.view, grad_k.view, {}, grad_future.view, {}, {}};
+  Schedule schedule{kBatch, kChannels, 2, 2, nullptr, nullptr};
+  std::vector<Complex> workspace(flashbutterfly_workspace_bytes(&plan, &schedule, &inputs, true) / sizeof(Complex));
+  schedule.workspace = workspace.data();
+  if (!flashbutterfly_forward(&plan, &schedule, &inputs, &y.view)) return false;
+  if (!flashbutterfly_backward(&plan, &schedule, &inputs, &grad_y.view, &grads)) return false;
+
+  std::vector<double> exact_y(u.values.size()), exact_u(exact_y), exact_k(k.values.size()), exact_future(exact_k);
+  for (int64_t row = 0; row < kBatch * kChannels; ++row) {
+    const int64_t entry = row / kChannels, channel = row % kChannels;
+    for (int64_t time = 0; time < length; ++time) {
+      for (int64_t lag = std::max(-taps, time - length + 1); lag < taps && lag <= time; ++lag) {
+        const int64_t in = u.index(entry, channel, time - lag), out = u.index(entry, channel, time);
+        const int64_t tap = k.index(0, channel, lag < 0 ? -1 - lag : lag);
+        const double weight = (lag < 0 ? future : k).values[tap];
+        exact_y[out] += weight * u.values[in];
+        exact_u[in] += weight * grad_y.values[out];
+        (lag < 0 ? exact_future : exact_k)[tap] += double(u.values[in]) * grad_y.values[out];
+      }
+    }
+  }
+  return y.equals(exact_y) && grad_u.equals(exact_u) && grad_k.equals(exact_k) && grad_future.equals(exact_future);
+}
+
+// Every value that is not a NaN comes back from float32 as it was, and 1.5 has its known bits.
+template <class Format>
+bool round_trips(uint16_t one_and_a_half) {
+  for (uint32_t bits = 0; bits <= 0xffff; ++bits) {
+    const Vec value = broadcast<Format>(uint16_t(bits));
+    if (value[0] == value[0] && Format::narrow(value)[0] != bits) return false;
+  }
+  return broadcast<Format>(one_and_a_half)[0] == 1.5f;
+}
+
+}  // namespace
+
+int main() {
+  int cases = 2, failures = !round_trips<Bfloat16>(0x3fc0) + !round_trips<Float16>(0x3e00);
+  for (const std::vector<int64_t>& radices : {std::vector<int64_t>{2, 8}, {3, 2, 8}, {5, 2, 8}, {4, 8}, {8, 8}}) {
+    for (int flags = 0; flags < 8; ++flags, ++cases) failures += !is_right(radices, flags & 1, flags & 2, flags & 4);
+  }
+  std::printf("%d lanes: %d of %d checks failed\n", kLanes, failures, cases);
+  return failures ? EXIT_FAILURE : EXIT_SUCCESS;
+}
