@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from hf_longconv.layers.dropout import drop_taps
+
 SMOOTH_DOMAINS = ("time", "frequency")
 
 
@@ -26,7 +28,7 @@ def regularize(kernel: Tensor, settings: Regularization, training: bool = False,
         )
         needed = kernel if needs_all else kernel[:, : taps + settings.smooth_width]
         return regularize(needed, settings, training)[:, :taps]
-    kernel = functional.dropout(kernel, settings.kernel_dropout, training)
+    kernel = drop_taps(kernel, settings.kernel_dropout) if training else kernel
     if settings.smooth_width:
         smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[settings.smooth_domain]
         kernel = (smooth if kernel.ndim == 2 else _on_both_axes(smooth))(kernel, settings.smooth_width)
