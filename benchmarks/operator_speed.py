@@ -1,17 +1,18 @@
 """`long_conv` against `torch.fft`, each on its best layout, with the kernel's transform included.
 
 With `--device cuda` it also times FlashFFTConv, where that is installed, and sweeps the Butterfly block size.
+Shapes are batch, channels, length.
 """
 
 import argparse
 import contextlib
 import functools
 import importlib.util
-import itertools
 import statistics
 from collections.abc import Callable, Iterator
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 import flashbutterfly
@@ -20,6 +21,7 @@ from timing import describe_machine, median_seconds
 CPU_SHAPES = [(32, 128, 256), (32, 128, 1024), (8, 768, 1024), (32, 128, 4096), (8, 128, 16384), (2, 128, 65536)]
 GPU_SHAPES = [(32, 128, 2**bits) for bits in range(10, 18)]
 SWEEP_LENGTH, SWEEP_BLOCK_SIZES = 4096, (2, 16, 64, 256)  # the paper's
+PASSES = {"Forward": False, "Forward and backward": True}
 
 Convolution = Callable[[Tensor, Tensor], Tensor]
 Shape = tuple[int, ...]
@@ -66,7 +68,7 @@ def require_agreement(ours: Tensor, theirs: Tensor, dtype: torch.dtype) -> None:
 def measure(
     ours: Convolution, rival: Convolution, shape: Shape, backward: bool, options: argparse.Namespace
 ) -> list[float]:
-    """Seconds for each of the two, on its best layout."""
+    """Seconds for each of the two, on its best layout, and for a plain copy of the input."""
     u, k, grad_y = random_inputs(shape, options)
     layouts = [(u, k, grad_y), (channels_last(u), k, channels_last(grad_y))]
     for inputs in layouts:
@@ -75,23 +77,36 @@ def measure(
     contenders = [
         functools.partial(run, conv, *inputs, backward, options.calls) for conv in (ours, rival) for inputs in layouts
     ]
-    seconds = median_seconds(contenders, options.rounds)
-    return [min(pair) / options.calls for pair in (seconds[:2], seconds[2:])]
+    *seconds, copy = median_seconds([*contenders, functools.partial(torch.empty_like(u).copy_, u)], options.rounds)
+    return [*(min(pair) / options.calls for pair in (seconds[:2], seconds[2:])), copy]
 
 
-def compare(name: str, rival: Convolution, backward: bool, options: argparse.Namespace) -> None:
+def compare(name: str, rival: Convolution, title: str, options: argparse.Namespace) -> dict[str, float]:
+    """Prints a table, and returns the gain at each shape."""
     ours = functools.partial(flashbutterfly.long_conv, backend=options.backend)
-    title = "Forward and backward" if backward else "Forward"
-    print(f"\n| {title}: batch, channels, length | `{options.backend}` | {name} | Gain |\n|---|--:|--:|--:|")
-    gains = []
+    print(f"\n| {title} | A copy | `{options.backend}` | {name} | Gain |\n|---|--:|--:|--:|--:|")
+    gains = {}
     for shape in options.shapes:
         label = ", ".join(map(str, shape))
         with reported_in_row(label):
-            own, other = measure(ours, rival, shape, backward, options)
-            gains.append(other / own)
-            print(f"| {label} | {1e3 * own:.2f} ms | {1e3 * other:.2f} ms | {other / own:.1f}× |", flush=True)
+            own, other, copy = measure(ours, rival, shape, PASSES[title], options)
+            gains[label] = other / own
+            times = " | ".join(f"{1e3 * seconds:.2f} ms" for seconds in (copy, own, other))
+            print(f"| {label} | {times} | {other / own:.1f}× |", flush=True)
     if len(gains) == len(options.shapes):
-        print(f"| Geometric mean | | | **{statistics.geometric_mean(gains):.1f}×** |")
+        print(f"| Geometric mean | | | | **{statistics.geometric_mean(gains.values()):.1f}×** |")
+    return gains
+
+
+def plot(gains: dict[str, dict[str, float]], machine: str, path: str) -> None:
+    axes = Figure((8, 3), layout="constrained").subplots()
+    for offset, (title, bars) in zip((-0.2, 0.2), gains.items(), strict=True):
+        places = [index + offset for index in range(len(bars))]
+        axes.bar_label(axes.bar(places, list(bars.values()), 0.4, label=title), fmt="%.1f×")
+        axes.set_xticks(range(len(bars)), list(bars))
+    axes.set(title=machine, xlabel="Batch, channels, length", ylabel="Speed against torch.fft", ymargin=0.3)
+    axes.legend(ncols=2, loc="upper right", frameon=False)
+    axes.figure.savefig(path)  # type: ignore[union-attr]
 
 
 @contextlib.contextmanager
@@ -141,6 +156,7 @@ def parse_options() -> argparse.Namespace:
     )
     parser.add_argument("--rounds", type=int, default=7, help="timings of each contender (default: %(default)s)")
     parser.add_argument("--calls", type=int, default=1 if on_cpu else 10, help="calls in each timing")
+    parser.add_argument("--plot", metavar="FILE", help="draws the gains on torch.fft")
     options = parser.parse_args()
     if not on_cpu and not torch.cuda.is_available():
         parser.error("torch finds no CUDA or ROCm device")
@@ -154,8 +170,10 @@ def main() -> None:
     if options.device == "cuda" and options.dtype != "float32" and importlib.util.find_spec("flashfftconv"):
         rivals["FlashFFTConv"] = flashfftconv
     print(f"{describe_machine(options.device)}, {options.dtype}")
-    for (name, rival), backward in itertools.product(rivals.items(), (False, True)):
-        compare(name, rival, backward, options)
+    for name, rival in rivals.items():
+        gains = {title: compare(name, rival, title, options) for title in PASSES}
+        if options.plot and rival is fft_conv:
+            plot(gains, describe_machine(options.device), options.plot)
     if options.backend == "triton":
         sweep_block_sizes(options)
 
