@@ -4,7 +4,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+CARDS = sorted(set(ROOT.glob("model_cards/*.md")) - {ROOT / "model_cards" / "template.md"})
+PAGES = {
+    str(path.relative_to(ROOT)): path
+    for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")), *CARDS]
+}
 
 
 def snippets(page):
@@ -26,3 +30,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("card", CARDS, ids=lambda path: path.stem)
+def test_a_cards_own_figures_are_the_benchmarks(card):
+    ours = card.read_text(encoding="utf-8").partition("## Our figures")[2].partition("## Limits")[0]
+    figures, measured = (
+        set(re.findall(r"\d+\.\d+", text)) for text in (ours, PAGES["docs/benchmarks.md"].read_text(encoding="utf-8"))
+    )
+    assert figures
+    assert figures <= measured

@@ -1,0 +1,65 @@
+"""`public_interface.txt` is a promise: lines may be added to it, and a line may only gain optional arguments."""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import io
+import re
+from pathlib import Path
+
+import transformers
+
+from hf_longconv import cli
+
+PACKAGES = ["flashbutterfly", "flashbutterfly.butterfly", "hf_longconv", "hf_longconv.convert"]
+COMMANDS = ["demo", "convert", "plot", "generate-data listops", "generate-data pathfinder", "env"]
+SCRIPTS = ["language_modeling", "classification", "forecasting", "fmri"]
+
+
+def public_values():
+    for package in map(importlib.import_module, PACKAGES):
+        for name in package.__all__:
+            if not inspect.ismodule(value := getattr(package, name)):
+                yield f"{package.__name__}.{name}", value
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
+
+
+def describe(name, value):
+    if not inspect.isclass(value):
+        yield name + (signature(value) if callable(value) else f" = {value!r}")
+    elif issubclass(value, transformers.PreTrainedConfig):
+        ours = [vars(base) for base in value.__mro__ if base.__module__.startswith("hf_longconv")]
+        own = {field for namespace in ours for field in namespace.get("__annotations__", ())}
+        yield f"{name}.model_type = {value.model_type!r}"
+        yield from (f"{name}.{x.name} = {x.default!r}" for x in dataclasses.fields(value) if x.name in own)
+    else:
+        yield name
+        for method in ("__init__", "forward"):
+            if getattr(getattr(value, method, None), "__module__", "").startswith("hf_longconv"):
+                yield f"{name}.{method}{signature(getattr(value, method))}"
+
+
+def flags(main, *arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.suppress(SystemExit):
+        main([*arguments, "--help"])
+    return sorted(set(re.findall(r"^  (--\w+)", printed.getvalue(), re.MULTILINE)))
+
+
+def interface():
+    lines = [line for name, value in public_values() for line in describe(name, value)]
+    lines += [" ".join(["hf-longconv", command, *flags(cli.main, *command.split())]) for command in COMMANDS]
+    return lines + [" ".join([f"{script}.py", *flags(importlib.import_module(script).main)]) for script in SCRIPTS]
+
+
+def test_names_signatures_fields_and_flags_are_as_promised():
+    assert interface() == Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+
+
+def test_the_page_lists_every_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name, _ in public_values() if f"`{name.partition('.')[2]}`" not in page] == []
