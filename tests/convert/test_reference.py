@@ -159,3 +159,7 @@ def test_command_adds_gpt2s_tokenizer_and_never_samples_a_padding_row(tmp_path, 
     model, tokenizer = (auto.from_pretrained(tmp_path / "out") for auto in (AutoModelForCausalLM, AutoTokenizer))
     assert (model.config.squash, model.config.eos_token_id) == (0.003, tokenizer.eos_token_id)
     assert model.generate(torch.tensor([[1]]), do_sample=True, max_new_tokens=20).max() < len(tokenizer)
+
+
+def test_every_row_that_pads_gpt2s_vocabulary_is_suppressed(convert):
+    assert convert(authors_weights(vocabulary=50260)).generation_config.suppress_tokens == [50257, 50258, 50259]

@@ -101,3 +101,13 @@ def test_smooth_then_squash_matches_the_authors_block():
     hidden = functional.gelu(layer(expected["input"].repeat(1, 1, copies)))
     output = functional.linear(hidden, weights["output_linear.0.weight"], weights["output_linear.0.bias"])
     assert_close(functional.glu(output), expected["output"])
+
+
+@torch.no_grad()
+def test_the_last_future_tap_never_wraps_round_to_the_start():
+    conv = LongConv(2, tiny_config(kernel_length=4, bidirectional=True, squash=0))
+    conv.future_kernel.fill_(1)
+    for length in range(5, 130):  # some of these, with the taps, just fill a transform
+        impulse = torch.zeros(1, length, 2)
+        impulse[:, 0] = 1
+        assert conv(impulse)[:, 4:].abs().max() < 1e-5

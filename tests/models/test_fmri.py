@@ -68,3 +68,10 @@ def test_the_classifier_and_the_body_load_the_upstream_weights(tmp_path):
 def test_what_does_not_fit_is_named(length, interval, name):
     with pytest.raises(ValueError, match=name):
         tiny_fmri(LongConvFMRIForPreTraining)(torch.zeros(1, length, 3), interval)
+
+
+def test_a_sampling_interval_takes_the_embedding_of_the_nearest_multiple():
+    model, run = tiny_fmri(LongConvFMRIForPreTraining), torch.randn(1, 2, 3)
+    below, above, further = (model(run, seconds).prediction_outputs for seconds in (0.66, 0.74, 0.76))
+    assert torch.equal(below, above)
+    assert not torch.equal(above, further)

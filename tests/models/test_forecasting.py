@@ -75,3 +75,8 @@ def test_shapes_that_would_broadcast_are_refused():
         forecaster(series_mean=[0, 0], series_std=[1, 1])(torch.zeros(1, 4, 1))
     with pytest.raises(ValueError, match=r"`future_values` must have shape \(1, 5, 1\)"):
         forecaster()(torch.zeros(1, 4, 1), future_values=torch.zeros(1, 1, 1))
+
+
+def test_a_window_is_scaled_by_the_mean_and_deviation_of_its_observed_values():
+    output = forecaster(scaling="std")(torch.tensor([[[4.0], [math.nan], [10.0]]]))
+    assert (output.loc.item(), output.scale.item()) == pytest.approx((7, 3), rel=1e-5)
