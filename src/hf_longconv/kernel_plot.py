@@ -90,7 +90,8 @@ def draw_kernels(layers: list[Layer], title: str) -> Figure:
 def _pictures(layer: Layer) -> list[Tensor]:
     both = layer.stored, layer.regularized
     if layer.stored.ndim == 2:
-        both = both[0][:: math.ceil(len(both[0]) / _MOST_ROWS)], both[1][:: math.ceil(len(both[0]) / _MOST_ROWS)]
+        stride = math.ceil(len(layer.stored) / _MOST_ROWS)
+        both = layer.stored[::stride], layer.regularized[::stride]
         spectra = (torch.fft.rfft(kernels, 2 * kernels.shape[1]).abs() for kernels in both)
         return [_narrowed(picture) for picture in (*both, *spectra)]
     strongest = layer.regularized.flatten(1).norm(dim=1).argsort(descending=True)[: math.prod(_MOSAIC)]

@@ -5,6 +5,8 @@ import json
 import tempfile
 from pathlib import Path
 
+from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, release
+
 _RELEASE_SIZES = {"listops": 100_000, "pathfinder": 200_000}
 
 
@@ -23,8 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, release  # `datasets` is slow to import
-
     if options.examples < 10 or options.seed < 0:
         raise ValueError("--examples must be at least 10, and --seed at least 0")
     is_listops = options.task == "listops"

@@ -8,17 +8,15 @@ from pathlib import Path
 from typing import Literal
 
 import datasets
-import numpy
 from datasets import Dataset
 
 from hf_longconv.data import class_folders, raw_images
 from hf_longconv.data.examples import Example, collect, image_example, label_names
 from hf_longconv.data.lra import listops, pathfinder, release, retrieval
+from hf_longconv.data.splits import SPLITS, draw_held_out, given_files
 from hf_longconv.data.tables import Row, find_columns, read_table, text_of
 from hf_longconv.options import described
 
-SPLITS = ("train", "validation", "test")
-_SPLIT_SEED = 0  # not the run's seed, so that every run holds out the same examples
 # What a split's files are called in a folder. The first pattern that matches is taken.
 _SPELLINGS = {"train": ["train"], "validation": ["validation", "valid", "val", "dev", "eval"], "test": ["test", "t10k"]}
 _PATTERNS = {
@@ -66,7 +64,7 @@ class Splits:
 
 
 def load_splits(source: Source) -> Splits:
-    files = {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file"))}
+    files = given_files(source)
     if sum(map(bool, (source.dataset_name, source.data_dir, files))) != 1:
         raise ValueError("name the data with exactly one of --dataset_name, --data_dir and --train_file")
     if source.task not in ("text", "image") and (source.dataset_name or (files and source.task == "pathfinder")):
@@ -87,9 +85,8 @@ def load_splits(source: Source) -> Splits:
 def _hold_out(dataset: Dataset, percentage: float) -> tuple[Dataset, Dataset]:
     if not 0 < percentage < 100 or len(dataset) < 2:
         raise ValueError(f"--validation_split_percentage {percentage} of {len(dataset)} examples leaves a split empty")
-    count = min(max(1, round(len(dataset) * percentage / 100)), len(dataset) - 1)
-    order = numpy.random.default_rng(_SPLIT_SEED).permutation(len(dataset))
-    return dataset.select(order[count:]), dataset.select(order[:count])
+    kept, held = draw_held_out(len(dataset), percentage)
+    return dataset.select(kept), dataset.select(held)
 
 
 def _files_in_folder(source: Source) -> dict[str, list[Path]]:
@@ -103,9 +100,8 @@ def _files_in_folder(source: Source) -> dict[str, list[Path]]:
     for split, patterns in _PATTERNS.items():
         for pattern in patterns:
             if paths := sorted(path for path in root.iterdir() if fnmatch.fnmatch(path.name.lower(), pattern)):
-                if (
-                    len(paths) > 1 and "*." not in pattern
-                ):  # shards add up, but two formats of one split would repeat it
+                # Shards add up, but two formats of one split would repeat it.
+                if len(paths) > 1 and "*." not in pattern:
                     raise ValueError(f"{root} has {' and '.join(path.name for path in paths)}; pass --{split}_file")
                 files[split] = paths
                 break

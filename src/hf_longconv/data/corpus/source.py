@@ -10,9 +10,9 @@ from datasets.utils.file_utils import xgetsize, xlistdir
 from hf_longconv.data.corpus.folders import PARTS, list_files, split_folder
 from hf_longconv.data.corpus.hold_out import hold_out
 from hf_longconv.data.corpus.shards import Corpus, Files, HubSplit
+from hf_longconv.data.splits import SPLITS, given_files
 from hf_longconv.options import described, require
 
-SPLITS = ("train", "validation", "test")
 _LARGEST_CACHED = 10**9  # bytes of training files
 
 
@@ -44,7 +44,7 @@ class Splits(NamedTuple):
 
 def open_splits(source: Source, output_dir: str | None = None) -> Splits:
     """`output_dir` is never read as data, nor is one split's file as part of another's folder."""
-    given = {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file"))}
+    given = given_files(source)
     if bool(source.dataset_name) == bool(source.data_dir or given):
         raise ValueError("name the data with either --dataset_name, or --data_dir or --train_file")
     splits = _from_hub(source) if source.dataset_name else _from_files(source, given, output_dir)

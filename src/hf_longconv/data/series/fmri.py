@@ -14,6 +14,7 @@ import numpy
 
 from hf_longconv.data.examples import label_names
 from hf_longconv.data.series.cells import is_missing, read_cells
+from hf_longconv.data.splits import draw_held_out, given_files
 from hf_longconv.data.tables import read_table
 from hf_longconv.data.text_files import read_text
 from hf_longconv.options import described, require
@@ -23,7 +24,6 @@ _EVENTS = "_events.tsv"
 _PROBES, _ALIKE = 16, 0.02  # a run saved twice, as text and as an array, differs by its rounding
 _NOT_NETWORKS = ("", "unnamed: 0", "index", "time")
 _RUN_ENTITIES = ("sub-", "ses-", "task-", "acq-", "ce-", "rec-", "dir-", "run-")
-_SPLIT_SEED = 0  # not the run's, so that both stages hold out the same runs
 
 
 @dataclasses.dataclass
@@ -63,21 +63,20 @@ class Run:
 
 
 def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
-    paths = {split: name for split in ("train", "validation", "test") if (name := getattr(source, f"{split}_file"))}
+    paths = given_files(source)
     if not paths:
         raise ValueError("name the runs with --train_file")
     splits = {
-        split: [run for path in _files(Path(name)) for run in _read_runs(path, source, with_events)]
-        for split, name in paths.items()
+        split: [run for path in _files(root) for run in _read_runs(path, source, with_events)]
+        for split, root in paths.items()
     }
     _check_together([run for runs in splits.values() for run in runs])
     if "train" in splits and "validation" not in splits:
         runs = splits.pop("train")
         if len(runs) < 2:
             raise ValueError("one run cannot be both training and validation data. If it is several, pass --run_length")
-        count = min(max(1, round(len(runs) * source.validation_split_percentage / 100)), len(runs) - 1)
-        runs = [runs[index] for index in numpy.random.default_rng(_SPLIT_SEED).permutation(len(runs))]
-        splits = {"train": runs[count:], "validation": runs[:count], **splits}
+        kept, held = draw_held_out(len(runs), source.validation_split_percentage)
+        splits = {"train": [runs[index] for index in kept], "validation": [runs[index] for index in held], **splits}
     return splits
 
 

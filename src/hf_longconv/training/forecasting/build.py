@@ -11,13 +11,13 @@ import numpy
 from torch.utils.data import default_collate
 
 from hf_longconv.data.series.csv_series import Series, SeriesSource, read_series
+from hf_longconv.data.splits import SPLITS
 from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
 from hf_longconv.models.forecasting.modeling import LongConvForForecasting
 from hf_longconv.options import described, require
 from hf_longconv.pretrained import load_whole, saved_config
 from hf_longconv.training.forecasting.task import ForecastTask, Windows
 
-_SPLITS = ("train", "validation", "test")
 _OTHER_UNITS = 100  # a ratio of deviations
 
 
@@ -47,7 +47,7 @@ def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool 
     ends = _split_ends(options, len(series.values), horizon)
 
     splits = {}
-    for split, (start, end) in zip(_SPLITS, itertools.pairwise([0, *ends]), strict=True):
+    for split, (start, end) in zip(SPLITS, itertools.pairwise([0, *ends]), strict=True):
         if (split != "train" or trains) and len(windows := Windows(series.values, start, end, context, horizon)):
             splits[split] = windows
         elif trains and (split != "test" or end > start):
