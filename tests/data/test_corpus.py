@@ -234,3 +234,10 @@ def test_other_splits_and_the_runs_own_files_are_not_trained_on(tmp_path):
 )
 def test_a_table_of_one_column_keeps_its_rows(tmp_path, name, texts):
     assert tokens_of(corpus(tmp_path / name, "\n".join(["text", *texts]).encode())) == joined(texts)
+
+
+def test_a_stream_resumes_twice_within_one_buffer(tmp_path):
+    data = corpus(tmp_path / "rows.jsonl", FILES["plain.jsonl"][0])
+    rows, positions = streamed(data, 12)
+    _, later = streamed(data, 3, positions[2])
+    assert streamed(data, 6, later[-1])[0] == rows[6:]

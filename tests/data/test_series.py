@@ -170,3 +170,9 @@ def test_bad_runs_are_named(tmp_path, other, options, message):
     numpy.save(tmp_path / "b.npy", other)
     with pytest.raises(ValueError, match=f"npy .*{message}"):
         runs(tmp_path, **options)
+
+
+def test_an_event_on_the_border_of_two_runs_is_the_later_ones(tmp_path):
+    numpy.save(tmp_path / "a.npy", VALUES)
+    (tmp_path / "a_events.tsv").write_text("onset\tduration\ttrial_type\n68\t1\tlast\n70\t1\tfirst\n")
+    assert [run.events for run in runs(tmp_path, True, run_length=35)] == [[(34, 1, "last")], [(0, 1, "first")]]

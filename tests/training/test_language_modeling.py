@@ -6,6 +6,7 @@ import torch
 import yaml
 from huggingface_hub import ModelCard
 from PIL import Image
+from safetensors.torch import save_file
 from transformers import (
     AutoModelForCausalLM,
     AutoTokenizer,
@@ -235,3 +236,12 @@ def test_results_stay_json_when_a_score_is_infinite(tmp_path):
     (tmp_path / "dna.txt").write_text("ACGT" * 1500)
     results = run(tmp_path / "out", train_file=tmp_path / "dna.txt")
     assert results["word_perplexity"] is results["history"][-1]["eval_word_perplexity"] is None
+
+
+def test_a_weight_that_a_saved_model_lacks_is_not_made_up(tmp_path, corpus):
+    source = saved(tmp_path / "lm", SAVED["longconv"]())
+    kept = {name: tensor for name, tensor in weights(source).items() if name != "model.norm.weight"}
+    save_file(kept, source / "fewer")
+    (source / "fewer").replace(source / "model.safetensors")
+    with pytest.raises(ValueError, match=r"needs `model\.norm\.weight`"):
+        run(tmp_path / "out", {}, data_dir=corpus, model_name_or_path=source)

@@ -11,6 +11,8 @@ from transformers import AutoModel
 
 import fmri
 import forecasting
+from hf_longconv.training.fmri import FMRI, fmri_task
+from hf_longconv.training.forecasting.task import Windows
 from support.model_checks import run_card_snippet
 from support.scripts import run_script, weights
 
@@ -135,3 +137,17 @@ def test_both_fmri_stages_learn_what_is_there(tmp_path):
     run_script(fmri, tmp_path / "frozen", **flags | {"max_steps": 1}, kernel_learning_rate=0)
     assert torch.equal(weights(tmp_path / "frozen")[name], weights(tmp_path / "up")[name])
     run_card_snippet(ModelCard.load(tmp_path / "down" / "README.md").text)
+
+
+def test_a_window_needs_a_value_in_its_past_and_one_in_its_future():
+    values = numpy.arange(10.0)[:, None]
+    values[4:6] = numpy.nan
+    windows = Windows(values, 0, 10, context=2, horizon=2)
+    assert [row["future_values"].nan_to_num().max().item() for row in windows] == [3, 3, 6, 8, 9]
+
+
+def test_each_time_point_of_a_held_out_run_but_its_first_is_predicted_once(tmp_path):
+    numpy.save(tmp_path / "run.npy", numpy.random.default_rng(0).normal(size=(12, 2)))
+    task = fmri_task(FMRI(test_file=str(tmp_path), sampling_interval=1), TINY | {"max_position_embeddings": 5})
+    predicted = [time for row in task.splits["test"] for time in range(12)[row.start + 1 : row.start + row.length]]
+    assert predicted == list(range(1, 12))
