@@ -17,7 +17,7 @@ from timing import describe_machine
 KINDS = {
     "Matrix products and attention": r"mm$|attention",
     "`long_conv`": r"flashbutterfly",
-    "Dropout's random numbers": r"bernoulli",
+    "Dropout's random numbers": r"bernoulli|random_",
     "Squash": r"softshrink",
     "Copies": r"copy_|cat$",
 }

@@ -59,7 +59,7 @@ def test_dense_rows_of_several_tiles(cpu_conv, length, taps, dtype):
 
 @pytest.mark.parametrize(
     ("length", "channels", "rows_are_dense", "along_time"),
-    [(4096, 128, True, True), (4096, 128, False, False), (4096, 2, False, True), (16, 128, True, False)],
+    [(4096, 128, True, True), (4096, 128, False, False), (4096, 9, False, True), (16, 128, True, False)],
 )
 def test_lanes_hold_times_for_long_dense_rows_and_for_few_channels(length, channels, rows_are_dense, along_time):
     assert planner.choose(2 * length, channels, 16, rows_are_dense).along_time == along_time

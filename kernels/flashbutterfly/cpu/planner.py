@@ -14,7 +14,7 @@ _CHUNK_BYTES = 128 << 10
 _POINTS_PER_WORKER = 1024
 # The measured cost of a point along time, where one across channels costs 1. Folding takes shuffles, but keeps a long
 # row in the cache. A strided row is moved an element at a time.
-_SHORT_ROW_COST, _LONG_ROW_COST, _STRIDED_ROW_COST = 1.1, 0.8, 2.5
+_SHORT_ROW_COST, _LONG_ROW_COST, _STRIDED_ROW_COST = 1.1, 0.8, 1.9
 
 
 class Factors(NamedTuple):
@@ -40,10 +40,11 @@ def leaves_lanes_empty(batch: int, channels: int, length: int) -> bool:
 def choose(real_points: int, channels: int, lanes: int, rows_are_dense: bool) -> Factors:
     """The cheaper way to fill the lanes."""
     across, along = across_channels(real_points, lanes), along_time(real_points, lanes)
-    if not rows_are_dense:
-        weight = _STRIDED_ROW_COST
+    is_long = across.size * lanes * 8 >= _CHUNK_BYTES
+    if is_long and (rows_are_dense or channels < lanes):  # a vector of too few channels is gathered as well
+        weight = _LONG_ROW_COST
     else:
-        weight = _LONG_ROW_COST if across.size * lanes * 8 >= _CHUNK_BYTES else _SHORT_ROW_COST
+        weight = _SHORT_ROW_COST if rows_are_dense else _STRIDED_ROW_COST
     return along if weight * along.size * channels < across.size * across.groups(channels, lanes) else across
 
 
