@@ -7,12 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from flashbutterfly import long_conv
 from operator_speed import CPU_SHAPES, Convolution, Shape, channels_last, fft_conv, run
 from timing import describe_machine, median_seconds
 
-LAYOUTS = {"Contiguous": torch.Tensor.contiguous, "Channels-last": channels_last}
+LAYOUTS: dict[str, Callable[[Tensor], Tensor]] = {"Contiguous": Tensor.contiguous, "Channels-last": channels_last}
 # A shape and a number of threads, and what they are compared with. None is torch's own number.
 RATIOS = {
     "Length 131,072 against 4,096, for as many elements": (((2, 64, 131072), None), ((2, 2048, 4096), None)),
@@ -64,7 +65,7 @@ def main() -> None:
         print(f"| {name} | {' | '.join(f'{first / second:.2f}×' for first, second in pairs)} |", flush=True)
 
     ours = functools.partial(long_conv, backend="cpu")
-    contenders = [*((ours, layout) for layout in LAYOUTS), (fft_conv, "Contiguous")]
+    contenders: list[tuple[Convolution, str]] = [*((ours, layout) for layout in LAYOUTS), (fft_conv, "Contiguous")]
     print(f"\n| Extra memory, forward and backward | {' | '.join(LAYOUTS)} | `torch.fft` |\n|---|--:|--:|--:|")
     for shape in (shape for shape in CPU_SHAPES if shape[2] >= 4096):
         peaks = (f"{in_a_new_process(*contender, shape):.0f} MB" for contender in contenders)
