@@ -60,7 +60,8 @@ def spoil_result(factor):
 
 def test_auto_picks_triton_for_gpu_tensors_and_not_for_cpu_ones():
     def select(device, dtype):
-        return backends.select("auto", types.SimpleNamespace(device=torch.device(device), dtype=dtype))
+        u = types.SimpleNamespace(device=torch.device(device), dtype=dtype, shape=(2, 8, 16))
+        return backends.select("auto", u)
 
     assert type(select("cuda", torch.bfloat16)).__name__ == "GuardedBackend"
     assert select("cuda", torch.float64) is select("mps", torch.float32) is torch_fft
