@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy
-from datasets import Dataset, Features, List, Value
+from datasets import Dataset, Features, List, NamedSplit, Value
 from datasets.exceptions import DatasetGenerationError
 from PIL import Image
 
@@ -77,8 +77,9 @@ def collect(read: Callable[[], Iterable[Example]], sources: Iterable[Path], *set
             raise ValueError(f"found no examples in {settings[0]}")
 
     try:
+        # The progress bar shows the split's name, and by default that is "train" for any file.
         dataset = Dataset.from_generator(
-            rows, _FEATURES, fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=256
+            rows, _FEATURES, split=NamedSplit("one"), fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=256
         )
     except DatasetGenerationError as error:
         raise error.__cause__ or error from None

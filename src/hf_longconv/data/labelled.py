@@ -42,7 +42,7 @@ class Source:
     image_column_name: str = described("image", "of a Hub data set or a Parquet file")
     label_column_name: str = described("label", "numbers, names, or lists of them")
     encoding: str | None = described(None, "of files that are not UTF-8 and have no byte-order mark")
-    image_size: int | None = described(None, "images are resized to this side (default: the first one's size)")
+    image_size: int | None = described(None, "images are resized to this side; by default, to the first one's size")
 
     @property
     def has_images(self) -> bool:

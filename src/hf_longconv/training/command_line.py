@@ -92,7 +92,8 @@ def parse(
 
 
 def _add_config_flags(parser: argparse.ArgumentParser, config_classes: Sequence[Any]) -> list[str]:
-    group = parser.add_argument_group("model", f"Fields of {', '.join(kind.__name__ for kind in config_classes)}")
+    configs = ", ".join(kind.__name__ for kind in config_classes)
+    group = parser.add_argument_group("model", f"Fields of {configs}. See docs/models.md and the task's own page.")
     left_out = _NOT_SETTINGS | {field.name for field in dataclasses.fields(PreTrainedConfig)}
     named = {field.name: field for kind in reversed(config_classes) for field in dataclasses.fields(kind)}
     fields = [field for name, field in named.items() if name not in left_out and not name.startswith("summary_")]

@@ -71,7 +71,8 @@ class Loop:
             if repo_id is not None:
                 results.upload(self.folder, repo_id)
         accelerator.log(scores, progress.step)
-        say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}\nResults are in {self.folder}")
+        say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}")
+        say(accelerator, f"Results are in {self.folder}: {', '.join(['results.json', *task.outputs])}")
         accelerator.end_training()
         return summary
 

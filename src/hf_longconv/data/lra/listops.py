@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
+from tqdm.auto import trange
 from transformers import PreTrainedTokenizerFast
 
 from hf_longconv.data.examples import Example, one_of
@@ -66,7 +67,7 @@ def generate(folder: Path, counts: Sequence[int], lengths: range, seed: int) -> 
     for name, count in zip(FILES.values(), counts, strict=True):
         with (folder / name).open("w", encoding="ascii", newline="\r\n") as file:
             file.write("Source\tTarget\n")
-            for _, source in zip(range(count), sources, strict=False):
+            for _, source in zip(trange(count, desc=name, disable=None), sources, strict=False):
                 file.write(f"{source}\t{evaluate(source)}\n")
 
 
