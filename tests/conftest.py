@@ -34,10 +34,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already, a
     os.environ["OMP_NUM_THREADS"] = "1"
 
 # Costly variants of checks that other variants also make. With them, CI would not fit in a quarter of an hour.
-_SLOW_VARIANTS = re.compile(
-    r"test_(opcheck|edge_shapes|long_inputs_with_all_gradients)\[triton-three-pass"
-    r"|Test(MaskedLM|TokenClassification|Downstream|Classifier)::test_(compiles|onnx)"
-)
+_SLOW_VARIANTS = re.compile(r"\[triton-three-pass|::Test(?!Hybrid::)\w+::test_(compiles|onnx)")
 
 
 @pytest.hookimpl(tryfirst=True)
