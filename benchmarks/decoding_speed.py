@@ -1,6 +1,7 @@
 """Tokens a second at batch 1, against GPT-2 small with its cache. Weights are random, which costs the same."""
 
 import argparse
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -57,10 +58,12 @@ def main() -> None:
     options = parser.parse_args()
     torch.manual_seed(0)
     turns = -(-options.new_tokens // TOKENS_A_TURN)
+    config = functools.partial(LongConvConfig, kernel_length=options.kernel_length)
     models = {
         "GPT-2": GPT2LMHeadModel(GPT2Config(n_positions=max(options.contexts) + turns * TOKENS_A_TURN)),
-        "Hybrid": LongConvForCausalLM(LongConvConfig(kernel_length=options.kernel_length)),
-        "Attention-free": LongConvForCausalLM(LongConvConfig(kernel_length=options.kernel_length, attention_layers=[])),
+        "Hybrid": LongConvForCausalLM(config()),
+        "Attention-free": LongConvForCausalLM(config(attention_layers=[])),
+        "Gated, attention-free": LongConvForCausalLM(config(attention_layers=[], block_type="gated")),
     }
     decoders = [Decoder(name, model, context) for context in options.contexts for name, model in models.items()]
     for _ in range(turns):  # in turns, so that a slow spell of the machine hits them all

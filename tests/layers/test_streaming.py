@@ -54,7 +54,7 @@ def test_any_history_equals_the_direct_convolution(taps, actions):
                     torch.testing.assert_close(y[row, mask[row]].double(), expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("taps", [64, 2048])
+@pytest.mark.parametrize("taps", [64, 4096])
 def test_work_is_quasi_linear_and_the_state_is_bounded(monkeypatch, taps):
     lengths = []
 

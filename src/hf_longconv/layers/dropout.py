@@ -28,6 +28,8 @@ class SequenceDropout(nn.Dropout):
         self.tied = tied
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.tied and self.training and self.p:
+        if not (self.training and self.p):
+            return x
+        if self.tied:
             return x * functional.dropout(x.new_ones(x.shape[0], 1, x.shape[2]), self.p)
         return super().forward(x)

@@ -16,9 +16,10 @@ from torch.nn import functional
 from flashbutterfly import long_conv
 from hf_longconv.layers.layout import slots_when_first
 
-SMALLEST_TILE = 32  # from `benchmarks/decoding_tiles.py`
+SMALLEST_TILE = 32  # measured: 16 and 64 cost a step about a tenth more
+_KEPT_TAPS = 256  # the few larger tiles ask for theirs again
 _SHORTEST_EPOCH = 64
-_HISTORY_PER_EPOCH = 4  # longer epochs would be opened less often, and hold more memory
+_HISTORY_PER_EPOCH = 8  # longer epochs would be opened less often, and hold more memory
 _HISTORY_PER_STEP = 8  # a step costs about as much as the operator does on this many tokens
 
 
@@ -34,28 +35,30 @@ class Kernel(NamedTuple):
 class _Epoch:
     """Tile `s` holds what the inputs before `s` add to the outputs from `s` on. Positions count from `origin`."""
 
-    def __init__(self, origin: int, from_history: Tensor, taps: Tensor, kernel: Kernel) -> None:
-        self.origin, self.length = origin, from_history.shape[1]
-        self.version, self.backend = kernel.version, kernel.backend
+    def __init__(self, origin: int, from_history: Tensor, taps: Tensor, version: Hashable) -> None:
+        self.origin, self.length, self.version = origin, from_history.shape[1], version
         # Copies, so that the rest of the operator's result and of the kernel can be freed.
         self.tiles = {0: from_history.clone()}
-        self.taps = taps[:, : self.length].clone()
+        self.taps = taps[:, : min(self.length, _KEPT_TAPS)].clone()
         self.newest_last = taps[:, :SMALLEST_TILE].flip(1).T.contiguous()
 
-    def output(self, inputs: Tensor, position: int) -> Tensor:
-        recent = position % SMALLEST_TILE + 1
-        start = position + 1 - recent
-        direct = (inputs.narrow(1, self.origin + start, recent) * self.newest_last[-recent:]).sum(1)
-        return direct + self._tile(inputs, start)[:, recent - 1]
+    def output(self, inputs: Tensor, position: int, kernel: Kernel) -> Tensor:
+        older = position % SMALLEST_TILE
+        start = position - older
+        recent = min(older + 1, self.newest_last.shape[0])
+        direct = inputs.narrow(1, self.origin + position + 1 - recent, recent) * self.newest_last[-recent:]
+        return direct.sum(1, keepdim=True).add_(self._tile(inputs, start, kernel).narrow(1, older, 1))
 
-    def _tile(self, inputs: Tensor, start: int) -> Tensor:
+    def _tile(self, inputs: Tensor, start: int, kernel: Kernel) -> Tensor:
         if start not in self.tiles:
             size = start & -start
-            earlier = self._tile(inputs, start - size)[:, size : 2 * size]
+            earlier = self._tile(inputs, start - size, kernel)[:, size : 2 * size]
             block = inputs.narrow(1, self.origin + start - size, size).to(earlier.dtype)
             padded = functional.pad(block, (0, 0, 0, earlier.shape[1]))
+            reach = padded.shape[1]
+            taps = self.taps if reach <= _KEPT_TAPS else kernel.first_taps(reach).to(earlier.dtype)
             self.keep_tiles_up_to(start - size)
-            self.tiles[start] = earlier + long_conv(padded.mT, self.taps, backend=self.backend).mT[:, size:]
+            self.tiles[start] = earlier + long_conv(padded.mT, taps, backend=kernel.backend).mT[:, size:]
         return self.tiles[start]
 
     def keep_tiles_up_to(self, position: int) -> None:
@@ -75,13 +78,16 @@ class ConvState:
 
     def advance(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
         """The outputs at the new inputs `x`. `real` is false where they are padding, and None if none is."""
-        if self._inputs is not None and len(self._inputs) != len(x):
-            raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {len(x)}")
+        batch, count, _ = x.shape
+        if self._inputs is not None and self._inputs.shape[0] != batch:
+            raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {batch}")
         self._kernel_length = kernel.length
         history = min(self._end, kernel.length - 1)
-        if kernel.version is None or real is not None or x.shape[1] > max(1, history // _HISTORY_PER_STEP):
+        if kernel.version is None or real is not None or count > max(1, history // _HISTORY_PER_STEP):
             return self._open_epoch(x, real, kernel)
-        return torch.stack([self._step(token, kernel) for token in x.unbind(1)], 1)
+        if count == 1:
+            return self._step(x, kernel)
+        return torch.cat([self._step(token, kernel) for token in x.split(1, 1)], 1)
 
     def is_empty(self) -> bool:
         return self._end == 0
@@ -122,12 +128,12 @@ class ConvState:
     def _step(self, token: Tensor, kernel: Kernel) -> Tensor:
         epoch = self._epoch
         if epoch is None or epoch.version != kernel.version or self._end == epoch.origin + epoch.length:
-            self._open_epoch(token[:, None][:, :0], None, kernel)
+            self._open_epoch(token[:, :0], None, kernel)
         assert self._inputs is not None
         assert self._epoch is not None
-        self._inputs[:, self._end] = token
+        self._inputs.narrow(1, self._end, 1).copy_(token)
         self._end += 1
-        return self._epoch.output(self._inputs, self._end - 1 - self._epoch.origin)
+        return self._epoch.output(self._inputs, self._end - 1 - self._epoch.origin, kernel)
 
     def _open_epoch(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
         """One call of the operator, on the history, on `x`, and on zeros that stand for the epoch's inputs."""
@@ -137,7 +143,7 @@ class ConvState:
         known = past.shape[1] + x.shape[1]
         ahead = 0
         if kernel.version is not None:
-            ahead = min(kernel.length, max(_SHORTEST_EPOCH, min(known, kernel.length) // _HISTORY_PER_EPOCH))
+            ahead = max(_SHORTEST_EPOCH, min(known, kernel.length) // _HISTORY_PER_EPOCH)
         inputs = torch.cat([past, x, x.new_zeros(len(x), ahead, x.shape[2])], 1)
         if real is not None:  # the new padding goes before the row's first input
             padding = functional.pad(~real, (past.shape[1], ahead))
@@ -150,7 +156,7 @@ class ConvState:
         y = long_conv(window.mT, taps, backend=kernel.backend).mT
 
         self._keep(inputs, known)
-        self._epoch = _Epoch(self._end, y[:, known - first :], taps, kernel) if ahead else None
+        self._epoch = _Epoch(self._end, y[:, known - first :], taps, kernel.version) if ahead else None
         if real is None:
             return y[:, past.shape[1] - first : known - first]
         return y.gather(1, (slots[:, past.shape[1] : known] - first).clamp(min=0))

@@ -100,10 +100,12 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
         if is_foreign and not cache.get_seq_length(index):
             cache.layers[index] = own = ConvCacheLayer()
             own.record_past = getattr(layer, "record_past", False)
-    held = [isinstance(layer, ConvCacheLayer) for layer in cache.layers[: config.num_hidden_layers]]
-    if held != [kind == CONV_LAYER_TYPE for kind in config.layer_types]:
+    used = cache.layers[: config.num_hidden_layers]
+    if [isinstance(layer, ConvCacheLayer) for layer in used] != [
+        kind == CONV_LAYER_TYPE for kind in config.layer_types
+    ]:
         raise ValueError("`cache` was made for other layers. Convolutions take no keys and values, as of prefix tuning")
-    if len({cache.get_seq_length(index) for index in range(config.num_hidden_layers)}) > 1:
+    if len({cache.get_seq_length(index) for index in range(len(used))}) > 1:
         raise ValueError(
             "the layers of `cache` hold different lengths, as after a call or a crop that failed; reset it"
         )

@@ -1,6 +1,7 @@
 """The body of a long-convolution model."""
 
 import contextlib
+import itertools
 from typing import Any, cast
 
 import torch
@@ -183,7 +184,7 @@ class LongConvModel(LongConvPreTrainedModel):
 
         hidden_states = self.dropout(inputs_embeds)
         del inputs_embeds  # a gigabyte, for a million tokens
-        for layer in self.layers[: self.config.num_hidden_layers]:  # early exit lowers the number for a while
+        for layer in itertools.islice(self.layers, self.config.num_hidden_layers):  # early exit lowers it for a while
             hidden_states = layer(hidden_states, attention_mask=attention_mask, layout=layout, cache=cache, **kwargs)
         if self.norm is not None:
             hidden_states = apply_norm(self.norm, hidden_states, layout)
