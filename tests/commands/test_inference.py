@@ -135,9 +135,10 @@ def test_fmri_runs_are_continued_and_embedded(tmp_path):
     assert numpy.load("out.npy").shape == (5, 32)
 
 
-def test_generate_continues_the_prompt_as_the_model_does(capsys):
+@pytest.mark.parametrize("temperature", [0, 1e-40])
+def test_generate_continues_the_prompt_as_the_model_does(capsys, temperature):
     model = saved("model")
-    run("generate", "model", "Once", "--temperature", 0, "--max_new_tokens", 5)
+    run("generate", "model", "Once", "--temperature", temperature, "--max_new_tokens", 5)
     text = byte_tokenizer().decode(model.generate(ids("Once"), max_new_tokens=5)[0])
     assert capsys.readouterr().out[:-1] == "".join(x if x.isprintable() or x in "\n\t" else "\ufffd" for x in text)
 

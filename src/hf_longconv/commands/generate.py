@@ -12,6 +12,8 @@ from hf_longconv.data.corpus.encoding import Encoder
 from hf_longconv.data.saved_tokenizer import load_tokenizer
 from hf_longconv.inference.loading import load_model
 
+_COLDEST = 1e-30  # dividing by less overflows, and sampling would take the likeliest anyway
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", help="a causal language model's folder or Hub id")
@@ -40,7 +42,7 @@ def sample(model: Any, tokenizer: Any, prompt: str, tokens: int, temperature: fl
         raise ValueError(
             f"the model has {limit:,} positions, and the prompt takes {ids.shape[1]:,}; lower --max_new_tokens"
         )
-    sampling = {"do_sample": True, "temperature": temperature} if temperature else {"do_sample": False}
+    sampling = {"do_sample": True, "temperature": temperature} if temperature > _COLDEST else {"do_sample": False}
     (output,) = model.generate(
         ids, attention_mask=torch.ones_like(ids), max_new_tokens=tokens, use_cache=True, **sampling
     )
