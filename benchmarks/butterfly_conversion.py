@@ -1,7 +1,6 @@
-"""The perplexity of GPT-2 as a Butterfly model, after each stage, beside random MLPs given the same compute."""
+"""The perplexity of GPT-2 as a Butterfly model, after each stage of its conversion."""
 
 import argparse
-import copy
 import math
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from flashbutterfly.timing import describe_machine
 from hf_longconv.convert.gpt2 import from_gpt2, load_gpt2
 from hf_longconv.convert.repair import REPAIR_STEPS, repair
 from hf_longconv.data.text_files import read_text
-from hf_longconv.models.butterfly_gpt2.modeling import ButterflyMLP
 
 SCORED_ROWS, SCORED_LENGTH = 8, 1024
 FITTED_LENGTH, REPAIR_ROWS, ROWS_A_STEP = 256, 64, 2
@@ -56,17 +54,12 @@ def main() -> None:
 
     dense = load_gpt2(options.model)
     print(f"{describe_machine()}\n\nThe original's perplexity: {perplexity(dense, scored):.1f}\n", flush=True)
-    projected: Any = from_gpt2(dense)
-    random = copy.deepcopy(projected)
-    for block in random.transformer.h:
-        block.mlp = ButterflyMLP(random.config)
-    print("| Butterfly MLPs | At first | After the repair | After fine-tuning too |\n|---|--:|--:|--:|")
-    for name, model in {"Projected": projected, "Random": random}.items():
-        print(f"| {name} | {perplexity(model, scored):,.1f} ", end="", flush=True)
-        repair(model, dense, fitted[:REPAIR_ROWS], REPAIR_STEPS)
-        print(f"| {perplexity(model, scored):,.1f} ", end="", flush=True)
-        fine_tune(model, fitted[REPAIR_ROWS:], options.steps)
-        print(f"| {perplexity(model, scored):,.1f} |", flush=True)
+    model: Any = from_gpt2(dense)
+    print(f"After the projection: {perplexity(model, scored):,.1f}", flush=True)
+    repair(model, dense, fitted[:REPAIR_ROWS], REPAIR_STEPS)
+    print(f"After the repair: {perplexity(model, scored):,.1f}", flush=True)
+    fine_tune(model, fitted[REPAIR_ROWS:], options.steps)
+    print(f"After fine-tuning too: {perplexity(model, scored):,.1f}")
 
 
 if __name__ == "__main__":

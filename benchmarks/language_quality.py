@@ -20,7 +20,7 @@ from transformers import (
 )
 
 from flashbutterfly.timing import describe_machine
-from hf_longconv import ButterflyGPT2Config, LongConvConfig, LongConvForCausalLM, LongConvTrainer
+from hf_longconv import LongConvConfig, LongConvForCausalLM, LongConvTrainer
 from hf_longconv.data.byte_level import ByteBlocks
 from hf_longconv.training.defaults import LANGUAGE_BLOCK
 
@@ -48,16 +48,12 @@ def gated_model(**fields: Any) -> PreTrainedModel:
 def swiglu_rival(config_class: Any, **fields: Any) -> PreTrainedModel:
     """Its wider MLPs make up for the parameters of our kernels."""
     fields |= {"intermediate_size": 472, "num_key_value_heads": HEADS, "tie_word_embeddings": True}
-    fields.setdefault("initializer_range", 0.05)  # as ours, and better than their own
+    fields["initializer_range"] = 0.05  # as ours, and better than their own
     return AutoModelForCausalLM.from_config(config_class(**SIZES, **fields, pad_token_id=None, use_cache=False))
 
 
-def lfm2_model(**fields: Any) -> PreTrainedModel:
-    return swiglu_rival(Lfm2Config, full_attn_idxs=[1], block_auto_adjust_ff_dim=False, **fields)
-
-
-def gpt2_model(config_class: Any = GPT2Config, **fields: int) -> PreTrainedModel:
-    config = config_class(
+def gpt2_model() -> PreTrainedModel:
+    config = GPT2Config(
         vocab_size=256,
         n_positions=LENGTH,
         n_embd=WIDTH,
@@ -65,7 +61,6 @@ def gpt2_model(config_class: Any = GPT2Config, **fields: int) -> PreTrainedModel
         n_head=HEADS,
         bos_token_id=0,
         eos_token_id=0,
-        **fields,
     )
     config.resid_pdrop = config.embd_pdrop = config.attn_pdrop = 0.0  # ours has no dropout either
     return AutoModelForCausalLM.from_config(config)
@@ -73,17 +68,12 @@ def gpt2_model(config_class: Any = GPT2Config, **fields: int) -> PreTrainedModel
 
 MODELS: dict[str, Callable[[], PreTrainedModel]] = {
     "gated": gated_model,
-    "lfm2": lfm2_model,
+    "lfm2": functools.partial(swiglu_rival, Lfm2Config, full_attn_idxs=[1], block_auto_adjust_ff_dim=False),
     "llama": functools.partial(swiglu_rival, LlamaConfig),
-    "lfm2-0.02": functools.partial(lfm2_model, initializer_range=0.02),
-    "gated-0.02": functools.partial(gated_model, initializer_range=0.02),
-    "gated-geometric": functools.partial(gated_model, kernel_init="geometric"),
-    "gated-gelu": functools.partial(gated_model, mlp_type="gelu", intermediate_size=576, norm_type="layer"),
     "gated-4-taps": functools.partial(gated_model, kernel_length=4),
     "long-conv": functools.partial(long_conv_model, attention_layers=[1]),
     "hyena": functools.partial(long_conv_model, block_type="hyena"),
     "gpt2": gpt2_model,
-    "butterfly": functools.partial(gpt2_model, ButterflyGPT2Config, butterfly_block_size=32),
 }
 
 
