@@ -7,7 +7,7 @@ import torch
 import transformers
 from PIL import Image
 
-from hf_longconv import LongConvForSequenceClassification, cli
+from hf_longconv import LongConvFMRIForPreTraining, LongConvForSequenceClassification, cli
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.inference import batches
 from support import hyenadna
@@ -125,14 +125,26 @@ def test_a_forecast_is_the_one_that_training_leaves(tmp_path, capsys):
     assert capsys.readouterr().out.split() == (tmp_path / "model" / "forecast.csv").read_text().split()
 
 
-def test_fmri_runs_are_continued_and_embedded(tmp_path):
+def test_fmri_runs_are_continued_from_their_end_and_embedded_whole(tmp_path):
     numpy.save("runs.npy", numpy.random.default_rng(0).normal(size=(100, 3)))
     reading = {"run_length": 20, "sampling_interval": 2}
-    train("fmri", tmp_path / "model", train_file="runs.npy", max_steps=2, **reading)
+    train("fmri", tmp_path / "model", train_file="runs.npy", max_steps=2, max_position_embeddings=15, **reading)
     run("predict", "model", "runs.npy", "--output", "out.csv", *as_flags(reading))
     run("embed", "model", "runs.npy", "--output", "out.npy", *as_flags(reading))
-    assert read("out.csv").shape == (5, 1 + 3)
-    assert numpy.load("out.npy").shape == (5, 32)
+
+    model = LongConvFMRIForPreTraining.from_pretrained("model").requires_grad_(False)
+    runs = torch.from_numpy(numpy.load("runs.npy")).float().view(5, 20, 3)
+    runs = (runs - runs.mean(1, keepdim=True)) / runs.std(1, keepdim=True, correction=0)
+    states = torch.cat([model.base_model(part, 2)[0] for part in runs.split(15, 1)], 1)
+    following = read("out.csv").drop(columns="run").to_numpy(float)
+    assert following == pytest.approx(model(runs[:, 5:], 2)[0][:, -1].numpy(), abs=1e-5)
+    assert numpy.load("out.npy") == pytest.approx(states.mean(1).numpy(), abs=1e-5)
+
+
+def test_generate_prints_no_command_to_the_terminal(capsys):
+    saved("model")
+    run("generate", "model", "a\x1b[2J\tb\n", "--max_new_tokens", 1)
+    assert capsys.readouterr().out.startswith("a\ufffd[2J\tb\n")
 
 
 @pytest.mark.parametrize("temperature", [0, 1e-40])

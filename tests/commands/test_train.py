@@ -6,10 +6,13 @@ import subprocess
 import sys
 
 import numpy
+import pandas
 import pytest
 from accelerate.state import AcceleratorState
 
 from hf_longconv import cli
+from hf_longconv.data.series.csv_series import Series
+from hf_longconv.data.series.season import season_of
 from hf_longconv.training.scripts import SCRIPTS
 from support.formats import FOLDER, write_data
 from support.scripts import TINY_LM, as_flags, losses, results, train, weights, write_reviews
@@ -88,6 +91,11 @@ def test_the_log_says_when_a_model_has_not_beaten_its_baseline(tmp_path, capsys)
     run = train("language_modeling", tmp_path / "out", train_file=tmp_path / "noise.txt", max_steps=1)
     assert run["eval_unigram_perplexity"] == pytest.approx(0.75**-0.75 * 0.25**-0.25, rel=0.04)
     assert "HAS NOT BEATEN the unigram baseline" in capsys.readouterr().out
+
+
+def test_a_week_of_working_days_is_five_steps():
+    days = pandas.bdate_range("2024-01-01", periods=100)
+    assert season_of(Series(["y"], numpy.zeros((100, 1)), "day", days), 100) == 5
 
 
 @pytest.mark.parametrize(("step", "season"), [("h", 24), ("D", 7), ("M", 12), (None, 17)])

@@ -186,3 +186,4 @@ def test_the_draw_leaves_every_class_in_training_and_is_otherwise_the_plain_one(
     assert {labels[index] for index in kept} == set(labels)
     plain = draw_held_out(len(labels), percentage)
     assert ((kept, held) == plain) == ({labels[index] for index in plain[0]} == set(labels))
+    assert len(held) == max(1, len(plain[1]) - len(set(labels) - {labels[index] for index in plain[0]}))

@@ -110,6 +110,14 @@ def test_a_generated_card_is_replaced_until_it_is_edited(tmp_path, hub, repo_id,
     assert hub.files(repo_id)["README.md"] == edited
 
 
+def test_the_empty_form_is_the_users_once_it_has_their_licence(hub, repo_id):
+    byte_tokenizer().push_to_hub(repo_id)
+    licensed = hub.files(repo_id)["README.md"].replace(b"---\n", b"---\nlicense: mit\n", 1)
+    put_card(repo_id, licensed)
+    tiny_model().push_to_hub(repo_id)
+    assert hub.files(repo_id)["README.md"] == licensed
+
+
 def test_a_users_card_on_a_branch_is_kept(tmp_path, hub, repo_id):
     tiny_model().push_to_hub(repo_id)
     create_branch(repo_id, branch="next")

@@ -32,6 +32,17 @@ def test_cropping_takes_back_padding_too(model):
     assert_close(logits[:, -3:], model(ids, attention_mask=mask).logits[:, -3:])
 
 
+def test_reordered_rows_are_cropped_by_their_own_padding(model):
+    ids, mask = tokens(2, 14), torch.ones(2, 14, dtype=torch.long)
+    mask[0, 7:10] = 0
+    cache = model(ids[:, :12], attention_mask=mask[:, :12]).cache
+    cache.reorder_cache(torch.tensor([1, 0]))
+    cache.crop(-6)
+    ids, mask = ids.flip(0), mask.flip(0)
+    logits = model(ids[:, 6:], attention_mask=mask, cache=cache).logits
+    assert_close(logits[:, -3:], model(ids, attention_mask=mask).logits[:, -3:])
+
+
 def test_cropping_further_than_the_kernel_needs_recording(model):
     ids = tokens(1, 100)
     cache = model(ids).cache
@@ -62,6 +73,16 @@ def test_a_warm_cache_keeps_nothing_made_from_an_old_kernel():
     model, ids = tiny_model(num_hidden_layers=1), tokens(1, 12)
     cache = model(ids[:, :11]).cache
     model.model.layers[0].mixer.value_conv.kernel.normal_(0, 0.25)  # no stored input depends on this one
+    assert_close(model(ids[:, 11:], cache=cache).logits, model(ids).logits[:, 11:])
+
+
+@pytest.mark.parametrize(("field", "value"), [("squash", 0.2), ("smooth_width", 2), ("smooth_domain", "frequency")])
+@torch.no_grad()
+def test_a_step_follows_a_change_of_the_regularisation(field, value):
+    model, ids = tiny_model(num_hidden_layers=1, block_type="gated", smooth_width=1), tokens(1, 12)
+    cache = model(ids[:, :10]).cache
+    model(ids[:, 10:11], cache=cache)  # opens an epoch
+    setattr(model.config, field, value)
     assert_close(model(ids[:, 11:], cache=cache).logits, model(ids).logits[:, 11:])
 
 

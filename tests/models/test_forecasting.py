@@ -79,6 +79,12 @@ def test_a_fresh_model_repeats_the_last_observed_value():
     assert model(torch.tensor([[[4.0], [7.0], [math.nan]]])).prediction_outputs.flatten().tolist() == [7] * 5
 
 
+@pytest.mark.parametrize("scaling", SCALINGS)
+def test_a_window_with_nothing_observed_is_centred_on_the_series_mean(scaling):
+    model = forecaster(scaling=scaling, series_mean=[500], series_std=[10])
+    assert model(torch.full((1, 4, 1), math.nan)).loc.item() == 500
+
+
 def test_shapes_that_would_broadcast_are_refused():
     with pytest.raises(ValueError, match="`past_values`"):
         forecaster(series_mean=[0, 0], series_std=[1, 1])(torch.zeros(1, 4, 1))

@@ -32,8 +32,9 @@ def test_pieces_give_what_the_whole_gives_and_leave_the_same_cache(monkeypatch, 
         assert_close(model(ids[:, length:], mask, cache=output.cache)[0], expected[1], atol=1e-5, rtol=1e-4)
 
 
+@pytest.mark.parametrize("register", ["register_forward_hook", "register_forward_pre_hook"])
 @torch.no_grad()
-def test_a_hook_and_a_users_own_mixer_get_the_whole_length(monkeypatch):
+def test_a_hook_and_a_users_own_mixer_get_the_whole_length(monkeypatch, register):
     monkeypatch.setattr("hf_longconv.layers.pieces.CPU_POSITIONS", 5)
     model, lengths = tiny_model(LongConvModel, attention_layers=[]).eval(), []
 
@@ -42,7 +43,7 @@ def test_a_hook_and_a_users_own_mixer_get_the_whole_length(monkeypatch):
             lengths.append(hidden_states.shape[1])
             return super().forward(hidden_states, *others)
 
-    model.layers[0].mlp.register_forward_hook(lambda _, inputs, output: lengths.append(output.shape[1]))
+    getattr(model.layers[0].mlp, register)(lambda _, inputs, *output: lengths.append(inputs[0].shape[1]))
     model.layers[1].mixer.__class__ = Own
     model(tokens(2, 12))
     assert lengths == [12, 12]

@@ -160,9 +160,10 @@ def test_empty_input(conv, shape):
         assert torch.equal(grad, torch.zeros_like(operands[name])), name
 
 
+@pytest.mark.parametrize("taps", [3, 30])
 @pytest.mark.parametrize("name", ["u", "k", *OPTIONAL])
-def test_one_gradient_alone(conv, name):
-    operands = random_operands(2, 5, 30)
+def test_one_gradient_alone(conv, name, taps):
+    operands = random_operands(2, 5, 30, taps)
     grad_y = torch.randn_like(operands["u"])
     actual = values_and_gradients(lambda **leaf: conv(**operands | leaf), {name: operands[name]}, grad_y)
     assert relative_error(actual[name], exact_values_and_gradients(operands, grad_y)[name]) < conv.tolerance()

@@ -100,6 +100,12 @@ def test_long_channels_last_rows_are_staged(cpu_conv, set_threads, wanted):
     assert all(relative_error(actual[name], expected[name]) < 1e-5 for name in expected)
 
 
+def test_a_staged_row_does_not_wrap_around_when_the_future_reaches_further(cpu_conv, set_threads):
+    set_threads(2)
+    assert planner.make_plan(planner.Problem(1, 32, 8192, 20, 8000, False, False), 8, 2).staged
+    assert_matches_float64_fft(cpu_conv, random_operands(1, 32, 8192, taps=20, future_taps=8000))
+
+
 @pytest.mark.parametrize("taps", [8, 256])
 def test_the_workspace_of_a_short_kernel_does_not_grow_with_the_length(taps):
     short, long = (planner.make_plan(planner.Problem(4, 256, n, taps, 0, False, False), 8, 2) for n in (2**14, 2**20))
@@ -113,6 +119,7 @@ def test_a_tail_of_zeros_is_left_out_but_still_gets_gradients(cpu_conv, live, dt
     operands = random_operands(2, 3, 400, dtype=dtype)
     operands["k"][:, live:] = operands["k"][::2, live // 2 :] = operands["k_future"][:, 2:] = -0.0
     assert_matches_float64_fft(cpu_conv, operands)
+    assert_matches_float64_fft(cpu_conv, {name: operands[name] for name in ("u", "k")})
     short = {"k": operands["k"][:, : max(1, live)], "k_future": operands["k_future"][:, :2]}
     assert torch.equal(cpu_conv(**operands), cpu_conv(**operands | short))
 

@@ -232,7 +232,7 @@ def test_metrics_on_cases_worked_by_hand():
     logits = [[2, 1, 0], [2, 1, 0], [0, 1, 0], [-1, 2, -1]]
     single = metrics.SingleLabel().compute(predictions=logits, references=[[0], [1], [1], [1]])
     assert single == pytest.approx({"accuracy": 3 / 4, "macro_f1": (2 / 3 + 4 / 5) / 2})
-    multiple = metrics.MultiLabel().compute(predictions=logits[1:3], references=[[1, 1, 0], [0, 0, 1]])
+    multiple = metrics.MultiLabel().compute(predictions=[[2, 0.1, -0.1], [-1, 1, 0]], references=[[1, 1, 0], [0, 0, 1]])
     assert multiple == pytest.approx({"accuracy": 1 / 2, "macro_f1": (1 + 2 / 3 + 0) / 3})
     assert metrics.Regression().compute(predictions=[[1], [5]], references=[[2], [2]]) == {"mse": 5, "mae": 2}
 
