@@ -7,7 +7,7 @@ import numpy
 import pandas
 import pytest
 from datasets import Dataset
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -178,6 +178,7 @@ def test_a_class_that_may_be_none_warns(odd, message):
         infer_labels({"train": [["news"], ["sport"], [odd]] * 2}, None, None)
 
 
+@example(list("aabbccddeeffgghh"), 50)  # the plain draw takes both examples of a class
 @given(st.lists(st.sampled_from("aaabbbcde"), min_size=6, max_size=30), st.sampled_from([1, 10, 50]))
 def test_the_draw_leaves_every_class_in_training_and_is_otherwise_the_plain_one(labels, percentage):
     kept, held = draw_held_out(len(labels), percentage, labels)
