@@ -13,6 +13,7 @@ import pytest
 import transformers
 
 from hf_longconv import cli, transformers_internals
+from support.processes import run_python
 
 PACKAGES = ["flashbutterfly", "flashbutterfly.butterfly", "hf_longconv", "hf_longconv.convert"]
 COMMANDS = [
@@ -80,6 +81,10 @@ def test_names_signatures_fields_and_flags_are_as_promised():
 def test_the_page_lists_every_name():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name, _ in public_values() if f"`{name.partition('.')[2]}`" not in page] == []
+
+
+def test_the_butterfly_product_comes_with_a_bare_import():
+    run_python("import flashbutterfly; flashbutterfly.butterfly.block_product")
 
 
 def test_transformers_private_names_are_imported_in_one_module():

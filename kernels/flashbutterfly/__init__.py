@@ -1,5 +1,6 @@
 """FlashButterfly: fast long convolutions for PyTorch."""
 
+from flashbutterfly import butterfly as butterfly
 from flashbutterfly.backends import BACKENDS, backend_status
 from flashbutterfly.conv import long_conv
 from flashbutterfly.fallback import BackendUnavailableError

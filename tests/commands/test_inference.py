@@ -165,6 +165,7 @@ def test_generate_continues_the_prompt_as_the_model_does(capsys, temperature):
         ("predict model kept.csv", "'prediction' already"),
         ("predict model broken.jsonl --output kept.csv", "line 8"),
         ("predict model missing.csv --output kept.csv", "missing.csv"),
+        ("predict runs/1/model new.csv", "runs/1/model is no folder here"),
         ("embed model new.csv --output kept.csv", "must end in .npy"),
         ("generate model Once", "no causal language model"),
     ],

@@ -67,6 +67,16 @@ def test_imdbs_own_folders(tmp_path):
     assert sorted((*row["labels"], *row["texts"]) for row in rows) == [("neg", "A neg review"), ("pos", "A pos review")]
 
 
+@pytest.mark.parametrize("is_archive", [False, True])
+@pytest.mark.parametrize(("name", "asked", "meant"), [("0.png", "text", "image"), ("0.txt", "image", "text")])
+def test_class_folders_of_the_other_kind_name_the_flag(tmp_path, name, asked, meant, is_archive):
+    (tmp_path / "all" / "cat").mkdir(parents=True)
+    (tmp_path / "all" / "cat" / name).write_text("never opened")
+    path = shutil.make_archive(tmp_path / "all", "gztar", tmp_path / "all") if is_archive else tmp_path / "all"
+    with pytest.raises(ValueError, match=f"pass --task {meant}"):
+        load_splits(Source(asked, train_file=path))
+
+
 def test_validation_is_a_seeded_sample_and_a_changed_file_is_read_again(tmp_path):
     path = tmp_path / "sorted.csv"
     for word in ("old", "new"):

@@ -10,13 +10,14 @@ from PIL import Image
 from transformers import AutoImageProcessor, AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
 import classification
+import language_modeling
 from hf_longconv import LongConvForSequenceClassification
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.training import checkpoints, metrics
 from support.lra import generate, pictures, publish, write_retrieval
 from support.model_checks import run_card_snippet
 from support.models import tiny_model
-from support.scripts import losses, run_script, weights
+from support.scripts import TINY_LM, losses, run_script, weights
 
 RECIPES = Path(classification.__file__).parent / "recipes" / "classification"
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "kernel_length": 16}
@@ -235,6 +236,18 @@ def test_metrics_on_cases_worked_by_hand():
     multiple = metrics.MultiLabel().compute(predictions=[[2, 0.1, -0.1], [-1, 1, 0]], references=[[1, 1, 0], [0, 0, 1]])
     assert multiple == pytest.approx({"accuracy": 1 / 2, "macro_f1": (1 + 2 / 3 + 0) / 3})
     assert metrics.Regression().compute(predictions=[[1], [5]], references=[[2], [2]]) == {"mse": 5, "mae": 2}
+
+
+def test_another_tasks_run_is_named_and_left(tmp_path, reviews):
+    run(tmp_path / "out", train_file=reviews)
+    (tmp_path / "book.txt").write_text("A line of a book.\n" * 200)
+    with pytest.raises(ValueError, match="holds a LongConvForSequenceClassification, and this run trains a"):
+        run_script(language_modeling, tmp_path / "out", train_file=tmp_path / "book.txt", **TINY_LM)
+
+
+def test_a_small_test_split_gets_advice_that_enlarges_it(tmp_path, reviews):
+    with pytest.warns(UserWarning, match=r"test data has only 1 row,.*--test_file$"):
+        run(tmp_path / "out", train_file=reviews, test_file=reviews, max_eval_samples=1)
 
 
 def test_other_labels_neither_resume_a_run_nor_score_its_model(tmp_path, reviews):

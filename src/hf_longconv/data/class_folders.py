@@ -32,6 +32,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
 
 
 def read_class_folders(root: Path, images: bool, encoding: str | None) -> Iterator[Example]:
+    name = None
     for name, content in read_files(root, images):
         if name.parts[0].casefold() in _SPLIT_NAMES:
             raise ValueError(f"{root} holds the split {name.parts[0]!r} where a class should be; pass it as --data_dir")
@@ -39,6 +40,9 @@ def read_class_folders(root: Path, images: bool, encoding: str | None) -> Iterat
             yield image_example(content, str(root / name), [name.parts[0]])
         else:
             yield {"texts": [decode(content, str(root / name), encoding)], "labels": [name.parts[0]]}
+    if name is None and any(read_files(root, not images)):
+        found, task = ("texts, and no images", "text") if images else ("images, and no texts", "image")
+        raise ValueError(f"{root} holds {found}; pass --task {task}")
 
 
 def _is_example(name: PurePath, suffixes: Container[str]) -> bool:

@@ -42,7 +42,12 @@ def saved_fields(source: str) -> dict[str, Any]:
         path / "config.json"
     ).is_file():
         raise FileNotFoundError(f"{source} is not a folder that holds a config.json")
-    return LongConvConfig.get_config_dict(source)[0]
+    try:
+        return LongConvConfig.get_config_dict(source)[0]
+    except OSError as error:
+        if path.exists():
+            raise
+        raise OSError(f"{source} is no folder here, and did not load as a Hub id: {error}") from error
 
 
 def saved_config(config_class: Any, source: str, fields: dict[str, Any]) -> Any:

@@ -45,7 +45,7 @@ def make_accelerator(optimization: Optimization, options: Housekeeping) -> Accel
     if accelerator.mixed_precision == "fp16" and accelerator.device.type == "cpu":
         raise ValueError("--mixed_precision fp16 does nothing on a CPU; use bf16")
     if missing := trackers - {"all", *map(str, accelerator.log_with)}:
-        raise ValueError(f"--report_to {missing.pop()} needs a package that is not installed")
+        raise ValueError(f"--report_to {missing.pop()} needs that tracker's package; install it with pip")
     return accelerator
 
 

@@ -203,10 +203,11 @@ def _warn_of_small_splits(task: Task) -> None:
     for split in task.splits.keys() - {"train"}:
         count, unit = task.scored(split)
         if count < _FEWEST_SCORED[unit]:
-            warnings.warn(
-                f"the {split} data has only {count:,} {unit}, too few to judge a model by. {task.enlarging}",
-                stacklevel=1,
-            )
+            amount = f"{count:,} {unit.removesuffix('s') if count == 1 else unit}"
+            advice = task.enlarging.format(split=split)
+            if split == "validation" and hasattr(task.options, "validation_split_percentage"):
+                advice += " or, if it is held out of the training data, raise --validation_split_percentage"
+            warnings.warn(f"the {split} data has only {amount}, too few to judge a model by. {advice}", stacklevel=1)
 
 
 def _named(split: str, scores: dict[str, float]) -> dict[str, float]:

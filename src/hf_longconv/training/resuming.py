@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_longconv.models.checked_config import CheckedConfig
+from hf_longconv.models.pretrained import saved_fields
 from hf_longconv.training.model_flags import config_fields
 from hf_longconv.training.options import Optimization
 from hf_longconv.training.task import Task
@@ -37,6 +38,9 @@ def check_same_run(path: Path, saved: dict[str, Any], now: dict[str, Any], task:
     changed = {name: value for name, value in saved.items() if name not in _NO_EFFECT and now.get(name) != value}
     if not changed:
         return
+    heads, head = saved_fields(str(path)).get("architectures"), type(task.model).__name__
+    if "model_type" not in changed and heads and head not in heads:
+        raise ValueError(f"{path} holds a {heads[0]}, and this run trains a {head}; choose another --output_dir")
     flags = {*fields, *vars(run)}
     others = [name for name in changed if name not in flags]
     named = ["model_type"] if "model_type" in changed else others or list(changed)

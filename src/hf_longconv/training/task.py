@@ -30,7 +30,7 @@ class Task(abc.ABC):
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix
     outputs: ClassVar[tuple[str, ...]] = ()  # the files of `write_outputs`
-    enlarging: ClassVar[str] = "Raise --validation_split_percentage, or pass more as --validation_file or --test_file"
+    enlarging: ClassVar[str] = "Pass more as --{split}_file"
 
     def scored(self, split: str) -> tuple[int, str]:
         """How much a held-out split holds, and of what."""
