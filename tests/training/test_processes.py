@@ -130,6 +130,20 @@ def test_a_folder_that_one_process_cannot_see_is_refused_at_the_start(tmp_path):
     assert list(tmp_path.glob("machine-*/*")) == []
 
 
+def test_a_process_that_dies_as_it_exits_does_not_cost_the_model(tmp_path):
+    (tmp_path / "y.csv").write_text("t,y\n" + "".join(f"{t},{t % 3}\n" for t in range(300)))
+    (tmp_path / "script.py").write_text(
+        f"import os, sys, time\nsys.path.insert(0, {str(EXAMPLES)!r})\nimport forecasting\n"
+        "from hf_longconv.training import results\nsave = results.save_model\n"
+        "results.save_model = lambda *arguments: (time.sleep(3), save(*arguments))\n"
+        "forecasting.main(sys.argv[1:])\nos._exit(int(os.environ['RANK']))"
+    )
+    flags = {"train_file": tmp_path / "y.csv", "hidden_size": 8, "prediction_length": 3, "max_steps": 1}
+    launch("one_node", tmp_path / "script.py", tmp_path / "out", flags).communicate(timeout=300)
+    assert results(tmp_path / "out")["steps"] == 1
+    assert weights(tmp_path / "out")
+
+
 def test_slurm_gives_each_node_its_cores_and_stops_all_if_one_fails(tmp_path):
     for name, script in {"scontrol": "echo first", "srun": 'echo "$@"'}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")

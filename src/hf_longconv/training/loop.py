@@ -77,8 +77,11 @@ class Loop:
                 results.save_model(self.folder, task, run, progress.history, repo_id)
             task.write_outputs(self.folder)
             results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})
-            if repo_id is not None:
-                results.upload(self.folder, repo_id)
+        # A process that exits straight after a gather can abort, as Gloo's threads still free its tensors, and the
+        # launcher then stops the one that is saving. The upload comes later, for it may outlast a barrier's timeout.
+        accelerator.wait_for_everyone()
+        if repo_id is not None:
+            results.upload(self.folder, repo_id)
         accelerator.log(scores, progress.step)
         say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}")
         for split, own in by_split.items():
