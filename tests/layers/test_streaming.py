@@ -38,7 +38,7 @@ def test_any_history_equals_the_direct_convolution(taps, actions):
             state.select_rows(lambda rows: rows.flip(0))
         elif action == "take back":
             count = min(count, x.shape[1])
-            if count and state.can_take_back(count):
+            if count and state.can_take_back(count, x.shape[1]):
                 state.take_back(count, None if real[:, -count:].all() else real[:, -count:])
                 x, real = x[:, :-count], real[:, :-count]
         else:

@@ -107,5 +107,4 @@ class Convolution(nn.Module):
         if torch.is_grad_enabled() or is_recorded() or (self.training and settings.kernel_dropout):
             return None
         writes = sum(own._version for own in self._parameters.values() if own is not None and not own.is_inference())
-        # A tensor made in inference mode cannot be written outside it.
-        return writes, settings.squash, settings.smooth_width, settings.smooth_domain, torch.is_inference_mode_enabled()
+        return writes, settings.squash, settings.smooth_width, settings.smooth_domain

@@ -1,15 +1,13 @@
 """The Hyena mixer of order 2 (Poli et al. 2023)."""
 
-from collections.abc import Callable, Sequence
-
 import torch
 from torch import Tensor, nn
 
 from hf_longconv.layers.convolution import Convolution, ConvSettings
 from hf_longconv.layers.implicit_conv import FilterSettings, ImplicitConv
 from hf_longconv.layers.layout import Layout
+from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
-from hf_longconv.layers.pieces import several_in_pieces
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.layers.streaming import ConvState
 
@@ -43,10 +41,11 @@ class ShortConv(Convolution):
         return [self.weight[:, 0].flip(1)]
 
 
-class Hyena(nn.Module):
+class Hyena(GatedMixer):
     """`out(q * long_conv(g * v))`, where `q, g, v = short_conv(in(x))`"""
 
     convolutions = 2
+    lookback = SHORT_TAPS - 1
 
     def __init__(self, width: int, settings: FilterSettings) -> None:
         super().__init__()
@@ -55,29 +54,11 @@ class Hyena(nn.Module):
         self.long_conv = ImplicitConv(width, settings)
         self.out_proj = nn.Linear(width, width)
 
-    def forward(
-        self, hidden_states: Tensor, layout: Layout | None = None, states: Sequence[ConvState] | None = None
-    ) -> Tensor:
-        short_state, long_state = states or (None, None)
-        query, gate, value = convolve(self.short_conv, self.in_proj(hidden_states), layout, short_state).chunk(3, 2)
-        return self.out_proj(convolve(self.long_conv, value, layout, long_state, in_gate=gate, out_gate=query))
+    def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
+        state = states[0] if states else None
+        query, gate, value = convolve(self.short_conv, self.in_proj(hidden_states), layout, state).chunk(3, 2)
+        return Projections(value, gate, [query])
 
-    def mix_in_pieces(
-        self, hidden_states: Tensor, norm: Callable[[Tensor], Tensor], states: Sequence[ConvState] | None
-    ) -> Tensor:
-        """What `forward` gives `out_proj`, on `norm(hidden_states)`, for a first call with no padding or gradients.
-
-        The inner gate is applied to each piece, which saves keeping it whole.
-        """
-        short_state, long_state = states or (None, None)
-        length = hidden_states.shape[1]
-
-        def between(start: int, stop: int) -> tuple[Tensor, Tensor]:
-            before = min(start, SHORT_TAPS - 1)
-            projected = self.in_proj(norm(hidden_states[:, start - before : stop]))
-            shortened = self.short_conv(projected, None, short_state if stop == length else None)
-            query, gate, value = shortened[:, before:].chunk(3, 2)
-            return query, gate * value
-
-        query, x = several_in_pieces(between, length, hidden_states.device)
-        return self.long_conv(x, None, long_state, out_gate=query)
+    def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:
+        value, gate, (query,) = projections
+        return convolve(self.long_conv, value, layout, states[1] if states else None, in_gate=gate, out_gate=query)

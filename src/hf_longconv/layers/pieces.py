@@ -1,5 +1,6 @@
 """Runs position-wise work on a long input a piece at a time, so that what it makes on the way stays in the cache."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -20,11 +21,12 @@ def may_cut() -> bool:
     return not (torch.is_grad_enabled() or is_recorded())
 
 
-def pieces(length: int, device: torch.device) -> list[tuple[int, int]]:
+def pieces(length: int, device: torch.device, last: int = 0) -> list[tuple[int, int]]:
+    """The start and the stop of each piece. The final one has at least `last` positions, if there are so many."""
     if not may_cut():
         return [(0, length)]
     size = CPU_POSITIONS if device.type == "cpu" else GPU_POSITIONS
-    return [(start, min(start + size, length)) for start in range(0, length, size)]
+    return list(itertools.pairwise([0, *range(size, length - max(1, last) + 1, size), length]))
 
 
 def in_pieces(between: Callable[[int, int], Tensor], length: int, device: torch.device, axis: int = 1) -> Tensor:
@@ -33,9 +35,9 @@ def in_pieces(between: Callable[[int, int], Tensor], length: int, device: torch.
 
 
 def several_in_pieces(
-    between: Callable[[int, int], Sequence[Tensor]], length: int, device: torch.device, axis: int = 1
+    between: Callable[[int, int], Sequence[Tensor]], length: int, device: torch.device, axis: int = 1, last: int = 0
 ) -> Sequence[Tensor]:
-    first, *others = pieces(length, device)
+    first, *others = pieces(length, device, last)
     parts = between(*first)
     if not others:
         return parts

@@ -73,7 +73,6 @@ class ConvState:
         self._end = 0
         self._epoch: _Epoch | None = None
         self._kernel_length = 0
-        self._has_forgotten = False
         self.undoable = 0  # `take_back` must be able to undo this many inputs, those of the next call included
 
     def advance(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
@@ -83,7 +82,12 @@ class ConvState:
             raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {batch}")
         self._kernel_length = kernel.length
         history = min(self._end, kernel.length - 1)
-        if kernel.version is None or real is not None or count > max(1, history // _HISTORY_PER_STEP):
+        if (
+            kernel.version is None
+            or real is not None
+            or self._inputs is None
+            or count > max(1, history // _HISTORY_PER_STEP)
+        ):
             return self._open_epoch(x, real, kernel)
         if count == 1:
             return self._step(x, kernel)
@@ -97,8 +101,9 @@ class ConvState:
         self._kernel_length = kernel_length
         self._keep(x, x.shape[1])
 
-    def can_take_back(self, count: int) -> bool:
-        return not self._has_forgotten or self._end - count >= self._kernel_length - 1
+    def can_take_back(self, count: int, seen: int) -> bool:
+        """Whether it still holds what the kernel would reach, after `count` of all `seen` inputs are undone."""
+        return self._end == seen or self._end - count >= self._kernel_length - 1
 
     def take_back(self, count: int, real: Tensor | None) -> None:
         """Undoes the last `count` inputs, of which `real` marks those that were not padding."""
@@ -122,14 +127,14 @@ class ConvState:
     def _keep(self, inputs: Tensor, known: int) -> None:
         """Besides what the kernel reaches, as much again for `take_back`."""
         forgotten = max(0, known - self._kernel_length - max(self._kernel_length, self.undoable))
-        self._has_forgotten = self._has_forgotten or forgotten > 0
         self._inputs, self._end = inputs[:, forgotten:].clone() if forgotten else inputs, known - forgotten
 
     def _step(self, token: Tensor, kernel: Kernel) -> Tensor:
         epoch = self._epoch
-        if epoch is None or epoch.version != kernel.version or self._end == epoch.origin + epoch.length:
-            self._open_epoch(token[:, :0], None, kernel)
         assert self._inputs is not None
+        is_read_only = self._inputs.is_inference() and not torch.is_inference_mode_enabled()
+        if epoch is None or is_read_only or epoch.version != kernel.version or self._end == epoch.origin + epoch.length:
+            self._open_epoch(token[:, :0], None, kernel)
         assert self._epoch is not None
         self._inputs.narrow(1, self._end, 1).copy_(token)
         self._end += 1
@@ -143,7 +148,7 @@ class ConvState:
         known = past.shape[1] + x.shape[1]
         ahead = 0
         if kernel.version is not None:
-            ahead = max(_SHORTEST_EPOCH, min(known, kernel.length) // _HISTORY_PER_EPOCH)
+            ahead = max(_SHORTEST_EPOCH, min(known, max(kernel.length, self.undoable)) // _HISTORY_PER_EPOCH)
         inputs = torch.cat([past, x, x.new_zeros(len(x), ahead, x.shape[2])], 1)
         if real is not None:  # the new padding goes before the row's first input
             padding = functional.pad(~real, (past.shape[1], ahead))

@@ -10,8 +10,11 @@ from hf_longconv.layers.batch_norm import MaskedBatchNorm
 from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.gated import Gated
 from hf_longconv.layers.h3 import H3
-from hf_longconv.layers.hyena import Hyena
+from hf_longconv.layers.hyena import Hyena, ShortConv
+from hf_longconv.layers.implicit_conv import ImplicitConv
 from hf_longconv.layers.layout import Layout
+from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.layers.mixer import GatedMixer, project_in_pieces
 from hf_longconv.layers.pieces import gelu, in_pieces, pieces
 from hf_longconv.layers.s4 import S4
 from hf_longconv.models.longconv.attention import LongConvAttention
@@ -31,9 +34,10 @@ def make_norm(config: LongConvConfig) -> nn.Module:
 
 
 def apply_norm(norm: nn.Module, hidden_states: Tensor, layout: Layout | None) -> Tensor:
-    if isinstance(norm, nn.LayerNorm | nn.RMSNorm) or layout is None:
-        return norm(hidden_states)
-    return norm(hidden_states, layout.real)
+    """Only BatchNorm, which an adapter may have wrapped, needs to know the padding."""
+    if layout is not None and any(isinstance(part, MaskedBatchNorm) for part in norm.modules()):
+        return norm(hidden_states, layout.real)
+    return norm(hidden_states)
 
 
 class LongConvMLP(nn.Module):
@@ -50,14 +54,28 @@ class LongConvMLP(nn.Module):
         return self.down_proj(functional.silu(self.gate_proj(hidden_states)) * self.up_proj(hidden_states))
 
 
+_STOCK_MODULES = {
+    *_MIXERS.values(),
+    *(LongConv, ImplicitConv, ShortConv, LongConvMLP, SequenceDropout, nn.Linear, nn.LayerNorm, nn.RMSNorm),
+    *(nn.Identity, nn.Dropout, nn.ModuleDict, nn.ParameterDict),  # the parts of a LoRA layer
+}
+
+
+def _is_stock(module: nn.Module) -> bool:
+    """Whether we know all that a call of `module` does."""
+    is_plain_lora = type(module).__module__ == "peft.tuners.lora.layer" and not module.lora_variant
+    is_patched = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return (type(module) in _STOCK_MODULES or is_plain_lora) and not is_patched
+
+
 class LongConvBlock(GradientCheckpointingLayer):
     """GPT-2's pre-norm block, with a gated convolution or attention as its mixer."""
 
     def __init__(self, config: LongConvConfig, layer_idx: int) -> None:
         super().__init__()
-        self.layer_idx = layer_idx
+        self.layer_idx, self.kernel_length = layer_idx, config.kernel_length
         self.mixer_norm = make_norm(config)
-        self.mixer: LongConvAttention | H3 | Hyena | Gated
+        self.mixer: LongConvAttention | GatedMixer
         if layer_idx in (config.attention_layers or ()):
             self.mixer = LongConvAttention(config, layer_idx)
         else:
@@ -78,16 +96,21 @@ class LongConvBlock(GradientCheckpointingLayer):
         **kwargs: Any,
     ) -> Tensor:
         length, device = hidden_states.shape[1], hidden_states.device
-        is_whole = self.training or len(pieces(length, device)) == 1 or self._is_customised()
+        is_whole = len(pieces(length, device)) == 1 or not self._may_run_in_pieces()
         project = None
         if isinstance(self.mixer, LongConvAttention):
             mixed = self.mixer(self.mixer_norm(hidden_states), attention_mask, cache, **kwargs)[0]
         else:
-            states = conv_states(cache, self.layer_idx, self.mixer.convolutions, hidden_states, layout)
+            states = conv_states(
+                cache, self.layer_idx, self.mixer.convolutions, self.kernel_length, hidden_states, layout
+            )
             if is_whole or layout is not None or not all(state.is_empty() for state in states or ()):
                 mixed = self.mixer(self.mixer_norm(hidden_states), layout, states)
             else:
-                mixed, project = self.mixer.mix_in_pieces(hidden_states, self.mixer_norm, states), self.mixer.out_proj
+                mixed = self.mixer.mix(
+                    project_in_pieces(self.mixer, hidden_states, self.mixer_norm, states), None, states
+                )
+                project = self.mixer.out_proj
         if is_whole:
             return self._finish(hidden_states, mixed)
 
@@ -97,12 +120,14 @@ class LongConvBlock(GradientCheckpointingLayer):
 
         return in_pieces(finish_between, length, device)
 
-    def _is_customised(self) -> bool:
-        """A user's hook, or a mixer of their own, expects one call on the whole length. Attention always gets that."""
-        if type(self.mixer) not in (LongConvAttention, *_MIXERS.values()) or "forward" in vars(self.mixer):
-            return True
-        parts = (part for part in self.modules() if part is not self and not isinstance(part, LongConvAttention))
-        return any(part._forward_hooks or part._forward_pre_hooks for part in parts)
+    def _may_run_in_pieces(self) -> bool:
+        """False if the block holds any code of a user's, which may expect one call on the whole length."""
+        has_attention = isinstance(self.mixer, LongConvAttention)  # which gets the whole length anyway
+        stages = (stage for stage in self.children() if not (has_attention and stage is self.mixer))
+        has_global_hooks = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+        return not (self.training or has_global_hooks) and all(
+            _is_stock(part) and not part.training for stage in stages for part in stage.modules()
+        )
 
     def _finish(self, hidden_states: Tensor, mixed: Tensor) -> Tensor:
         hidden_states = hidden_states + self.dropout(mixed)
@@ -114,7 +139,7 @@ class LongConvS4Block(GradientCheckpointingLayer):
 
     def __init__(self, config: LongConvConfig, layer_idx: int) -> None:
         super().__init__()
-        self.layer_idx, self.prenorm = layer_idx, config.prenorm
+        self.layer_idx, self.kernel_length, self.prenorm = layer_idx, config.kernel_length, config.prenorm
         self.norm = make_norm(config)
         self.mixer = S4(
             config.hidden_size, cast(int, config.kernels_per_feature), config, make_dropout(config), config.conv_class
@@ -125,7 +150,7 @@ class LongConvS4Block(GradientCheckpointingLayer):
     def forward(
         self, hidden_states: Tensor, layout: Layout | None = None, cache: Cache | None = None, **_: Any
     ) -> Tensor:
-        states = conv_states(cache, self.layer_idx, self.mixer.convolutions, hidden_states, layout)
+        states = conv_states(cache, self.layer_idx, self.mixer.convolutions, self.kernel_length, hidden_states, layout)
         branch = apply_norm(self.norm, hidden_states, layout) if self.prenorm else hidden_states
         hidden_states = hidden_states + self.dropout(self.mixer(branch, layout, states))
         return hidden_states if self.prenorm else apply_norm(self.norm, hidden_states, layout)

@@ -13,6 +13,8 @@ from hf_longconv.layers.streaming import ConvState
 from hf_longconv.models.longconv.configuration import CONV_LAYER_TYPE, LongConvConfig
 from hf_longconv.transformers_internals import STATIC_LAYER_TYPE_MAPPING
 
+# Tokens. Hyena's short convolution is three times as wide as its long one, and would otherwise quadruple a long cache.
+_MOST_UNDOABLE = 4096
 _ONLY_DYNAMIC = "long convolutions need a plain `DynamicCache`: not a static, quantised or offloaded one"
 
 
@@ -32,7 +34,9 @@ class ConvCacheLayer(DynamicLayer):
         self._length = self._since_crop = 0
         self._real: Tensor | None = None  # the mask, up to the last call that brought padding
 
-    def states_for(self, convolutions: int, new_tokens: int, real: Tensor | None) -> list[ConvState]:
+    def states_for(
+        self, convolutions: int, kernel_length: int, new_tokens: int, real: Tensor | None
+    ) -> list[ConvState]:
         """Counts the new tokens, and returns the states that must now take them."""
         if real is not None:
             self._real = torch.cat([self._real_so_far(real), real], 1)
@@ -40,7 +44,7 @@ class ConvCacheLayer(DynamicLayer):
         self._since_crop += new_tokens
         self._states = self._states or [ConvState() for _ in range(convolutions)]
         for state in self._states:
-            state.undoable = self._since_crop if self.record_past else 0
+            state.undoable = max(min(kernel_length, _MOST_UNDOABLE), self._since_crop if self.record_past else 0)
         return self._states
 
     def get_seq_length(self) -> int:
@@ -54,7 +58,7 @@ class ConvCacheLayer(DynamicLayer):
         count, remaining = -tokens_to_remove, self._length + tokens_to_remove
         if remaining <= 0:
             return self.reset()
-        if not all(state.can_take_back(count) for state in self._states):
+        if not all(state.can_take_back(count, self._length) for state in self._states):
             raise ValueError(
                 f"cannot crop {count} tokens: the convolutions have dropped inputs that they would need again. "
                 "After `activate_past_recording()`, "
@@ -113,13 +117,20 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
 
 
 def conv_states(
-    cache: Cache | None, layer_idx: int, convolutions: int, hidden_states: Tensor, layout: Layout | None
+    cache: Cache | None,
+    layer_idx: int,
+    convolutions: int,
+    kernel_length: int,
+    hidden_states: Tensor,
+    layout: Layout | None,
 ) -> list[ConvState] | None:
     if cache is None:
         return None
     layer = cache.layers[layer_idx]
     assert isinstance(layer, ConvCacheLayer)
-    return layer.states_for(convolutions, hidden_states.shape[1], None if layout is None else layout.real)
+    return layer.states_for(
+        convolutions, kernel_length, hidden_states.shape[1], None if layout is None else layout.real
+    )
 
 
 class _NoStaticLayer:
