@@ -95,3 +95,22 @@ def test_shapes_that_would_broadcast_are_refused():
 def test_a_window_is_scaled_by_the_mean_and_deviation_of_its_observed_values():
     output = forecaster(scaling="std")(torch.tensor([[[4.0], [math.nan], [10.0]]]))
     assert (output.loc.item(), output.scale.item()) == pytest.approx((7, 3), rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e-4, 1e25])
+def test_standardised_windows_give_one_forecast_in_any_units(unit):
+    model = randomized(LongConvForForecasting(LongConvForecastConfig(hidden_size=8, num_hidden_layers=1)))
+    past = torch.randn(3, 24, 2)
+    past[1], past[2, :20] = 3.0, torch.nan
+    torch.testing.assert_close(model(past * unit)[0] / unit, model(past)[0], atol=1e-4, rtol=1e-4)
+    model(past.requires_grad_())[0].sum().backward()
+    assert past.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("scaling", ["std", "last", None])
+def test_a_row_of_some_series_gives_what_the_whole_row_gives(scaling):
+    units = {"series_mean": [0, 50, -3], "series_std": [1, 20, 0.1], "scaling": scaling}
+    model = randomized(LongConvForForecasting(LongConvForecastConfig(hidden_size=8, num_hidden_layers=1, **units)))
+    past, chosen = torch.randn(2, 24, 3), torch.tensor([[2], [1]])
+    own = chosen[:, None].expand(-1, 24, -1)
+    torch.testing.assert_close(model(past.gather(2, own), series_indices=chosen)[0], model(past)[0].gather(2, own))

@@ -246,3 +246,14 @@ def test_embeddings_can_be_dropped_alone():
     first, *_, last = model(ids, output_hidden_states=True).hidden_states
     assert (first == 0).float().mean().item() == pytest.approx(0.5, abs=0.05)
     assert_close(last, model.eval()(inputs_embeds=first).last_hidden_state)
+
+
+def test_a_regressor_gives_the_same_before_and_after_its_first_loss():
+    model, ids = (
+        tiny_model(LongConvForSequenceClassification, num_labels=1, target_mean=100, target_scale=10),
+        tokens(2, 8),
+    )
+    before = model(ids).logits
+    model(ids, labels=torch.tensor([90.0, 110.0]))
+    assert torch.equal(before, model(ids).logits)
+    assert ((before - 100).abs() < 50).all()

@@ -4,6 +4,7 @@ import logging
 import pytest
 import torch
 import transformers
+from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file
 from transformers import AutoModel, AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
@@ -13,6 +14,7 @@ import language_modeling
 from hf_longconv import cli
 from support.hyenadna import LENGTH, by_formula, publish, their_weights, write_folder
 from support.models import assert_close, reference_file
+from support.numerics import relative_error
 from support.scripts import run_script
 
 IDS = torch.randint(7, 12, (2, 40), generator=torch.Generator().manual_seed(0))
@@ -132,8 +134,6 @@ def test_the_tokenizer_is_theirs_with_a_mask_and_saves_with_no_code(source, tmp_
 def test_pipelines_and_the_plot(source, weights, tmp_path):
     features = pipeline("feature-extraction", source)("ACG", return_tensors=True)
     assert_close(features, by_formula(weights, torch.tensor([[7, 8, 9, 1]])))
-    (result,) = pipeline("text-generation", source)("ACG", max_new_tokens=3, add_special_tokens=False)
-    assert result["generated_text"].startswith("ACG")
     assert cli.main(["plot", source, "--output", str(tmp_path / "kernels.png")]) == 0
 
 
@@ -183,3 +183,68 @@ def test_the_language_script_scores_and_trains_on_fasta(tmp_path, source, weight
     (tmp_path / "chromosome.fa").write_text(">chr1\n" + ("ACGT" * 16 + "\n") * 160)
     results = run_script(language_modeling, tmp_path / "out", **flags, train_file=tmp_path / "chromosome.fa")
     assert (results["train_tokens"], results["eval_tokens"]) == (9216, 1024)
+
+
+def test_trained_weights_give_the_authors_states(caplog, monkeypatch):
+    expected = load_file(reference_file("hyenadna_trained.expected.safetensors"))
+    model = load_quietly(AutoModel, reference_file("hyenadna_trained"), caplog, monkeypatch)
+    for gradients in (True, False):  # whole, and in pieces
+        with torch.set_grad_enabled(gradients):
+            assert relative_error(model(expected["input_ids"])[0], expected["last_hidden_state"]) < 1e-5
+
+
+@pytest.mark.parametrize("trained_positions", [False, True])
+@pytest.mark.parametrize("route", ["config", "saved config", "no config.json", "state dict", "adapter"])
+def test_the_body_is_loaded_by_every_route(tmp_path, route, trained_positions):
+    weights = their_weights(trained_positions=trained_positions)
+    folder, kind = write_folder(tmp_path / "theirs", weights), hf_longconv.LongConvForCausalLM
+    first = kind.from_pretrained(folder)
+    first.config.save_pretrained(tmp_path / "config")
+    if route == "adapter":
+        get_peft_model(first, LoraConfig(target_modules=["in_proj"])).save_pretrained(tmp_path / "adapter")
+    if route == "no config.json":
+        (folder / "config.json").unlink()
+        first.generation_config.save_pretrained(folder)
+    source, options = {
+        "saved config": (folder, {"config": tmp_path / "config"}),
+        "state dict": (None, {"config": first.config, "state_dict": weights}),
+        "adapter": (tmp_path / "adapter", {}),
+    }.get(route, (folder, {"config": first.config}))
+    model = kind.from_pretrained(source, **options)
+    assert_close(model(IDS).logits, by_formula(weights, IDS) @ weights["lm_head.weight"].T)
+
+
+@pytest.mark.parametrize("resizing", [None, {}, {"pad_to_multiple_of": 8}], ids=["none", "exact", "padded"])
+def test_added_tokens_are_generated_and_the_rows_after_them_are_not(source, tmp_path, resizing):
+    model = AutoModelForCausalLM.from_pretrained(source)
+    model.generation_config.suppress_tokens.append(5)
+    if resizing is None:
+        model(ids := torch.tensor([[7, 12, 13]]), labels=ids)
+    else:
+        model.resize_token_embeddings(14, **resizing)
+    model.save_pretrained(tmp_path / "grown")
+    options = {"max_new_tokens": 1, "output_scores": True, "return_dict_in_generate": True}
+    (scores,) = AutoModelForCausalLM.from_pretrained(tmp_path / "grown").generate(IDS, **options).scores
+    assert scores[0].isfinite().nonzero().flatten().tolist() == [token for token in range(14) if token != 5]
+
+
+def test_the_pipeline_continues_a_prompt_with_no_end_of_text(source, tmp_path):
+    pipeline("text-generation", source).save_pretrained(tmp_path / "again")
+    for name in (source, str(tmp_path / "again")):
+        pipe, options = pipeline("text-generation", name), {"max_new_tokens": 5, "do_sample": False}
+        expected = pipe.model.generate(torch.tensor([[7, 8, 9]]), **options)[0].tolist()
+        assert pipe("ACG", return_tensors=True, **options)[0]["generated_token_ids"] == expected
+        asked = pipe("ACG", return_tensors=True, add_special_tokens=True, **options)
+        assert asked[0]["generated_token_ids"][:4] == [7, 8, 9, 1]
+
+
+@pytest.mark.parametrize("task", ["feature-extraction", "text-classification", "text-generation"])
+def test_lower_case_in_a_pipeline_gets_a_warning(source, tmp_path, task, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("transformers"), "propagate", True)
+    pipeline(task, source).save_pretrained(tmp_path / "again")
+    for name in (source, str(tmp_path / "again")):
+        pipe, options = pipeline(task, name), {"max_new_tokens": 1} if task == "text-generation" else {}
+        for text, warns in (("ACGT", False), ("acgt", True)):
+            caplog.clear()
+            pipe(text, **options)
+            assert ("lower-case" in caplog.text) == warns

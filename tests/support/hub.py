@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import PurePosixPath
 from urllib.parse import parse_qs, unquote, urlsplit
 
-import yaml
+from support.card_rules import card_errors
 
 REPO = r"(?P<repo>[^/]+/[^/]+)"
 
@@ -90,21 +90,19 @@ class Handler(BaseHTTPRequestHandler):
         self.reply({})
 
     def validate(self):
-        header = re.match(r"(?s)---\r?\n(.*?)\n---", json.loads(self.body)["content"])
-        try:
-            yaml.safe_load(header[1] if header else "")
-        except yaml.YAMLError as error:
-            return self.reply({"errors": [{"message": str(error)}]}, 400)
-        self.reply({})
+        errors = card_errors(json.loads(self.body)["content"])
+        self.reply({"errors": [{"message": error} for error in errors]}, 400 if errors else 200)
 
     def preupload(self, repo, revision):
         paths = [file["path"] for file in json.loads(self.body)["files"]]
         self.reply({"files": [{"path": path, "uploadMode": "regular", "shouldIgnore": False} for path in paths]})
 
     def commit(self, repo, revision):
-        for line in map(json.loads, self.body.splitlines()):
-            if line["key"] == "file":
-                self.server.files(repo, revision)[line["value"]["path"]] = base64.b64decode(line["value"]["content"])
+        added = (line["value"] for line in map(json.loads, self.body.splitlines()) if line["key"] == "file")
+        files = {file["path"]: base64.b64decode(file["content"]) for file in added}
+        if errors := card_errors(files.get("README.md", b"").decode(errors="replace")):
+            return self.reply({"error": "; ".join(errors)}, 400)
+        self.server.files(repo, revision).update(files)
         sha = self.server.head(repo, revision)
         self.reply({"commitUrl": f"{self.server.url}/{repo}/commit/{sha}", "commitOid": sha})
 

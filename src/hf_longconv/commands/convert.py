@@ -12,16 +12,18 @@ from hf_longconv import LongConvForCausalLM
 from hf_longconv.commands import output_folder
 from hf_longconv.common.options import whole_number
 from hf_longconv.convert.gpt2 import from_gpt2, load_gpt2
-from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference, suppress_padding_rows
+from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference
 from hf_longconv.convert.repair import REPAIR_STEPS
 from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, has_tokenizer, load_tokenizer
 from hf_longconv.data.text_files import read_text
+from hf_longconv.models.vocabulary import suppress_padding_rows
 
 _H3_FLAGS = ("num_attention_heads", "kernel_length", "squash")
 _GPT2_FLAGS = ("butterfly_block_size", "butterfly_rank", "repair_steps")
 _REPAIR_FLAGS = ("repair_steps", "encoding")
 _WEIGHT_SUFFIXES = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
 _REPAIR_ROWS, _REPAIR_LENGTH = 64, 256
+_REPAIR_CHARACTERS = 8192  # from which a row is taken
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,6 +102,9 @@ def _repair_rows(text: str, tokenizer: Any, length: int) -> Tensor:
     """Rows from all over the text."""
     if tokenizer is None:
         raise ValueError("--text needs a tokenizer, and the model has none; name one with --tokenizer_name")
+    if len(text) > _REPAIR_ROWS * _REPAIR_CHARACTERS:  # only excerpts are tokenised
+        starts = torch.linspace(0, len(text) - _REPAIR_CHARACTERS, _REPAIR_ROWS, dtype=torch.float64).long().tolist()
+        text = "".join(text[start : start + _REPAIR_CHARACTERS] for start in starts)
     tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
     if len(tokens) < length:
         raise ValueError(f"--text has {len(tokens)} tokens, and the repair needs at least {length}")

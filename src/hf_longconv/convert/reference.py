@@ -7,11 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from hf_longconv.common.wording import some_of
 from hf_longconv.convert.checkpoint_file import read_tensors
 from hf_longconv.convert.old_names import count_layers, modernize
 from hf_longconv.convert.state_space import diagonal_kernel, shift_kernel
 from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
 from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.vocabulary import suppress_padding_rows
 
 GPT2_VOCABULARY_SIZES = range(50257, 50305)  # the authors pad it to a multiple of 8, others to one of 64
 _GPT2_END_OF_TEXT = 50256
@@ -49,11 +51,6 @@ def from_reference(
     return model.eval()
 
 
-def suppress_padding_rows(model: LongConvForCausalLM, tokens: int) -> None:
-    """The rows that pad the vocabulary stand for no text."""
-    model.generation_config.suppress_tokens = list(range(tokens, model.config.vocab_size)) or None
-
-
 class _Source:
     """Hands out the checkpoint's tensors, and remembers which were asked for."""
 
@@ -80,8 +77,7 @@ class _Source:
 
     def require_all_used(self) -> None:
         if names := [f"`{name}`" for name in self._unused]:
-            more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-            raise ValueError(f"the checkpoint has unknown keys: {', '.join(names[:5])}{more}")
+            raise ValueError(f"the checkpoint has unknown keys: {some_of(names, 5)}")
 
 
 def _infer_config(source: _Source, heads: int | None, kernel_length: int | None, squash: float) -> LongConvConfig:

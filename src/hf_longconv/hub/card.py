@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from importlib import resources
+from pathlib import PurePath
 from typing import Any
 
 import transformers
@@ -13,6 +14,8 @@ from huggingface_hub import EvalResult, ModelCard, ModelCardData
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from hf_longconv.hub.card_ownership import sign
+from hf_longconv.hub.lineage import is_hub_id, lineage
+from hf_longconv.hub.sources import OLDEST_TRANSFORMERS
 
 _TAGS = ("hf-longconv", "arxiv:2302.06646")
 # For each Auto class, its pipeline and the source of an input for that.
@@ -52,9 +55,16 @@ def model_card(
     task, example = _PIPELINES.get(auto_class, (None, None))
     if getattr(model.config, "pair_head", False):
         example = '{"text": "Long convolutions", "text_pair": "State spaces"}'
+    elif example and getattr(model.config, "unk_token_id", None) is not None and ours:  # HyenaDNA's alphabet
+        example = example.replace("Long convolutions", "ACGTTGCA") + ", add_special_tokens=False" * model.can_generate()
     if model.main_input_name != "input_ids":
         task = None
-    datasets = list(run.datasets or run.dataset_ids)
+    datasets = list(run.datasets or (name if is_hub_id(name) else PurePath(name).name for name in run.dataset_ids))
+    run = dataclasses.replace(run, dataset_ids=list(filter(is_hub_id, run.dataset_ids)))
+    base = metadata.pop("base_model", None)
+    inherited = lineage(base or model.name_or_path or "", repo_id)
+    chosen = {name: value for name, value in metadata.items() if value is not None}
+    metadata = {name: x for name, x in inherited.items() if name == "base_model" or "license" not in chosen} | chosen
     data = ModelCardData(
         library_name="transformers",
         pipeline_tag=task,
@@ -75,6 +85,9 @@ def model_card(
         auto_class=auto_class,
         trust=", trust_remote_code=True" if ours else "",
         transformers_version=transformers.__version__,
+        oldest_transformers=OLDEST_TRANSFORMERS,
+        base_model=_as_text(inherited.get("base_model", "")),
+        base_licence=_as_text(inherited.get("license_name") or inherited.get("license", "")),
         repo_literal=repr(repo_id),
         architecture=architecture_table(model),
         training=_table("Setting", {"Data": ", ".join(datasets) or None, **run.settings}),

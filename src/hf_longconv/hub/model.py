@@ -7,6 +7,7 @@ from typing import Any
 from huggingface_hub import ModelCard
 from transformers import PreTrainedModel
 
+from hf_longconv.hub.adapters import add_to_new_adapters
 from hf_longconv.hub.card import architecture_table, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card, sign, unsigned
 from hf_longconv.hub.sources import is_ours
@@ -20,6 +21,22 @@ class HubModel(PreTrainedModel):
     def register_for_auto_class(cls, auto_class: Any = "AutoModel") -> None:
         if not is_ours(cls):  # see `SavesCode`
             super().register_for_auto_class(auto_class)
+
+    # Not in a checkpoint's code.
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
+        """Transformers' own. The model also remembers which weights the checkpoint lacked, for its adapters."""
+        reporting: dict[str, Any] = kwargs | {"output_loading_info": True}
+        loaded: Any = super().from_pretrained(pretrained_model_name_or_path, *args, **reporting)
+        model, report = loaded
+        model._fresh_weights = (*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"]))
+        return loaded if kwargs.get("output_loading_info") else model
+
+    # Not in a checkpoint's code.
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "peft_config" and value:  # PEFT has no hook, but sets this once it has adapted the model
+            add_to_new_adapters(self, value, getattr(self, "_fresh_weights", ()))
 
     # Not in a checkpoint's code.
     def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:

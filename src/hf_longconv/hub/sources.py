@@ -6,6 +6,7 @@ from typing import Any
 
 from hf_longconv.hub.bundle import bundle, import_line
 
+OLDEST_TRANSFORMERS = "5.24"  # that a checkpoint's code runs on
 SOURCE_PATTERNS = ("modeling_hf_longconv.py", "image_processing_hf_longconv.py", "longconv_*.py")
 
 _ORIGIN = "Written by hf-longconv (Apache-2.0) from its own sources, for a machine that does not have that package."
@@ -19,6 +20,14 @@ _HEADINGS = {
 _ENTRY = '''"""Takes the classes from the faster hf-longconv package, or else from the files beside this one."""
 
 import warnings
+
+import transformers
+
+if [int(part) for part in transformers.__version__.split(".")[:2]] < {oldest_parts}:
+    raise ImportError(
+        f"this model's code needs Transformers {oldest} or later, and {{transformers.__version__}} is installed. "
+        'Run `pip install "transformers>={oldest}"`.'
+    )
 
 try:
     from hf_longconv import *
@@ -43,7 +52,11 @@ def source_files(owner: Any) -> dict[str, str]:
         return "longconv_layers" if module.startswith("hf_longconv.layers.") else main
 
     files = bundle([getattr(package, name) for name in names], file_of, _HEADINGS)
-    files[owner.entry_module] = _ENTRY.format(fallback=import_line(f".{main}", names, indent="    "))
+    files[owner.entry_module] = _ENTRY.format(
+        fallback=import_line(f".{main}", names, indent="    "),
+        oldest=OLDEST_TRANSFORMERS,
+        oldest_parts=[*map(int, OLDEST_TRANSFORMERS.split("."))],
+    )
     return {f"{name}.py": text for name, text in files.items()}
 
 

@@ -6,6 +6,11 @@ from typing import Any
 import transformers
 from transformers.pipelines import PIPELINE_REGISTRY
 
+_PIPELINES = {
+    "image-classification": "FaithfulImageClassificationPipeline",
+    "text-generation": "ContinuingTextGenerationPipeline",
+}
+
 
 def register(config_class: Any, classes: Mapping[str, Any], image_processor: type | None = None) -> None:
     """`classes` holds the models that the config names."""
@@ -17,8 +22,9 @@ def register(config_class: Any, classes: Mapping[str, Any], image_processor: typ
         transformers.AutoImageProcessor.register(config_class, image_processor_classes={"pil": image_processor})
 
 
-def register_image_pipeline() -> None:
-    """By name, so that it is imported only when it is used. Another library's choice stays."""
-    task = PIPELINE_REGISTRY.supported_tasks["image-classification"]
-    if str(task["impl"]).startswith("transformers."):
-        task["impl"] = "hf_longconv.models.image.pipeline.FaithfulImageClassificationPipeline"
+def register_pipelines() -> None:
+    """Registers ours by name, so that they are imported only when they are used. Another library's choice stays."""
+    for name, ours in _PIPELINES.items():
+        task = PIPELINE_REGISTRY.supported_tasks[name]
+        if str(task["impl"]).startswith("transformers."):
+            task["impl"] = f"hf_longconv.models.pipelines.{ours}"

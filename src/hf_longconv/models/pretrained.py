@@ -1,14 +1,35 @@
 """Loads a saved model, and refuses to lose or to make up any of its weights."""
 
+import contextlib
+import json
+import pickle
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
+from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
 
 from hf_longconv.models.longconv.configuration import LongConvConfig
 
 _OLD_MASKS = ("attn.bias", "attn.masked_bias")  # constants that GPT-2 once saved
+
+
+@contextlib.contextmanager
+def naming_damage(source: str, part: str) -> Iterator[None]:
+    """Turns a failure to load `part` of a saved model into an error that says so, and names a damaged JSON file."""
+    try:
+        yield
+    except Exception as error:
+        for path in sorted(Path(source).glob("*.json")):
+            try:
+                json.loads(path.read_bytes())
+            except (ValueError, RecursionError) as damage:
+                raise ValueError(f"{path} is truncated or damaged: {damage}") from error
+        if isinstance(error, OSError | MemoryError | StrictDataclassError):
+            raise
+        raise ValueError(f"cannot load {part} of {source}: {error}") from error
 
 
 def load_whole(
@@ -19,7 +40,7 @@ def load_whole(
         model, report = model_class.from_pretrained(
             source, **options, dtype=torch.float32, ignore_mismatched_sizes=True, output_loading_info=True
         )
-    except (SafetensorError, RuntimeError, EOFError) as error:
+    except (SafetensorError, RuntimeError, EOFError, json.JSONDecodeError, pickle.UnpicklingError) as error:
         raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
     faults = {
         "the model has another shape, so `{}` of {} would be lost": [
@@ -43,7 +64,8 @@ def saved_fields(source: str) -> dict[str, Any]:
     ).is_file():
         raise FileNotFoundError(f"{source} is not a folder that holds a config.json")
     try:
-        return LongConvConfig.get_config_dict(source)[0]
+        with naming_damage(source, "the config"):
+            return LongConvConfig.get_config_dict(source)[0]
     except OSError as error:
         if path.exists():
             raise

@@ -11,6 +11,7 @@ from transformers.activations import ACT2FN
 from hf_longconv.hub.model import HubModel
 from hf_longconv.layers.butterfly_linear import ButterflyLinear
 from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
+from hf_longconv.models.vocabulary import PaddedVocabulary
 from hf_longconv.transformers_internals import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 _FUSED = {"gelu_new": "gelu_pytorch_tanh"}  # the same function, in one pass over memory in place of eight
@@ -67,7 +68,7 @@ class ButterflyGPT2Model(ButterflyGPT2PreTrainedModel, GPT2Model):
         super().post_init()
 
 
-class ButterflyGPT2LMHeadModel(ButterflyGPT2PreTrainedModel, GPT2LMHeadModel):
+class ButterflyGPT2LMHeadModel(PaddedVocabulary, ButterflyGPT2PreTrainedModel, GPT2LMHeadModel):
     config: ButterflyGPT2Config
 
     def __init__(self, config: ButterflyGPT2Config) -> None:

@@ -12,7 +12,7 @@ from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
 from hf_longconv.transformers_internals import can_return_tuple
 
-_LEAST_VARIANCE = 1e-5
+_LEAST_VARIANCE = 1e-5  # of a window, as a share of its series'
 
 
 @dataclasses.dataclass
@@ -52,6 +52,7 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         future_values: Tensor | None = None,
         future_observed_mask: Tensor | None = None,
         return_loss: bool = True,
+        series_indices: Tensor | None = None,
         **kwargs: Any,
     ) -> ForecastOutput:
         """
@@ -59,8 +60,10 @@ class LongConvForForecasting(LongConvPreTrainedModel):
             past_values: `(batch, steps, series)`. NaN is a missing value, as is a 0 in `past_observed_mask`.
             future_values: `(batch, prediction_length, series)`. The loss is the squared error in `series_std`s.
             return_loss: Tells `Trainer` that there is a loss, though no argument is called `labels`.
+            series_indices: `(batch, series)`, the place of each in `series_mean`, if a row holds only some of them.
         """
-        horizon, known = self.config.prediction_length, len(self.config.series_mean or ())
+        horizon = self.config.prediction_length
+        known = len(self.config.series_mean or ()) if series_indices is None else series_indices.shape[-1]
         if past_values.ndim != 3 or not past_values.shape[1] or (known and past_values.shape[2] != known):
             expected = f"(batch, steps >= 1, {known or 'series'})"
             raise ValueError(f"`past_values` must have shape {expected}, got {tuple(past_values.shape)}")
@@ -68,10 +71,12 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         if hasattr(self, "autograd_grad_sample_hooks") and self.training and series > 1:
             raise ValueError("Opacus would take each series for a sample of its own; give each row one series")
         values, observed = _observed("past", past_values, past_observed_mask, past_values.shape)
-        unit = values.new_tensor(self.config.series_std or [1])
-        loc, scale = self._loc_and_scale(values, observed, unit)
-
-        inputs = torch.stack([(values - loc) / scale * observed, observed], 3).transpose(1, 2).flatten(0, 1)
+        mean, unit = (values.new_tensor(own) for own in (self.config.series_mean or [0], self.config.series_std or [1]))
+        if series_indices is not None and self.config.series_mean:
+            mean, unit = mean[series_indices][:, None], unit[series_indices][:, None]
+        loc, scale = self._loc_and_scale(values, observed, mean, unit)
+        standardised = (values - loc) * observed / _or_one(scale)
+        inputs = torch.stack([standardised, observed], 3).transpose(1, 2).flatten(0, 1)
         body = self.model.encode(None, None, None, functional.pad(inputs, (0, 0, 0, horizon)), **kwargs)
         forecast = loc + scale * self.head(body.last_hidden_state[:, -horizon:]).view(batch, series, horizon).mT
         loss = None
@@ -81,18 +86,25 @@ class LongConvForForecasting(LongConvPreTrainedModel):
             loss = (squares.sum((1, 2)) / counted.sum((1, 2)).clamp(min=1)).mean()
         return ForecastOutput(loss, forecast, loc, scale, body.hidden_states)
 
-    def _loc_and_scale(self, values: Tensor, observed: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    def _loc_and_scale(self, values: Tensor, observed: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         """Each is `(batch, 1, series)`. A window with nothing observed falls back on the series' own."""
         scaling, counts = self.config.scaling, observed.sum(1, keepdim=True)
-        loc, scale = values.new_tensor(self.config.series_mean or [0]).expand_as(counts), unit.expand_as(counts)
+        loc, scale = mean.expand_as(counts), unit.expand_as(counts)
         if scaling is None:
             return loc, scale
         weights = observed * (observed.cumsum(1) == counts) if scaling == "last" else observed / counts.clamp(min=1)
         loc = torch.where(counts > 0, (weights * values).sum(1, keepdim=True), loc)
-        if scaling == "std":
-            variance = (weights * ((values - loc) / unit).square()).sum(1, keepdim=True)
-            scale = unit * (variance + _LEAST_VARIANCE).sqrt()
-        return loc, scale
+        if scaling != "std":
+            return loc, scale
+        # With no `series_std`, any fixed number would tie the model to some units. A flat window then stays flat.
+        deviations = (values - loc) * observed
+        unit = unit if self.config.series_std else deviations.abs().amax(1, keepdim=True)
+        variance = (weights * (deviations / _or_one(unit)).square()).sum(1, keepdim=True)
+        return loc, unit * (variance + _LEAST_VARIANCE if self.config.series_std else _or_one(variance)).sqrt()
+
+
+def _or_one(divisor: Tensor) -> Tensor:
+    return divisor.masked_fill(divisor == 0, 1)
 
 
 def _observed(name: str, values: Tensor, mask: Tensor | None, shape: Any) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ Transformers prefers a class that a package has registered even to `trust_remote
 these two stand-ins say that they are from there. They only hand over to the real classes.
 """
 
+import functools
 from typing import Any
 
 from tokenizers import Tokenizer, decoders, models, processors
@@ -50,6 +51,22 @@ class HyenaDNATokenizer:
         return tokenizer
 
 
+def _explaining_lightning_releases(load: Any) -> Any:
+    """Rewords one error of `AutoConfig`, which asks no registered class about a config with no `model_type`."""
+
+    @functools.wraps(load.__func__)
+    def from_pretrained(cls: type, pretrained_model_name_or_path: Any, **options: Any) -> Any:
+        try:
+            return load.__func__(cls, pretrained_model_name_or_path, **options)
+        except ValueError as error:
+            if "`model_type` key" in str(error):
+                LongConvConfig.get_config_dict(pretrained_model_name_or_path, **options)
+            raise
+
+    return classmethod(from_pretrained)
+
+
 def register_hyenadna() -> None:
     AutoConfig.register(MODEL_TYPE, HyenaDNAConfig, exist_ok=True)
     AutoTokenizer.register(HyenaDNAConfig, HyenaDNATokenizer)
+    AutoConfig.from_pretrained = _explaining_lightning_releases(AutoConfig.from_pretrained)  # type: ignore[method-assign]

@@ -1,9 +1,10 @@
 """HyenaDNA's config and the names of its weights, in our terms."""
 
+from pathlib import PurePath
 from typing import Any
 
 from hf_longconv.layers.hyena import SHORT_TAPS
-from hf_longconv.layers.implicit_conv import FILTER_LAYERS, POSITION_FEATURES, TABLES, ImplicitConv
+from hf_longconv.layers.implicit_conv import FILTER_LAYERS, POSITION_FEATURES
 
 MODEL_TYPE = "hyenadna"
 VOCABULARY = ["[CLS]", "[SEP]", "[BOS]", "[MASK]", "[PAD]", "[RESERVED]", "[UNK]", *"ACGTN"]
@@ -62,6 +63,17 @@ HEAD_NAMES = {r"^score\.": "classifier."}
 REPEATED_WEIGHTS = rf"{_FILTER}[35]\.freq$"  # a pickle has the first one's tensor under these names too
 
 
+def refuse_lightning_release(source: object, saved: dict[str, Any]) -> None:
+    """The authors publish each model twice, and the first form has no `model_type` and no weights that we can read."""
+    if "model_type" not in saved and (
+        {"d_model", "layer"} <= saved.keys() or (saved and MODEL_TYPE in str(source).lower())
+    ):
+        raise ValueError(
+            f"{source} is HyenaDNA in its authors' training format, which Transformers cannot read. "
+            f"Add `-hf` to its id: LongSafari/{PurePath(str(source)).name}-hf"
+        )
+
+
 def translate_config(saved: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """Any other model's stays as it is. Overrides under their names are taken out of `overrides`."""
     if saved.get("model_type") != MODEL_TYPE:
@@ -78,23 +90,7 @@ def translate_config(saved: dict[str, Any], overrides: dict[str, Any]) -> dict[s
     ours |= {"pooling": "last", "classifier_bias": False, "vocab_size": rows, TOKEN_COUNT: tokens}
     ours["architectures"] = [_CLASSES.get(name, name) for name in fields.get("architectures") or ()]
     if tokens == len(VOCABULARY):
+        ours["unk_token_id"] = VOCABULARY.index("[UNK]")
         for name, token in (("pad_token_id", "[PAD]"), ("eos_token_id", "[SEP]")):
             ours[name] = VOCABULARY.index(token) if fields.get(name) is None else fields[name]
     return {name: value for name, value in fields.items() if name not in _UNUSED} | ours
-
-
-def settle(model: Any) -> None:
-    """Makes a model that was just loaded one like any other of ours, which saves under our names."""
-    config, model._weight_conversions = model.config, []
-    convs = [module for module in model.modules() if isinstance(module, ImplicitConv)]
-    if config.stored_filter_tables and all(conv.has_usual_tables() for conv in convs):
-        config.stored_filter_tables = False
-        for conv in convs:
-            for name in TABLES:
-                setattr(conv, name, None)
-    tokens = vars(config).pop(TOKEN_COUNT)
-    if model.can_generate():  # the rows that pad the vocabulary stand for no base
-        model.generation_config.suppress_tokens = list(range(tokens, config.vocab_size)) or None
-        model.generation_config.eos_token_id = model.generation_config.eos_token_id or config.eos_token_id
-    elif model is model.base_model:  # it is for embeddings, and a cache would keep every layer's input
-        config.use_cache = False

@@ -8,6 +8,7 @@ from transformers.modeling_outputs import CausalLMOutputWithPast
 
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel, accepts_past_key_values
+from hf_longconv.models.vocabulary import PaddedVocabulary
 from hf_longconv.transformers_internals import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, can_return_tuple, slice_logits_to_keep
 
 _CAUSAL: dict[str, list[Any]] = {
@@ -17,7 +18,7 @@ _CAUSAL: dict[str, list[Any]] = {
 }
 
 
-class LongConvForCausalLM(LongConvPreTrainedModel, GenerationMixin):
+class LongConvForCausalLM(PaddedVocabulary, LongConvPreTrainedModel, GenerationMixin):
     """Predicts the next token."""
 
     _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
@@ -65,6 +66,7 @@ class LongConvForCausalLM(LongConvPreTrainedModel, GenerationMixin):
         logits = self.lm_head(slice_logits_to_keep(body.last_hidden_state, logits_to_keep))
         loss = None
         if labels is not None:
+            self.release_trained_rows(labels)
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **kwargs)
         return CausalLMOutputWithPast(
             loss=loss, logits=logits, cache=body.cache, hidden_states=body.hidden_states, attentions=body.attentions

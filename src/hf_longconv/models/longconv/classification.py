@@ -100,7 +100,9 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
             a, b = (pool(hidden, text if real is None else text & real) for text in (~second, second))
             pooled = functional.gelu(self.pair_proj(torch.cat([a, b, a - b, a * b], 1)))
         logits = self.classifier(pooled)
-        if config.problem_type == "regression" and (config.target_mean, config.target_scale) != (0, 1):
+        # With one label and no `problem_type`, the first loss would set that to regression.
+        regresses = config.problem_type == "regression" or (config.problem_type is None and config.num_labels == 1)
+        if regresses and (config.target_mean, config.target_scale) != (0, 1):
             precise = logits.to(torch.promote_types(logits.dtype, torch.float32))
             logits = precise * config.target_scale + config.target_mean
         loss = None if labels is None else classification_loss(self.config, logits, labels)

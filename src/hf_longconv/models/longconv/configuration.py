@@ -12,7 +12,7 @@ from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.regularization import SMOOTH_DOMAINS
 from hf_longconv.models.checked_config import FORMAT_VERSION, CheckedConfig
-from hf_longconv.models.hyenadna.checkpoint import translate_config
+from hf_longconv.models.hyenadna.checkpoint import refuse_lightning_release, translate_config
 
 CONV_LAYER_TYPE = "long_conv"
 
@@ -158,8 +158,11 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     # Not in a checkpoint's code.
     @classmethod
-    def get_config_dict(cls, *args: Any, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        saved, overrides = super().get_config_dict(*args, **kwargs)
+    def get_config_dict(
+        cls, pretrained_model_name_or_path: Any, **kwargs: Any
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        saved, overrides = super().get_config_dict(pretrained_model_name_or_path, **kwargs)
+        refuse_lightning_release(pretrained_model_name_or_path, saved)
         return translate_config(saved, overrides), overrides
 
     @property

@@ -1,13 +1,14 @@
 """The body of a long-convolution model."""
 
-import contextlib
+import functools
 import itertools
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from transformers import Cache, PreTrainedConfig, initialization
+from transformers import Cache, initialization
 from transformers.modeling_outputs import BaseModelOutputWithPast
+from transformers.utils import logging
 
 from hf_longconv.hub.model import HubModel
 from hf_longconv.layers.bigrams import BigramEmbedding, embed_across_padding
@@ -16,6 +17,7 @@ from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.models.hyenadna import checkpoint as hyenadna
+from hf_longconv.models.hyenadna.loading import load_any
 from hf_longconv.models.longconv.attention import LongConvAttention, make_mask
 from hf_longconv.models.longconv.blocks import LongConvBlock, LongConvS4Block, apply_norm, make_norm
 from hf_longconv.models.longconv.cache import prepare_cache
@@ -27,20 +29,8 @@ from hf_longconv.transformers_internals import (
     merge_with_config_defaults,
 )
 
-_HUB_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfolder", "token")
 # Without this, `**kwargs` would swallow the argument's old name, and the model would ignore the cache.
 accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="cache")
-
-
-def _is_hyenadna(source: Any, options: dict[str, Any]) -> bool:
-    if isinstance(config := options.get("config"), PreTrainedConfig):
-        return hasattr(config, hyenadna.TOKEN_COUNT)
-    with contextlib.suppress(OSError):  # the load itself will say what is wrong
-        saved, _ = PreTrainedConfig.get_config_dict(
-            config or source, **{name: options[name] for name in _HUB_OPTIONS if name in options}
-        )
-        return saved.get("model_type") == hyenadna.MODEL_TYPE
-    return False
 
 
 def _block_class(config: LongConvConfig) -> type[LongConvBlock | LongConvS4Block]:
@@ -74,12 +64,8 @@ class LongConvPreTrainedModel(HubModel):
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
         """Transformers' own, which here reads HyenaDNA's checkpoints too."""
-        if not _is_hyenadna(pretrained_model_name_or_path, kwargs):
-            return super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs)
-        kwargs["key_mapping"] = (kwargs.get("key_mapping") or {}) | cls.hyenadna_names
-        loaded: Any = super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs)
-        hyenadna.settle(loaded[0] if isinstance(loaded, tuple) else loaded)
-        return loaded
+        load = functools.partial(super().from_pretrained, pretrained_model_name_or_path, *args)
+        return load_any(load, pretrained_model_name_or_path, cls.hyenadna_names, kwargs)
 
     @property
     def dummy_inputs(self) -> dict[str, Tensor]:
@@ -131,7 +117,7 @@ class LongConvModel(LongConvPreTrainedModel):
         self.dropout = SequenceDropout(rate, config.tie_dropout)
         self.layers = nn.ModuleList(_block_class(config)(config, index) for index in range(config.num_hidden_layers))
         self.norm = make_norm(config) if config.prenorm and config.final_norm else None
-        self.gradient_checkpointing = False
+        self.gradient_checkpointing = self._has_warned = False
         self.post_init()
 
     @merge_with_config_defaults
@@ -191,9 +177,20 @@ class LongConvModel(LongConvPreTrainedModel):
         return BaseModelOutputWithPast(last_hidden_state=hidden_states, cache=cache)
 
     def _embed(self, input_ids: Tensor, attention_mask: Tensor | None) -> Tensor:
+        self._warn_of_unknown_bases(input_ids)
         if self.config.bigram_buckets and attention_mask is not None and attention_mask.shape == input_ids.shape:
             return embed_across_padding(self.embed_tokens, input_ids, attention_mask)
         return self.embed_tokens(input_ids)
+
+    def _warn_of_unknown_bases(self, input_ids: Tensor) -> None:
+        """Warns once for a model of HyenaDNA's, whose tokenizer turns lower case into `[UNK]` without a word."""
+        unknown = getattr(self.config, "unk_token_id", None) if self.config.block_type == "hyena" else None
+        if unknown is not None and not (self._has_warned or is_recorded()) and (input_ids == unknown).any():
+            self._has_warned = True
+            logging.get_logger("transformers.hf_longconv").warning(
+                "The input holds unknown tokens. HyenaDNA's tokenizer knows only A, C, G, T and N, in capitals: "
+                "call `.upper()` on soft-masked, lower-case sequences, and write U as T and other codes as N."
+            )
 
     def encode(
         self,
