@@ -1,6 +1,8 @@
 import json
 import random
 
+import numpy
+import pandas
 from accelerate.state import AcceleratorState
 from safetensors.torch import load_file
 
@@ -51,3 +53,20 @@ def weights(folder):
 
 def losses(results, name="loss"):
     return [entry[name] for entry in results["history"] if name in entry]
+
+
+def refusal(capsys, command):
+    """The message with which a command fails."""
+    AcceleratorState._reset_state(reset_partial_state=True)
+    capsys.readouterr()
+    assert cli.main(command.split()) == 1
+    return capsys.readouterr().err.partition(": error: ")[2]
+
+
+def write_series(path, steps, count, flat=None, unit=1):
+    """Hourly noise with a few gaps, and then a series that stays at `flat`."""
+    rng = numpy.random.default_rng(0)
+    values = numpy.where(rng.random((steps, count)) < 0.1, numpy.nan, rng.normal(size=(steps, count)).round(3))
+    table = pandas.DataFrame(values, pandas.date_range("2000", periods=steps, freq="h", name="date")).add_prefix("s")
+    (unit * (table if flat is None else table.assign(flat=flat))).to_csv(path)
+    return path

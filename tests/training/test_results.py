@@ -7,7 +7,7 @@ from hf_longconv.training.results import check_nothing_is_replaced, write_result
 
 @pytest.mark.parametrize("trains", [False, True])
 def test_only_an_evaluations_results_may_be_written_over(tmp_path, trains):
-    task = SimpleNamespace(outputs=())
+    task = SimpleNamespace(processor=None, outputs=())
     write_results(tmp_path, {"steps": 0, "data": "reviews"})
     check_nothing_is_replaced(tmp_path, task, trains)
     write_results(tmp_path, {"steps": 10, "data": "reviews"})

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hf_longconv.inference import options as flags
 from hf_longconv.inference.embeddings import embeddings
+from hf_longconv.inference.inputs import files_read
 from hf_longconv.inference.loading import load_model
 from hf_longconv.inference.outputs import write_array, writing
 
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     if options.output.suffix.lower() != ".npy":
         raise ValueError(f"--output must end in .npy, got {options.output}")
-    with writing(options.output, options.file) as path:
-        rows, width = write_array(embeddings(load_model(options.model, options.use_cpu), options), path)
+    model = load_model(options.model, options.use_cpu)
+    with writing(options.output, files_read(model, options.file)) as path:
+        rows, width = write_array(embeddings(model, options), path)
     print(f"Wrote {rows:,} vectors of {width} numbers to {options.output}")

@@ -2,10 +2,10 @@
 
 import argparse
 import json
-import tempfile
 from pathlib import Path
 
 from hf_longconv.common.options import whole_number
+from hf_longconv.common.whole_files import scratch_folder
 from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, release
 
 _RELEASE_SIZES = {"listops": 100_000, "pathfinder": 200_000}
@@ -35,8 +35,8 @@ def run(options: argparse.Namespace) -> None:
     if target.exists():
         raise FileExistsError(f"{target} exists. Nothing was overwritten: choose another --output_dir.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as scratch:
-        folder = Path(scratch, "data")
+    with scratch_folder(target.parent) as scratch:
+        folder = scratch / "data"
         folder.mkdir()
         if is_listops:
             held_out = max(1, options.examples // 50)

@@ -3,9 +3,11 @@
 import contextlib
 import hashlib
 import json
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+
+from hf_longconv.common.folder_lock import check_can_write, locked
+from hf_longconv.common.whole_files import move_over, scratch_folder
 
 _RECORD = ".written-by-hf-longconv.json"
 
@@ -13,8 +15,11 @@ _RECORD = ".written-by-hf-longconv.json"
 def check_writable(folder: Path) -> None:
     """Raises unless `folder` is new, is empty, or holds nothing but files that `writing` put there."""
     folder = folder.resolve()  # `missing/../mine` does not exist either, until `missing` is made
-    if folder.exists() and not folder.is_dir():
-        raise FileExistsError(f"{folder} is a file, not a folder")
+    check_can_write(folder)
+    _check_unchanged(folder)
+
+
+def _check_unchanged(folder: Path) -> None:
     written = _recorded_digests(folder)
     for path in _visible_entries(folder):
         if path.name not in written or not path.is_file() or _digest(path) != written[path.name]:
@@ -22,28 +27,22 @@ def check_writable(folder: Path) -> None:
                 f"{folder} holds {path.name}, which this command did not write or which has changed since. "
                 "Nothing was overwritten: choose another --output_dir."
             )
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise OSError(f"cannot write to {folder}: {error.strerror}") from None
 
 
 @contextlib.contextmanager
 def writing(folder: Path) -> Iterator[Path]:
     """Yields a scratch folder. Its files move into `folder` once all are whole."""
     folder = folder.resolve()
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as name:
-        scratch = Path(name)
+    with locked(folder), scratch_folder(folder) as scratch:
         yield scratch
         digests = {path.name: _digest(path) for path in scratch.iterdir()}
         (scratch / _RECORD).write_text(json.dumps(digests, indent=1))
-        check_writable(folder)
+        _check_unchanged(folder)
         for path in _visible_entries(folder):
-            path.unlink()
+            if path.name not in digests:
+                path.unlink()
         for path in list(scratch.iterdir()):
-            path.replace(folder / path.name)
+            move_over(path, folder / path.name)
 
 
 def _visible_entries(folder: Path) -> list[Path]:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from hf_longconv.common.whole_files import replacing
 from hf_longconv.inference.loading import load_model
 from hf_longconv.models.pretrained import saved_fields
 
@@ -22,7 +23,8 @@ def run(options: argparse.Namespace) -> None:
     if not layers:
         raise ValueError(f"{options.checkpoint} has no long convolutions to draw")
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    draw_kernels(layers, options.checkpoint).savefig(options.output, dpi=100, format=options.output.suffix[1:] or "png")
+    with replacing(options.output) as partial:
+        draw_kernels(layers, options.checkpoint).savefig(partial, dpi=100, format=options.output.suffix[1:] or "png")
     for layer in layers:
         print(f"Layer {layer.index}: {layer.live:.1%} of the taps are alive")
     print(f"Saved {options.output}")

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from hf_longconv.inference import options as flags
+from hf_longconv.inference.inputs import files_read
 from hf_longconv.inference.loading import load_model
 from hf_longconv.inference.outputs import write_table, writing
 from hf_longconv.inference.predictions import predictions
@@ -15,5 +16,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    with writing(options.output, options.file) as path:
-        write_table(predictions(load_model(options.model, options.use_cpu), options), path, options.output)
+    model = load_model(options.model, options.use_cpu)
+    with writing(options.output, files_read(model, options.file)) as path:
+        write_table(predictions(model, options), path, options.output)

@@ -3,10 +3,16 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import psutil
 from safetensors import SafetensorError
+
+_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @contextlib.contextmanager
@@ -39,12 +45,73 @@ def writing_folder(folder: Path, partial: Path, resumes: bool = False) -> Iterat
         raise
 
 
+@contextlib.contextmanager
+def scratch_folder(parent: Path | None) -> Iterator[Path]:
+    """A hidden folder in `parent` that is removed afterwards, even if SIGTERM or a hang-up ends the process."""
+
+    def remove_and_end(number: int, _: object) -> None:
+        shutil.rmtree(name, ignore_errors=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    with (
+        tempfile.TemporaryDirectory(prefix=f".partial-{os.getpid()}-", dir=parent) as name,
+        contextlib.ExitStack() as restoring,
+    ):
+        for number in _ENDING_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) == signal.SIG_DFL:
+                restoring.callback(signal.signal, number, signal.signal(number, remove_and_end))
+        yield Path(name)
+
+
+def remove_stale_scratch(folder: Path) -> None:
+    """Removes the scratch folders that killed processes have left in `folder`."""
+    for path in folder.glob(".partial-*-*"):
+        if (process := path.name.split("-")[1]).isdecimal() and not psutil.pid_exists(int(process)):
+            shutil.rmtree(path, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a file to fill, which then takes the place of `path`, or of the file that `path` links to."""
+    target = path.resolve()
+    is_device = target.exists() and not target.is_file()
+    with naming_failure(path), scratch_folder(None if is_device else target.parent) as scratch:
+        yield (partial := scratch / "output")
+        move_over(partial, target)
+
+
+def move_over(new: Path, path: Path) -> None:
+    """Moves the file `new` to `path`. A file that is there keeps its mode and its owner, and a link stays a link."""
+    if path.exists() and not path.is_file():  # a device or a pipe, which a rename would destroy
+        with new.open("rb") as source, path.open("wb") as device:
+            return shutil.copyfileobj(source, device)
+    if path.is_symlink():  # its target may be on another disk
+        with replacing(path) as partial:
+            shutil.move(new, partial)
+        return None
+    _flush(new)
+    if path.exists():
+        with contextlib.suppress(PermissionError, AttributeError):  # only root may give a file away
+            os.chown(new, path.stat().st_uid, path.stat().st_gid)
+        shutil.copymode(path, new)
+    new.replace(path)
+
+
 def replace_text(path: Path, text: str) -> None:
-    partial = path.with_name(f".partial-{path.name}")
-    with naming_failure(path):
+    with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
-        _flush(partial)
-    partial.replace(path)
+
+
+def refuse_to_replace(outputs: Iterable[Path], inputs: Iterable[Path], flag: str) -> None:
+    """Raises if one of `outputs` is one of `inputs`, under any name. `flag` is the one that names the outputs."""
+    existing = [path for path in outputs if path.exists()]
+    for source in inputs if existing else ():
+        for output in existing:
+            if source.exists() and output.samefile(source):
+                raise FileExistsError(
+                    f"{output} is the input or part of it, and would be replaced; choose another {flag}"
+                )
 
 
 def _flush(path: Path) -> None:

@@ -1,17 +1,17 @@
 """Unpacks a file by its content: a compressed stream, a zip archive of one file, or a workbook."""
 
 import bz2
-import functools
 import gzip
 import io
 import lzma
 import re
 import sys
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
+
+from hf_longconv.data.workbooks import largest_sheet
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -42,7 +42,7 @@ def open_bytes(path: Path) -> Any:
         start = file.read(8)
     members = _members(path) if start.startswith(b"PK\x03\x04") else None
     if start.startswith(_OLD_WORKBOOK) or _IN_A_WORKBOOK.intersection(members or ()):
-        return io.BytesIO(_largest_sheet(path.absolute(), path.stat().st_ctime_ns))
+        return io.BytesIO(largest_sheet(path.absolute(), path.stat().st_ctime_ns))
     if members is None:
         return next((opener for mark, opener in _STREAMS.items() if re.match(mark, start)), open)(path, "rb")
     if len(members) != 1 or re.search(r"(?i)\.(gz|zst|bz2|xz|zip|xlsx?|ods|parquet)$", members[0]):
@@ -63,18 +63,3 @@ def _members(path: str | Path) -> list[str]:
     return [
         name for name in names if not any(re.match(NOT_DATA.pattern, part, re.IGNORECASE) for part in name.split("/"))
     ]
-
-
-@functools.lru_cache(1)  # a table is opened several times, to find its header
-def _largest_sheet(path: Path, _changed: int) -> bytes:
-    import pandas  # here, so that `read_fasta` needs neither
-    from python_calamine import CalamineError
-
-    try:
-        sheets = pandas.read_excel(path, None, header=None, dtype=object, na_filter=False, engine="calamine")
-    except CalamineError as error:
-        raise ValueError(f"{path} is not a whole workbook: {error}") from None
-    name = max(sheets, key=lambda name: len(sheets[name]))
-    if others := [other for other, sheet in sheets.items() if other != name and sheet.size]:
-        warnings.warn(f"only the sheet {name!r} of {path} is read, as it has the most rows; not {others}", stacklevel=1)
-    return sheets[name].to_csv(header=False, index=False).encode("utf-8-sig")

@@ -1,37 +1,46 @@
 """Finds the delimiter, the header and the wanted columns of a CSV or TSV file of texts."""
 
+import collections
 import csv
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.text_files import Bookmark, open_text, read_lines
 
 _WHOLE_FIELD = re.compile(r'"(?:[^"]|"")*"(?=\t|$)|[^\t\n]+')  # a quoted one may hold tabs
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES, _SAMPLE_LINES = 20, 1000
+_LONGEST_HEADER = 2**20  # characters
 _OTHER_NAMES = {"text": ("sequence", "messages", "conversations", "conversation")}
 
 csv.field_size_limit(2**31 - 1)  # the default is shorter than a long document
 
 
 def find_columns(names: Sequence[str], columns: Sequence[str], place: str) -> list[int]:
-    places = []
-    for column in columns:
-        if len(matches := _matches(names, column)) != 1:
+    """The index among `names` of each of `columns`, in any letter case. `place` is for the error."""
+    found = _matches(names, columns)
+    for column, matches in zip(columns, found, strict=True):
+        if len(matches) != 1:
             problem = "more than one column" if matches else "no column"
-            listed = ", ".join(repr(name[:40]) for name in names)
-            raise ValueError(f"{place} has {problem} named {column!r}. Its columns are {listed}")
-        places += matches
-    return places
+            raise ValueError(f"{place} has {problem} named {column!r}. Its columns are {some_quoted(names)}")
+    return [index for (index,) in found]
 
 
-def _matches(names: Sequence[str], column: str) -> list[int]:
-    plain, wanted = [name.strip().casefold() for name in names], column.strip().casefold()
-    wanted = next((name for name in (wanted, *_OTHER_NAMES.get(wanted, ())) if name in plain), wanted)
-    return [index for index, name in enumerate(plain) if name == wanted]
+def _matches(names: Sequence[str], columns: Sequence[str]) -> list[list[int]]:
+    indices = collections.defaultdict(list)
+    for index, name in enumerate(names):
+        indices[_plain(name)].append(index)
+    spellings = ((wanted, *_OTHER_NAMES.get(wanted, ())) for wanted in map(_plain, columns))
+    return [next((indices[name] for name in own if name in indices), []) for own in spellings]
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip()).casefold()
 
 
 def split_fields(lines: Iterable[str], delimiter: str, **dialect: Any) -> Any:
@@ -53,8 +62,9 @@ def read_delimited(
     quoting = csv.QUOTE_NONE if delimiter == "\t" and _has_quotes_as_text(lines, max(places) + 1) else csv.QUOTE_MINIMAL
     # A field's first spaces are text, unless the header shows that they only follow each delimiter.
     dialect = {"quoting": quoting, "strict": True, "skipinitialspace": f"{delimiter} " in header}
+    firsts = {name: at for at, name in reversed(list(enumerate(names)))}
     keys = {
-        at: name if name not in names[:at] else f"{name}.{at}" for at, name in enumerate(names) if whole or at in places
+        at: name if firsts[name] == at else f"{name}.{at}" for at, name in enumerate(names) if whole or at in places
     }
     # R quotes every name and every text, and leaves a missing value bare.
     marks_gaps = len(columns) > 1 and f'"{names[places[-1]]}"' in header
@@ -102,11 +112,13 @@ def _find_header(path: Path, columns: Sequence[str], encoding: str | None) -> tu
         return sum(1 for _ in itertools.takewhile(re.compile(pattern).match, read_lines(path, encoding)))
 
     comments = count_leading(r"#|\s*$")
-    lines = list(itertools.islice(read_lines(path, encoding), comments + _MOST_TITLE_LINES))
+    lines = [
+        line[:_LONGEST_HEADER] for line in itertools.islice(read_lines(path, encoding), comments + _MOST_TITLE_LINES)
+    ]
     usual = "\t" if ".tsv" in path.name.lower() else ","
 
     def found(names: list[str]) -> int:
-        return sum(bool(_matches(names, column)) for column in columns)
+        return sum(map(bool, _matches(names, columns)))
 
     def rank(header: tuple[int, str, str, list[str]]) -> tuple[int, ...]:
         number, _, delimiter, names = header

@@ -90,7 +90,7 @@ def collect(read: Callable[[], Iterable[Example]], sources: Iterable[Path], *set
     try:
         # The progress bar shows the split's name, and by default that is "train" for any file.
         dataset = Dataset.from_generator(
-            rows, _FEATURES, split=NamedSplit("one"), fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=256
+            rows, _FEATURES, split=NamedSplit("one"), fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=32
         )
     except DatasetGenerationError as error:
         raise error.__cause__ or error from None

@@ -17,7 +17,7 @@ from hf_longconv.data.byte_level import LONGEST_UNCUT_TEXT
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example, collect, image_example, label_names
 from hf_longconv.data.lra import listops, pathfinder, release, retrieval
-from hf_longconv.data.splits import SPLITS, draw_held_out, given_files
+from hf_longconv.data.splits import SPLITS, draw_held_out, given_files, title_of
 from hf_longconv.data.tables import Row, read_table, text_of
 
 # What a split's files are called in a folder. The first pattern that matches is taken.
@@ -191,7 +191,7 @@ def _from_pathfinder(source: Source) -> Splits:
 
 def _from_hub(source: Source) -> Splits:
     name = str(source.dataset_name)
-    splits = Splits({}, name)
+    splits = Splits({}, title_of(name))
     for split, dataset in datasets.load_dataset(name, source.dataset_config_name).items():
         if split not in SPLITS:
             continue

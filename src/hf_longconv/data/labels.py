@@ -4,8 +4,9 @@ import collections
 import dataclasses
 import math
 import re
+import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 SINGLE, MULTIPLE, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
 
 _GAPS = {"NA", "N/A", "#N/A", "nan", "NaN", "NULL", "null", "?", "-"}
+_FEW_CLASSES = 8
 _WHOLE = re.compile(r"-?\d+")
 _DECIMAL_COMMA = re.compile(r"-?(\d+,(\d{1,2}|\d{4,})|0,\d+)")  # 1,234 could be either, and is left out
 
@@ -24,16 +26,22 @@ class Labels:
     is_multi_hot: bool = False  # a row has a 0 or a 1 for each class, in place of its classes' names
 
     def __post_init__(self) -> None:
-        self._ids = {name: index for index, name in enumerate(self.names)}
+        self._ids = {
+            name: index for spelling in (_composed, str) for index, name in enumerate(map(spelling, self.names))
+        }
+
+    def _id(self, name: str) -> int:
+        return self._ids[name if name in self._ids else _composed(name)]
 
     def targets(self, rows: Sequence[list[str]]) -> Tensor:
         if self.is_multi_hot:
             return torch.tensor([[float(flag) for flag in row] for row in rows])
         if self.problem_type == MULTIPLE:
-            return torch.tensor([[name in row for name in self.names] for row in rows], dtype=torch.float32)
+            chosen = [set(map(self._id, row)) for row in rows]
+            return torch.tensor([[float(index in own) for index in range(len(self.names))] for own in chosen])
         if self.problem_type == REGRESSION:
-            return torch.tensor([_number(name) for (name,) in rows])
-        return torch.tensor([self._ids[name] for (name,) in rows])
+            return torch.tensor([number_of(name) for (name,) in rows])
+        return torch.tensor([self._id(name) for (name,) in rows])
 
     def baseline(self, rows: Sequence[list[str]]) -> tuple[str, list[float]]:
         """The name and the logits of the best guess that ignores the input."""
@@ -41,14 +49,15 @@ class Labels:
             return "mean", [self.targets(rows).mean().item()]
         if self.is_multi_hot:
             return "majority", (self.targets(rows).mean(0) - 0.5).tolist()
-        counts = collections.Counter(name for row in rows for name in row)
-        return "majority", [counts[name] / len(rows) - 0.5 for name in self.names]
+        counts = collections.Counter(self._id(name) for row in rows for name in row)
+        return "majority", [counts[index] / len(rows) - 0.5 for index in range(len(self.names))]
 
 
 def infer_labels(
     splits: Mapping[str, Sequence[list[str]]], problem_type: str | None, known: list[str] | None
 ) -> Labels:
     """`known` gives the order of the names, if it holds all that occur."""
+    splits = _in_one_spelling(splits, known or [])
     rows = [row for split in splits.values() for row in split]
     found = {name for row in rows for name in row}
     has_lists = any(len(row) != 1 for row in rows)
@@ -59,7 +68,7 @@ def infer_labels(
         return Labels(MULTIPLE, known if known and len(known) == width else list(map(str, range(width))), True)
     if problem_type == REGRESSION:
         for name in found:
-            _number(name)
+            number_of(name)
         return Labels(REGRESSION, ["value"])
     if problem_type is None and (
         fraction := next((name for name in found if re.fullmatch(r"-?\d*[.,]\d+", name)), None)
@@ -75,11 +84,25 @@ def infer_labels(
     return Labels(problem_type or (MULTIPLE if has_lists else SINGLE), names)
 
 
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+def _in_one_spelling(splits: Mapping[str, Sequence[list[str]]], known: list[str]) -> Mapping[str, Sequence[list[str]]]:
+    """`é` may be one character or two, as in a Mac's folder names. A known spelling wins, and then the composed one."""
+    found = {name for split in splits.values() for row in split for name in row}
+    chosen = {_composed(name): name for name in (*sorted(found, key=lambda name: (-len(name), name)), *known)}
+    changes = {name: chosen[_composed(name)] for name in found.difference(known) if chosen[_composed(name)] != name}
+    if not changes:
+        return splits
+    return {split: [[changes.get(name, name) for name in row] for row in rows] for split, rows in splits.items()}
+
+
 def _sorted(names: set[str]) -> list[str]:
     return sorted(names, key=int) if all(_WHOLE.fullmatch(name) for name in names) else sorted(names)
 
 
-def _check_classes(names: list[str], splits: Mapping[str, Iterable[list[str]]], is_known: bool) -> None:
+def _check_classes(names: list[str], splits: Mapping[str, Sequence[list[str]]], is_known: bool) -> None:
     if is_known:
         return
     if len(names) < 2:
@@ -88,15 +111,21 @@ def _check_classes(names: list[str], splits: Mapping[str, Iterable[list[str]]], 
     for name in names:
         if (other := spellings.setdefault(name.casefold(), name)) != name:
             raise ValueError(f"the labels {other!r} and {name!r} differ only in letter case; spell them alike")
+    every = set(names)
     for name in names:
         parts = re.split(r"\s*[,;|]\s*" + r"|\s+" * (name[0] in "[{"), name.strip("[]{}"))
-        if len(parts) > 1 and all(part in spellings.values() or name[0] + part + name[-1] in names for part in parts):
+        if len(parts) > 1 and all(part in every or name[0] + part + name[-1] in every for part in parts):
             warnings.warn(f"{name!r} is read as one class. If it is several, write it as {parts}", stacklevel=1)
             break
     for name in _GAPS.intersection(names) - ({"NA"} if all(map(str.isupper, names)) else set()):  # a region
         warnings.warn(f"{name!r} is read as a class. If it marks a missing label, delete those rows", stacklevel=1)
     trained = collections.Counter(name for row in splits.get("train", [names, names]) for name in row)
     if unseen := [name for name in names if name not in trained]:
+        if len(names) > max(_FEW_CLASSES, 0.75 * (rows := sum(map(len, splits.values())))):
+            raise ValueError(
+                f"most labels occur only once: there are {len(names):,} in {rows:,} rows, such as {names[0][:40]!r}. "
+                f"If they are ids, choose another --label_column_name; for amounts, pass --problem_type {REGRESSION}"
+            )
         raise ValueError(f"the label {unseen[0]!r} occurs only in held-out data, so the model could never learn it")
     if lone := [repr(name) for name in names if trained[name] == 1]:
         warnings.warn(
@@ -104,7 +133,7 @@ def _check_classes(names: list[str], splits: Mapping[str, Iterable[list[str]]], 
         )
 
 
-def _number(name: str) -> float:
+def number_of(name: str) -> float:
     try:
         value = float(name.replace(",", ".") if _DECIMAL_COMMA.fullmatch(name) else name)
     except ValueError:

@@ -17,6 +17,8 @@ from hf_longconv.data.text_files import START, Bookmark, open_text, read_lines, 
 
 Record = tuple[str, dict[str, Any], Bookmark]  # its place, for messages; its fields; where it ends
 
+_DEEPEST = 200
+_TOO_DEEP = f"has JSON that is nested more than {_DEEPEST} levels deep"
 _PARQUET_BUFFER = 2**20  # without one, a whole row group is read at once
 
 
@@ -68,6 +70,8 @@ def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[R
         rows = json.loads(read_text(path, encoding))
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {error.lineno}: the JSON array is not whole: {error.msg}") from None
+    except RecursionError:
+        raise ValueError(f"{path} {_TOO_DEEP}") from None
     if isinstance(rows, dict) and all(isinstance(column, dict) for column in rows.values()):
         rows = pandas.DataFrame(rows, dtype=object).to_dict("records")
     elif isinstance(rows, dict):
@@ -91,12 +95,19 @@ def _json_lines(path: Path, encoding: str | None, start: Bookmark) -> Iterator[R
                 raise ValueError(
                     f"{place} is not a whole JSON object: {error.msg}. Save an object on each line, or an array of them"
                 ) from None
+            except RecursionError:
+                raise ValueError(f"{place} {_TOO_DEEP}") from None
 
 
 def _checked(place: str, record: Any, end: Bookmark) -> Record:
     if not isinstance(record, dict):
         raise ValueError(f"{place} is not a JSON object")
-    return place, record, end
+    level: list[Any] = [record]  # whatever takes a record apart or writes it out needs a call for each level
+    for _ in range(_DEEPEST):
+        values = (value for own in level for value in (own.values() if isinstance(own, dict) else own))
+        if not (level := [value for value in values if isinstance(value, dict | list)]):
+            return place, record, end
+    raise ValueError(f"{place} {_TOO_DEEP}")
 
 
 def _fasta(path: Path, encoding: str | None, start: Bookmark) -> Iterator[Record]:

@@ -5,6 +5,7 @@ from typing import Any
 from tokenizers import Regex, normalizers
 from transformers import AutoTokenizer
 
+from hf_longconv.models.pretrained import naming_damage
 from hf_longconv.transformers_internals import cached_file
 
 GPT2_TOKENIZER = "openai-community/gpt2"
@@ -23,7 +24,8 @@ def load_tokenizer(source: str, vocab_size: int | None = None) -> Any:
     """`vocab_size` is that of the model which it must fit."""
     if not has_tokenizer(source):
         raise ValueError(f"{source} holds no tokenizer; name one with --tokenizer_name")
-    tokenizer = AutoTokenizer.from_pretrained(source)
+    with naming_damage(source, "the tokenizer"):
+        tokenizer = AutoTokenizer.from_pretrained(source)
     if vocab_size is not None and len(tokenizer) > vocab_size:
         raise ValueError(f"the tokenizer {source} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}")
     if _knows_only_plain_bases(tokenizer):  # this is saved with it, so that a trained model reads as it was taught

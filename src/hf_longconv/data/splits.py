@@ -12,7 +12,12 @@ _SEED = 0  # not the run's, so that every run holds out the same examples
 
 def given_files(source: object) -> dict[str, Path]:
     """Those of `train_file`, `validation_file` and `test_file` that are set."""
-    return {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file"))}
+    return {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file", None))}
+
+
+def title_of(dataset_name: str) -> str:
+    """What results and cards call a data set. `datasets` also takes a folder for a name, whose path stays private."""
+    return Path(dataset_name).resolve().name if Path(dataset_name).exists() else dataset_name
 
 
 def draw_held_out(

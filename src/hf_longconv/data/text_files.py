@@ -19,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of a bad byte
+_LONGEST_LINE = 2**28  # characters; enough for a human chromosome
 _UNREADABLE = (*DAMAGED_ARCHIVE, OSError)  # bzip2 has no error of its own
 
 
@@ -73,7 +74,7 @@ class TextReader:
     def read(self, size: int | None = None) -> str:
         """A line. Or `size` characters, and at most as many again to the end of their line."""
         try:
-            text = self._text.readline() if size is None else self._text.read(size)
+            text = self._text.readline(_LONGEST_LINE) if size is None else self._text.read(size)
             if self._is_fresh and text.startswith("\ufeff"):
                 text = text[1:] if size is None else text[1:] + self._text.read(1)
             if size is not None:
@@ -93,6 +94,8 @@ class TextReader:
         return ValueError(f"{self._name} is truncated or damaged after line {self.lines}: {error}")
 
     def _check(self, text: str) -> None:
+        if len(text) >= _LONGEST_LINE - 1:
+            raise ValueError(f"{self._name}, line {self.lines + 1} has {_LONGEST_LINE:,} characters or more; split it")
         if not text.isascii() and (undecoded := _UNDECODED.search(text)):
             line = self.lines + text.count("\n", 0, undecoded.start()) + 1
             raise ValueError(

@@ -15,13 +15,16 @@ from transformers import AutoImageProcessor
 
 from flashbutterfly import MAX_LENGTH
 from hf_longconv.data.byte_level import LONGEST_UNCUT_TEXT
+from hf_longconv.data.cutting import shortened
 from hf_longconv.data.saved_tokenizer import load_tokenizer
 from hf_longconv.inference.inputs import Item, read_images, read_texts, with_trained_columns
 from hf_longconv.inference.options import Inputs, own_options
+from hf_longconv.models.pretrained import naming_damage
 
 Row = dict[str, Tensor]  # a model's arguments, with no axis for the batch
 
 _BATCHES_SORTED, _MOST_SORTED = 64, 8192  # these bound the memory
+_CHARACTERS_A_TOKEN = 64
 
 
 def run_in_order(
@@ -34,6 +37,8 @@ def run_in_order(
         for item in items:
             held.append(item)
             tokens += sum(map(_length, item[1]))
+            if isinstance(item[0], dict):  # a record keeps its whole text, however few of its tokens are read
+                tokens += sum(len(value) for value in item[0].values() if isinstance(value, str)) // _CHARACTERS_A_TOKEN
             if tokens >= _BATCHES_SORTED * batch_tokens or len(held) == _MOST_SORTED:
                 yield from _run_sorted(held, run, device, batch_tokens, bar)
                 held, tokens = [], 0
@@ -77,7 +82,8 @@ def apply_to_file(
             raise ValueError(f"{options.model} compares two texts; name the second with --text_pair_column_name")
         rows = _text_rows(model, tokenizer, read_texts(options.file, inputs), inputs)
     else:
-        processor = AutoImageProcessor.from_pretrained(options.model)
+        with naming_damage(options.model, "the image processor"):
+            processor = AutoImageProcessor.from_pretrained(options.model)
         rows = (
             (item.record, [{name: x[0] for name, x in processor(item.content, return_tensors="pt").items()}])
             for item in read_images(options.file, inputs)
@@ -93,13 +99,14 @@ def _text_rows(model: Any, tokenizer: Any, items: Iterable[Item], inputs: Inputs
     for place, record, texts in items:
         if limit > MAX_LENGTH and sum(map(len, texts)) > LONGEST_UNCUT_TEXT:
             raise ValueError(f"{place} has over {LONGEST_UNCUT_TEXT:,} characters; pass --max_seq_length")
+        parts = [shortened(tokenizer, text, int(min(limit, MAX_LENGTH))) for text in texts]
         encoded = tokenizer(
-            *texts,
+            *parts,
             truncation=limit <= MAX_LENGTH,
             max_length=limit if limit <= MAX_LENGTH else None,
             return_attention_mask=True,
         )
-        cut += bool(encoded.encodings and encoded.encodings[0].overflowing)
+        cut += parts != texts or bool(encoded.encodings and encoded.encodings[0].overflowing)
         yield record, [{name: torch.from_numpy(numpy.array(ids or [0], numpy.int64)) for name, ids in encoded.items()}]
     if cut and not inputs.max_seq_length:
         warnings.warn(

@@ -16,15 +16,31 @@ from hf_longconv.data.corpus.plain_text import read_pieces
 from hf_longconv.data.corpus.shards import TABLE_SUFFIXES
 from hf_longconv.data.labelled import image_in_table, is_archive
 from hf_longconv.data.records import is_parquet
+from hf_longconv.data.series import fmri
 from hf_longconv.data.tables import read_table, text_of
 from hf_longconv.data.text_files import START
 from hf_longconv.inference.options import Inputs
+from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
 
 
 class Item(NamedTuple):
     place: str
     record: dict[str, Any]  # the columns that the output repeats
     content: Any  # a list of one or two texts, or an image
+
+
+def files_read(model: Any, path: Path) -> Iterator[Path]:
+    """The files that `model` would be given for `path`, or a few more."""
+    yield path
+    if isinstance(model.config, LongConvFMRIConfig):
+        for run in fmri.list_runs(path):
+            yield from (run, *fmri.events_files(run))
+    elif path.is_dir():
+        yield from map(Path, list_files(path)) if model.main_input_name == "input_ids" else _image_files(path)
+
+
+def _image_files(folder: Path) -> Iterator[Path]:
+    return (file for file in sorted(folder.rglob("[!.]*")) if file.suffix.lower() in Image.registered_extensions())
 
 
 def with_trained_columns(inputs: Inputs, given: argparse.Namespace, trained: list[Any] | None) -> Inputs:
@@ -79,8 +95,7 @@ def read_images(path: Path, options: Inputs) -> Iterator[Item]:
     if path.suffix.lower() in Image.registered_extensions():
         found = iter([({"file": str(path)}, path.read_bytes())])
     elif path.is_dir():
-        files = (file for file in sorted(path.rglob("[!.]*")) if file.suffix.lower() in Image.registered_extensions())
-        found = (({"file": str(file.relative_to(path))}, file.read_bytes()) for file in files)
+        found = (({"file": str(file.relative_to(path))}, file.read_bytes()) for file in _image_files(path))
     elif is_archive(path):
         found = (({"file": str(name)}, content) for name, content in class_folders.read_files(path, True))
     elif examples := raw_images.read_raw(path):

@@ -5,7 +5,6 @@ import itertools
 import json
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,25 +13,24 @@ from numpy.lib import format as npy
 from torch import Tensor
 
 from hf_longconv.common.csv_output import write_csv
-from hf_longconv.common.whole_files import naming_failure
+from hf_longconv.common.whole_files import naming_failure, refuse_to_replace, replacing, scratch_folder
 
 
 @contextlib.contextmanager
-def writing(output: Path | None, source: Path) -> Iterator[Path]:
-    """A file to fill, which then becomes `output`, or is printed."""
-    if output is not None:
-        if output.is_dir() or (output.exists() and source.exists() and output.samefile(source)):
-            raise FileExistsError(f"{output} is a folder or the input; choose another --output")
-        output.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=output and output.parent) as scratch:
-        partial = Path(scratch, "output")
-        with naming_failure(output or partial):
+def writing(output: Path | None, inputs: Iterable[Path]) -> Iterator[Path]:
+    """Yields a file to fill, which then becomes `output`, or is printed."""
+    if output is None:
+        with scratch_folder(None) as scratch, naming_failure(partial := scratch / "output"):
             yield partial
-        if output is not None:
-            partial.replace(output)
-        else:
             with partial.open(encoding="utf-8-sig", newline="") as text:
                 shutil.copyfileobj(text, sys.stdout)
+        return
+    if output.is_dir():
+        raise FileExistsError(f"{output} is a folder; choose another --output")
+    refuse_to_replace([output], inputs, "--output")
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(output) as partial:
+        yield partial
 
 
 def write_table(records: Iterable[dict[str, Any]], path: Path, output: Path | None) -> None:

@@ -14,9 +14,9 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from hf_longconv.common.whole_files import replace_text, writing_folder
+from hf_longconv.common.whole_files import remove_stale_scratch, replace_text, writing_folder
 from hf_longconv.training.learner import Learner
-from hf_longconv.training.task import Task
+from hf_longconv.training.task import EDITION, Task
 
 FORMAT_VERSION = 1
 _PROGRESS, _OPTIMIZER, _RANDOM = "progress.json", "optimizer.safetensors", "random.safetensors"
@@ -36,6 +36,32 @@ class Progress:
     format_version: int = FORMAT_VERSION
 
 
+def newest_progress(folder: Path) -> Progress | None:
+    """That of the stopped run in `folder`, if there is one."""
+    if not (steps := _saved_steps(folder)):
+        return None
+    path = folder / f"checkpoint-{steps[-1]}"
+    try:
+        saved = json.loads((path / _PROGRESS).read_bytes())
+        if (version := saved["format_version"]) <= FORMAT_VERSION:
+            return Progress(**saved)
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        raise ValueError(
+            f"{path} has no readable {_PROGRESS}, so it cannot be resumed; choose another --output_dir"
+        ) from None
+    raise ValueError(f"{path} has `format_version` {version}; upgrade hf-longconv to resume it")
+
+
+def edition_of(stopped: Progress | None) -> int:
+    """The edition in which a run prepares its data."""
+    return EDITION if stopped is None else stopped.settings.get("edition", 1)
+
+
+def _saved_steps(folder: Path) -> list[int]:
+    matches = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in folder.glob("checkpoint-*"))
+    return sorted(int(match[1]) for match in matches if match)
+
+
 class Checkpoints:
     """All processes make the same calls, and the main one writes."""
 
@@ -43,26 +69,10 @@ class Checkpoints:
         self._folder, self._accelerator, self._task = folder, accelerator, task
 
     def steps(self) -> list[int]:
-        matches = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in self._folder.glob("checkpoint-*"))
-        return sorted(int(match[1]) for match in matches if match)
+        return _saved_steps(self._folder)
 
     def path(self, step: int) -> Path:
         return self._folder / f"checkpoint-{step}"
-
-    def newest_progress(self, settings: dict[str, Any]) -> Progress:
-        """`settings` are for a run that has no checkpoint."""
-        if not self.steps():
-            return Progress(settings)
-        path = self.path(self.steps()[-1])
-        try:
-            saved = json.loads((path / _PROGRESS).read_bytes())
-        except (FileNotFoundError, ValueError):
-            raise ValueError(
-                f"{path} has no readable {_PROGRESS}, so it cannot be resumed; choose another --output_dir"
-            ) from None
-        if saved["format_version"] > FORMAT_VERSION:
-            raise ValueError(f"{path} has `format_version` {saved['format_version']}; upgrade hf-longconv to resume it")
-        return Progress(**saved)
 
     def load_weights(self, step: int) -> None:
         model = self._task.model
@@ -101,6 +111,7 @@ class Checkpoints:
 
     def update(self, progress: Progress) -> None:
         if self._accelerator.is_main_process:
+            remove_stale_scratch(self.path(progress.step))
             replace_text(self.path(progress.step) / _PROGRESS, _as_json(progress))
 
     def prune(self, progress: Progress, keep: int) -> None:

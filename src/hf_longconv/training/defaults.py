@@ -10,7 +10,7 @@ from transformers import GPT2Config
 from hf_longconv.data.corpus.source import open_splits
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.labelled import load_splits
-from hf_longconv.data.labels import REGRESSION, infer_labels
+from hf_longconv.data.labels import REGRESSION, infer_labels, number_of
 from hf_longconv.data.series.csv_series import read_series
 from hf_longconv.data.series.fmri import read_splits
 from hf_longconv.data.series.season import season_of
@@ -28,6 +28,7 @@ LANGUAGE_BLOCK: Recipe = {"block_type": "gated", "norm_type": "rms", "mlp_type":
 
 _FINE_TUNING = {"learning_rate": 2e-4, "kernel_learning_rate": 2e-4, "max_grad_norm": 1}
 _MOST_READ_AS_BYTES = 10**7
+_MOST_SERIES_A_ROW = 8
 
 
 def _between(least: int, wanted: float, most: int) -> int:
@@ -38,7 +39,7 @@ def _lasting(steps: int, evaluations: int = 6) -> Recipe:
     return {"max_steps": steps, "eval_steps": math.ceil(steps / evaluations), "logging_steps": math.ceil(steps / 30)}
 
 
-def classification(options: Classification, fields: dict[str, Any]) -> Recipe:
+def classification(options: Classification, fields: dict[str, Any], edition: int) -> Recipe:
     if options.model_name_or_path:
         return _FINE_TUNING
     rows = sample_rows(next(iter(load_splits(options, None, is_cut=True).data.values())), options.max_train_samples)
@@ -56,15 +57,15 @@ def classification(options: Classification, fields: dict[str, Any]) -> Recipe:
 def _target_scaling(labels: list[Any], problem_type: str | None) -> Recipe:
     if infer_labels({"train": labels}, problem_type, None).problem_type != REGRESSION:
         return {}
-    targets = [float(target) for row in labels for target in row]
+    targets = [number_of(target) for row in labels for target in row]
     return {"target_mean": statistics.fmean(targets), "target_scale": statistics.pstdev(targets) or 1}
 
 
 def _weighted_words(rows: Dataset, fields: dict[str, Any]) -> Recipe:
     """It starts as a linear model of words and their pairs, which little data can train. Its block learns slowly."""
-    sample = sample_rows(rows, 2000)[:]
-    classes = len({label for labels in sample["labels"] for label in labels})
-    characters = max(1, statistics.mean(sum(map(len, texts)) for texts in sample["texts"]))
+    sample = sample_rows(rows, 2000)
+    classes = len({label for labels in sample["labels"][:] for label in labels})
+    characters = max(1, statistics.mean(sum(map(len, row["texts"])) for row in sample))
     steps = 110 + len(rows) // 16
     recipe: Recipe = {"tokenizer_name": WORDS, "max_seq_length": 2048, "pooling": "sublinear", "final_norm": False}
     recipe |= {"num_hidden_layers": 1, "bidirectional": True, "kernel_length": 64, "layer_norm_eps": 0.01}
@@ -82,11 +83,14 @@ def _weighted_words(rows: Dataset, fields: dict[str, Any]) -> Recipe:
     return recipe | _lasting(steps, evaluations=_between(1, len(rows) / 5000, 6))
 
 
-def language_modeling(options: LanguageModeling, fields: dict[str, Any], output_dir: str | None = None) -> Recipe:
+def language_modeling(
+    options: LanguageModeling, fields: dict[str, Any], edition: int, output_dir: str | None = None
+) -> Recipe:
     corpora, _, streams = open_splits(options, output_dir)
     recipe: Recipe
-    characters = 0
+    characters = in_sequences = 0
     for piece in next(iter(corpora.values())).read():
+        in_sequences += len(piece.text) * (piece.text.isascii() and " " not in piece.text)
         if (characters := characters + len(piece.text)) >= _MOST_READ_AS_BYTES:
             break
     if characters >= _MOST_READ_AS_BYTES and streams:
@@ -100,7 +104,12 @@ def language_modeling(options: LanguageModeling, fields: dict[str, Any], output_
     recipe["max_grad_norm"] = 1
     if options.model_name_or_path:
         return recipe | _FINE_TUNING
-    recipe |= {"tokenizer_name": BYTES if width == 128 else BPE, "learning_rate": 0.384 / width, "weight_decay": 0.1}
+    has_no_words = 2 * in_sequences > characters and edition > 1  # as DNA or proteins, where BPE finds little
+    recipe |= {
+        "tokenizer_name": BYTES if width == 128 or has_no_words else BPE,
+        "learning_rate": 0.384 / width,
+        "weight_decay": 0.1,
+    }
     if options.model_type not in (None, "longconv"):
         sizes = {"n_embd": width, "n_layer": depth, "n_head": 4}
         return recipe | {name: sizes[name] for name in sizes.keys() - map(GPT2Config.attribute_map.get, fields)}
@@ -110,19 +119,22 @@ def language_modeling(options: LanguageModeling, fields: dict[str, Any], output_
     return recipe | LANGUAGE_BLOCK | {"initializer_range": round(0.05 * math.sqrt(128 / width), 3)}
 
 
-def forecasting(options: Forecasting, fields: dict[str, Any]) -> Recipe:
-    if options.model_name_or_path:
-        return _FINE_TUNING | _lasting(300)
+def forecasting(options: Forecasting, fields: dict[str, Any], edition: int) -> Recipe:
     horizon = fields.get("prediction_length", LongConvForecastConfig.prediction_length)
     series = read_series(options, horizon)
+    batch: Recipe = {}
+    if len(series.names) > _MOST_SERIES_A_ROW and edition > 1:
+        batch = {"sample_series": True, "per_device_train_batch_size": 32 * _MOST_SERIES_A_ROW}
+    if options.model_name_or_path:
+        return _FINE_TUNING | batch | _lasting(300)
     steps = split_ends(options, len(series.values), horizon)[0]
     context = max(4 * season_of(series, steps), min(2 * horizon, 168), 24)
     recipe = {"context_length": max(1, min(context, (steps - horizon) // 3)), "scaling": "last"}
     recipe |= {"hidden_size": 16, "num_hidden_layers": 2, "kernels_per_feature": 1, "learning_rate": 3e-3}
-    return recipe | {"weight_decay": 0.01, "per_device_train_batch_size": 32} | _lasting(600)
+    return recipe | {"weight_decay": 0.01, "per_device_train_batch_size": 32} | batch | _lasting(600)
 
 
-def fmri(options: FMRI, fields: dict[str, Any]) -> Recipe:
+def fmri(options: FMRI, fields: dict[str, Any], edition: int) -> Recipe:
     if options.model_name_or_path:
         return _FINE_TUNING | _lasting(300)
     runs = next(iter(read_splits(options, with_events=options.stage == "downstream").values()))

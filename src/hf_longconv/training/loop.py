@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,17 @@ import torch
 import transformers
 from accelerate.utils import gather_object, set_seed
 
+from hf_longconv.common.folder_lock import check_can_write, locked
+from hf_longconv.common.team import Team
 from hf_longconv.hub.card import Run
 from hf_longconv.training import results, resuming
 from hf_longconv.training.batches import Feed, Stream
-from hf_longconv.training.checkpoints import Checkpoints, Progress
+from hf_longconv.training.checkpoints import Checkpoints, Progress, edition_of, newest_progress
 from hf_longconv.training.launch import check_folder_is_shared, describe_launch, make_accelerator, putting_off_sigterm
 from hf_longconv.training.learner import Learner, NotFiniteError
 from hf_longconv.training.options import Housekeeping, Optimization
 from hf_longconv.training.reporting import Reporter, compare_with_baselines, in_words, progress_bar, say
-from hf_longconv.training.task import Task
+from hf_longconv.training.task import EDITION, Task
 
 _STREAM_EVAL_STEPS = 1000
 _FEWEST_SCORED = {"tokens": 1000, "rows": 30}
@@ -32,28 +35,43 @@ class Loop:
     def __init__(self, optimization: Optimization, options: Housekeeping) -> None:
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
         self.accelerator = make_accelerator(optimization, options)
+        self._on_main_process(lambda: check_can_write(self.folder))
         check_folder_is_shared(self.accelerator, self.folder)
         self._rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
         set_seed(optimization.seed)
 
     def run(self, task: Task) -> dict[str, Any]:
         """Trains, scores the checkpoint that did best in validation, and saves it. Returns the results."""
+        with contextlib.ExitStack() as holding:
+            self._on_main_process(lambda: holding.enter_context(locked(self.folder)))
+            return self._run(task)
+
+    def _on_main_process(self, work: Callable[[], None]) -> None:
+        """If it fails, so do all processes."""
+        team = Team(self.accelerator.process_index, gather=gather_object)
+        team.together(work if self.accelerator.is_main_process else lambda: None)
+
+    def _run(self, task: Task) -> dict[str, Any]:
         accelerator, trains = self.accelerator, self.optimization.max_steps != 0
         if trains and "train" not in task.splits:
             raise ValueError("there is no training data; pass --max_steps 0 to evaluate only")
         if not trains and self.options.push_to_hub:
             raise ValueError("--max_steps 0 makes no model for --push_to_hub to upload")
+        stopped = newest_progress(self.folder) if trains else None
+        if (edition := edition_of(stopped)) != EDITION and task.rebuild is not None:
+            with accelerator.main_process_first():
+                task = task.rebuild(edition=edition)
         checkpoints = Checkpoints(self.folder, accelerator, task)
-        if not (trains and checkpoints.steps()):
+        results.check_inputs_are_kept(self.folder, task)
+        identity = resuming.identity(task, self._recipe()) | {"edition": edition}
+        if stopped is None:
             results.check_nothing_is_replaced(self.folder, task, trains)
-        identity = resuming.identity(task, self._recipe())
-        progress = checkpoints.newest_progress(identity) if trains else Progress({})
-        if progress.step:
-            path = checkpoints.path(progress.step)
-            resuming.check_same_run(path, progress.settings, identity, task, self.optimization)
+        else:
+            resuming.check_same_run(checkpoints.path(stopped.step), stopped.settings, identity, task, self.optimization)
+        progress = stopped or Progress({})
+        progress.settings = identity if trains else {}  # an earlier release may have recorded less
         if len(set(gather_object([progress.step]))) > 1:
             raise ValueError(f"the processes see different checkpoints in {self.folder}; all machines must share it")
-        self.folder.mkdir(parents=True, exist_ok=True)
         if accelerator.is_main_process:
             _warn_of_small_splits(task)
         repo_id = results.open_repo(self.options) if accelerator.is_main_process else None
@@ -75,7 +93,7 @@ class Loop:
                 settings = {"steps": progress.step, "best_step": progress.best_step, **self._recipe()}
                 run = Run([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
                 results.save_model(self.folder, task, run, progress.history, repo_id)
-            task.write_outputs(self.folder)
+            results.write_outputs(self.folder, task)
             results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})
         # A process that exits straight after a gather can abort, as Gloo's threads still free its tensors, and the
         # launcher then stops the one that is saving. The upload comes later, for it may outlast a barrier's timeout.

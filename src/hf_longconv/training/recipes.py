@@ -23,7 +23,7 @@ def read_recipe(path: Path, task: str | None) -> dict[str, Any]:
     text = read_text(path)
     try:
         recipe = yaml.load(text, yaml.BaseLoader)
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(recipe, dict) or any(isinstance(value, dict) for value in recipe.values()):
         raise ValueError(f"{path} must hold lines of `field: value`, with no nesting")

@@ -1,13 +1,17 @@
 """What a run leaves behind: its results, its losses as a plot, its model and that model's card."""
 
+import contextlib
 import json
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import create_repo, upload_folder
 from transformers import PreTrainedTokenizerBase
 
-from hf_longconv.common.whole_files import naming_failure, replace_text
+from hf_longconv.common.whole_files import move_over, naming_failure, refuse_to_replace, replace_text, scratch_folder
+from hf_longconv.data.splits import given_files
 from hf_longconv.hub.card import Run, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
 from hf_longconv.hub.sources import SOURCE_PATTERNS
@@ -22,13 +26,32 @@ _COMPANIONS = ("*.safetensors.index.json", *SOURCE_PATTERNS, "vocab.*", "merges.
 
 def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
     """For a run that resumes nothing. Only the results of a mere evaluation may be written over."""
-    taken = [path for pattern in (*_MODEL_FILES, _PLOT) for path in folder.glob(pattern)] if trains else []
+    taken = (
+        [path for pattern in (*_MODEL_FILES, *_processor_files(task), _PLOT) for path in folder.glob(pattern)]
+        if trains
+        else []
+    )
     if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
         taken.append(folder / _RESULTS)
     if not (folder / _RESULTS).exists():  # or they are an earlier evaluation's
         taken += [folder / name for name in task.outputs if (folder / name).exists()]
     if taken:
         raise FileExistsError(f"{taken[0]} exists, and this run would replace it. Choose another --output_dir")
+
+
+def check_inputs_are_kept(folder: Path, task: Task) -> None:
+    """Raises if a file that the run writes, or one that it links to, is one of the run's data files."""
+    patterns = *_MODEL_FILES, *_processor_files(task), _RESULTS, _PLOT, *task.outputs
+    outputs = (path for pattern in patterns for path in folder.glob(pattern))
+    refuse_to_replace(outputs, given_files(task.options).values(), "--output_dir")
+
+
+def _processor_files(task: Task) -> list[str]:
+    """Each kind of tokenizer has its own, such as `vocab.txt`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if task.processor is not None:
+            task.processor.save_pretrained(scratch)
+        return [path.name for path in Path(scratch).iterdir()]
 
 
 def open_repo(options: Housekeeping) -> str | None:
@@ -44,10 +67,25 @@ def write_results(folder: Path, results: dict[str, Any]) -> None:
     replace_text(folder / _RESULTS, json.dumps(finite, indent=1) + "\n")
 
 
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[Path]:
+    """Yields a scratch folder, whose files replace those of `folder` once all are whole."""
+    with naming_failure(folder), scratch_folder(folder) as scratch:
+        yield scratch
+        for path in [path for path in sorted(scratch.rglob("*")) if path.is_file()]:
+            (target := folder / path.relative_to(scratch)).parent.mkdir(exist_ok=True)
+            move_over(path, target)
+
+
+def write_outputs(folder: Path, task: Task) -> None:
+    with _writing(folder) as scratch:
+        task.write_outputs(scratch)
+
+
 def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> None:
-    with naming_failure(folder):
-        task.save(folder)
-        plot_losses(history, folder / _PLOT)
+    with _writing(folder) as scratch:
+        task.save(scratch)
+        plot_losses(history, scratch / _PLOT)
     if not is_users(read_card(folder / CARD_NAME)):
         has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)
         replace_text(

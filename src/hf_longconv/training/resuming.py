@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import reprlib
 import shlex
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from hf_longconv.training.task import Task
 # A checkpoint does not hold the length of its run. By a recipe's steps now and its global batch then, its steps then.
 _FORMER_STEPS = {(190_735, 32): 3_051_758}
 _NO_EFFECT = ("format_version",)
+_SHORT = reprlib.Repr()  # a config may list thousands of labels or series
+_SHORT.maxstring = 120
 
 
 def identity(task: Task, recipe: dict[str, Any]) -> dict[str, Any]:
@@ -44,7 +47,8 @@ def check_same_run(path: Path, saved: dict[str, Any], now: dict[str, Any], task:
     flags = {*fields, *vars(run)}
     others = [name for name in changed if name not in flags]
     named = ["model_type"] if "model_type" in changed else others or list(changed)
-    differences = ", and whose ".join(f"`{name}` was {saved[name]!r}, not {now.get(name)!r}" for name in named)
+    shown = (f"`{name}` was {_SHORT.repr(saved[name])}, not {_SHORT.repr(now.get(name))}" for name in named)
+    differences = ", and whose ".join(shown)
     if "model_type" in changed or others:
         advice = "Resume with the same model and data (docs/train.md#runs-of-an-earlier-release)"
     else:

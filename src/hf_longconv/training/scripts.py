@@ -1,11 +1,15 @@
 """The four tasks, from a command line to their results."""
 
 import contextlib
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from hf_longconv import LongConvConfig, LongConvFMRIConfig, LongConvForecastConfig, LongConvImageConfig
+from hf_longconv.common.folder_lock import check_can_write
 from hf_longconv.training import command_line, defaults
+from hf_longconv.training.checkpoints import edition_of, newest_progress
 from hf_longconv.training.classification import Classification, classification_task
 from hf_longconv.training.fmri import FMRI, fmri_task
 from hf_longconv.training.forecasting import Forecasting, forecasting_task
@@ -74,7 +78,12 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
     def default_recipe(
         data: Any, optimization: Optimization, housekeeping: Housekeeping, fields: Any
     ) -> dict[str, Any]:
-        return {} if optimization.max_steps == 0 else script.default_recipe(data, fields, **where(housekeeping))
+        if optimization.max_steps == 0:
+            return {}
+        if os.environ.get("RANK", "0") == "0":  # before the data is read
+            check_can_write(Path(housekeeping.output_dir))
+        edition = edition_of(newest_progress(Path(housekeeping.output_dir)))
+        return script.default_recipe(data, fields, edition, **where(housekeeping))
 
     data, optimization, housekeeping, fields = command_line.parse(
         script.description,

@@ -12,6 +12,9 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 Batch = Mapping[str, Tensor]
+# How data is prepared. A stopped run keeps the edition that it began with. Edition 1 took its checksums of samples,
+# trained tokenizers on whole texts and words of any length, and gave a flat series a deviation of 1.
+EDITION = 2
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -27,6 +30,7 @@ class Task(abc.ABC):
     dataset_id: str | None = None  # on the Hub
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the results; a resumed run has the same
     tokens_a_row: int | None = None  # if all rows have as many
+    rebuild: Callable[..., "Task"] | None = None  # makes the same task in another `edition`
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix
     outputs: ClassVar[tuple[str, ...]] = ()  # the files of `write_outputs`

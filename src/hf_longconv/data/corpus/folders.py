@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from hf_longconv.common.wording import some_of
 from hf_longconv.data.containers import NOT_DATA, plain_suffix
 from hf_longconv.data.corpus.shards import TABLE_SUFFIXES
 
@@ -38,7 +39,7 @@ def split_folder(root: Path, replaced: Collection[str], ignored: Collection[Path
     named = {name for names in parts.values() for name in names}
     others = [name for name in entries if name not in named]
     if parts["train"] and others:
-        warnings.warn(f"{root} has a part named train, so {_some(others)} will not be read", stacklevel=2)
+        warnings.warn(f"{root} has a part named train, so {some_of(others)} will not be read", stacklevel=2)
 
     files = {}
     for split, names in parts.items():
@@ -47,7 +48,7 @@ def split_folder(root: Path, replaced: Collection[str], ignored: Collection[Path
         if len({plain_suffix(name) for name in names}) > 1:  # as WikiText's two forms, which would repeat each other
             names = [name for name in names if plain_suffix(name) in map(plain_suffix, parts["train"])]
             if split == "train" or not names:
-                raise ValueError(f"{root} has {_some(parts[split])}; choose one with --{split}_file")
+                raise ValueError(f"{root} has {some_of(parts[split])}; choose one with --{split}_file")
         if names:
             files[split] = list_files(*(root / name for name in names), ignored=ignored)
     if not parts["train"] and (rest := _only_data([file for name in others for file in _walk(root / name, ignored)])):
@@ -82,16 +83,12 @@ def _refuse_pooled_splits(files: list[str]) -> None:
     start = len(os.path.commonpath(files))
     if named("train") and (held_out := named(f"{_SPELLINGS['validation']}|test")):
         raise ValueError(
-            f"{_some(held_out)} would be trained on. Name the splits with --train_file and --validation_file, "
+            f"{some_of(held_out)} would be trained on. Name the splits with --train_file and --validation_file, "
             "or pass the whole folder as --train_file"
         )
 
 
 def _only_data(files: list[str]) -> list[str]:
     if unknown := [name for name in files if plain_suffix(name) not in _SUFFIXES]:
-        warnings.warn(f"{_some(unknown)} will not be read: only {', '.join(_SUFFIXES)} files are", stacklevel=2)
+        warnings.warn(f"{some_of(unknown)} will not be read: only {', '.join(_SUFFIXES)} files are", stacklevel=2)
     return [name for name in files if plain_suffix(name) in _SUFFIXES]
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

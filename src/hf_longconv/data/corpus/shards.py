@@ -5,9 +5,12 @@ import functools
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
+
+from huggingface_hub import HfFileSystem
+from tqdm.auto import tqdm
 
 from hf_longconv.data import fasta
 from hf_longconv.data.containers import plain_suffix
@@ -20,6 +23,7 @@ from hf_longconv.data.text_files import START, Bookmark, read_lines
 TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", *fasta.SUFFIXES)
 _WIKITEXT_BLANK_LINE = " \n"  # the Hub has an empty row for it
 _SAMPLED_FILES, _SAMPLES_A_FILE, _SAMPLE_BYTES = 128, 16, 65536
+_LARGEST_READ_TWICE = 10**10  # bytes
 
 
 def digest(*values: object) -> str:
@@ -38,7 +42,10 @@ class Shards(Protocol):
         """Changes with any change of the data, so that no stale cache is used."""
 
     def checksum(self) -> str:
-        """Stays the same when the data is moved, so that a run can resume elsewhere."""
+        """Of sizes and samples. It stays the same when the data is moved, so that a run can resume elsewhere."""
+
+    def whole_checksum(self) -> str:
+        """The same, of all the content. Local files of over 10 GB are only sampled."""
 
 
 @dataclasses.dataclass
@@ -82,7 +89,6 @@ class Files:
         return digest(version.hexdigest(), self.column, self.encoding, self.keeps_licence)
 
     def checksum(self) -> str:
-        """Of the size and of samples, because a stream is too large to read twice."""
         content = hashlib.sha256()
         for shard in range(0, len(self), 1 + len(self) // _SAMPLED_FILES):
             path = Path(self.paths[shard])
@@ -93,6 +99,17 @@ class Files:
                     file.seek(path.stat().st_size * sample // _SAMPLES_A_FILE)
                     content.update(file.read(_SAMPLE_BYTES))
         return digest(content.hexdigest(), len(self), self.size(), self.column, self.encoding)
+
+    def whole_checksum(self) -> str:
+        return digest(self.checksum(), _checksum_of_files(self.paths if self.size() <= _LARGEST_READ_TWICE else ()))
+
+
+def _checksum_of_files(paths: Iterable[str]) -> str:
+    content = hashlib.sha256()
+    for path in tqdm(paths, "Checksumming", unit=" files", delay=5, disable=None):
+        with Path(path).open("rb") as file:
+            content.update(hashlib.file_digest(file, "sha256").digest())
+    return content.hexdigest()
 
 
 @dataclasses.dataclass
@@ -120,10 +137,17 @@ class HubSplit:
                 yield Row(f"{place}, row {number}", [value], Bookmark(lines=number))
 
     def version(self) -> str:
-        return digest(self.sizes or self.dataset._fingerprint, self.column)
+        changed = [Path(address).stat().st_ctime_ns for address in self.sizes if Path(address).is_absolute()]
+        return digest(self.sizes or self.dataset._fingerprint, self.column, *changed)
 
     def checksum(self) -> str:
         return digest(self.name, list(self.sizes.values()), self.column)
+
+    def whole_checksum(self) -> str:
+        """The Hub knows the hash of each file. `datasets` also takes a local folder for a name."""
+        remote = [address for address in self.sizes if address.startswith("hf://")]
+        hashes = [HfFileSystem().info(address)["blob_id"] for address in remote]
+        return digest(hashes, _checksum_of_files(sorted(self.sizes.keys() - remote)), self.column)
 
 
 def _texts(rows: Iterator[Row]) -> Iterator[tuple[str, Bookmark]]:

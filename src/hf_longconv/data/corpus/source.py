@@ -12,7 +12,7 @@ from hf_longconv.data.corpus.folders import PARTS, list_files, split_folder
 from hf_longconv.data.corpus.hold_out import hold_out
 from hf_longconv.data.corpus.patient_hub import be_patient
 from hf_longconv.data.corpus.shards import Corpus, Files, HubSplit
-from hf_longconv.data.splits import SPLITS, given_files
+from hf_longconv.data.splits import SPLITS, given_files, title_of
 
 _LARGEST_CACHED = 10**9  # bytes of training files
 
@@ -111,4 +111,4 @@ def _from_hub(source: Source) -> Splits:
         corpora[split] = Corpus(shards.name, shards, rows_are_lines)
     if not corpora:
         raise ValueError(f"{name} has no split named {', '.join(SPLITS)}")
-    return Splits(corpora, f"{name}, {config}" if config else name, streams)
+    return Splits(corpora, ", ".join(filter(None, [title_of(name), config])), streams)

@@ -12,20 +12,33 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Generator, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy
 
 from hf_longconv.common.background import ahead
 from hf_longconv.common.team import Team
+from hf_longconv.data.corpus.cache import cached
 from hf_longconv.data.corpus.encoding import BATCH, Cutter, Encoder
-from hf_longconv.data.corpus.shards import Corpus
+from hf_longconv.data.corpus.shards import Corpus, digest
 from hf_longconv.data.corpus.tokens import check_fills_a_block
 
 Position = dict[str, Any]  # as JSON can hold it
 
 _START: Position = {"epoch": 0, "buffer": 0, "leftover": [], "taken": 0, **dataclasses.asdict(Cutter())}
 _CHARACTERS_A_TOKEN = 5  # at most, as a rule; it sizes the reading ahead, which is to fill the next buffer
+
+
+def stream_checksum(corpus: Corpus) -> str:
+    """A checksum of the corpus's content, wherever it is kept. The files are read for it once."""
+
+    def write(folder: Path) -> None:
+        (folder / "checksum").write_text(
+            digest(corpus.shards.whole_checksum(), corpus.rows_are_lines, corpus.selection)
+        )
+
+    return (cached(("checksum", corpus.version()), write) / "checksum").read_text()
 
 
 @dataclasses.dataclass

@@ -1,5 +1,6 @@
 """A user's table of series, on an even grid of times."""
 
+import collections
 import dataclasses
 import itertools
 import re
@@ -11,6 +12,7 @@ import numpy
 import pandas
 
 from hf_longconv.common.options import described, listed
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.series.cells import Table, is_missing, is_number
 from hf_longconv.data.series.grid import even_grid
@@ -20,6 +22,7 @@ from hf_longconv.data.series.times import read_times
 
 _ID_NAME = re.compile(r"(?i:(.*[_ ])?id|series|store|item|station|sensor)|.*[a-z]I[Dd]")
 _MOST_IDS = 3
+_SMALL_GRID, _MOST_CELLS_A_ROW = 10**6, 50
 _PART_OF_A_TIME = re.compile(r"[MQWH]?[\d.:]+")
 _SENTINEL = re.compile(r"-?(9{2,}|9(?=\.99)|8{4}|7{4})(\.9+|\.25)?|-3276[78]|-?(1|9\.9\d*)e\+[23]\d")
 _SPANS_AWAY = {True: 1, False: 3}  # from the other values, for a sentinel that is negative, or that could be a price
@@ -70,6 +73,7 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
     owners, owner_names = pandas.Index(keys).factorize(sort=True)
     if ids and (lone := list(owner_names[numpy.bincount(owners) == 1])):
         warnings.warn(f"series of {table.path} with only one row, whose names may be slips: {lone[:5]}", stacklevel=2)
+    _refuse_a_sparse_grid(table, len(grid) - horizon, len(owner_names), len(names))
     gridded: numpy.ndarray = numpy.full((len(grid) - horizon, len(owner_names), len(names)), numpy.nan)
     gridded[places, owners] = values
     gridded = gridded.reshape(len(gridded), -1)
@@ -79,8 +83,19 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
         chosen = find_columns(names, targets, str(table.path))
         names, gridded = [names[index] for index in chosen], gridded[:, chosen]
     if len(set(names)) < len(names):
-        raise ValueError(f"{table.path} would give more than one series named {max(names, key=names.count)!r}")
+        raise ValueError(
+            f"{table.path} would give more than one series named {collections.Counter(names).most_common(1)[0][0]!r}"
+        )
     return _trimmed(Series(names, gridded, "step" if time is None else table.names[time] or "time", grid))
+
+
+def _refuse_a_sparse_grid(table: Table, steps: int, ids: int, columns: int) -> None:
+    if steps * ids * columns > _SMALL_GRID and steps * ids > _MOST_CELLS_A_ROW * len(table.lines):
+        raise ValueError(
+            f"{table.path} has {ids:,} series over {steps:,} steps, but only {len(table.lines):,} rows: over "
+            f"{1 - 1 / _MOST_CELLS_A_ROW:.0%} of their values would be gaps. Give the series the same stretch of time, "
+            "or name the columns that tell them apart with --id_column_names"
+        )
 
 
 def _id_columns(table: Table, time: int, times: pandas.Index, source: SeriesSource) -> list[int]:
@@ -159,7 +174,7 @@ def _columns_of_numbers(table: Table, taken: list[int | None]) -> list[int]:
         if any(cell.lstrip("$€£+-")[:1].isdigit() or is_number(cell) for cell in table.columns[index])
     ]
     if not columns:
-        raise ValueError(f"{table.path} has no column of numbers. Its columns are {table.names}")
+        raise ValueError(f"{table.path} has no column of numbers. Its columns are {some_quoted(table.names)}")
     for index in sorted(set(others) - set(columns)):
         reason = "is empty" if all(map(is_missing, table.columns[index])) else "holds no numbers"
         warnings.warn(f"column {table.names[index]!r} of {table.path} {reason}, and is left out", stacklevel=3)

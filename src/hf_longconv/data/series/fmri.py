@@ -68,7 +68,7 @@ def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
     if not paths:
         raise ValueError("name the runs with --train_file")
     splits = {
-        split: [run for path in _files(root) for run in _read_runs(path, source, with_events)]
+        split: [run for path in list_runs(root) for run in _read_runs(path, source, with_events)]
         for split, root in paths.items()
     }
     _check_together([run for runs in splits.values() for run in runs])
@@ -96,7 +96,7 @@ def _check_together(runs: list[Run]) -> None:
                 raise ValueError(f"{run.name} and {twin.name} are the same run, which could then be in two splits")
 
 
-def _files(root: Path) -> list[Path]:
+def list_runs(root: Path) -> list[Path]:
     if root.is_file():
         return [root]
     paths = [path for path in sorted(root.rglob("[!.]*")) if path.suffix.lower() in _SUFFIXES]
@@ -159,7 +159,7 @@ def _interval(path: Path, source: RunSource) -> float:
             seconds = float(json.loads(read_text(sidecar, source.encoding))["RepetitionTime"])
         except KeyError:
             pass
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, RecursionError) as error:
             raise ValueError(f"{sidecar} has no readable `RepetitionTime`: {error}") from None
     seconds = source.sampling_interval if seconds is None else seconds
     if seconds is None or not seconds > 0:
@@ -167,10 +167,14 @@ def _interval(path: Path, source: RunSource) -> float:
     return seconds
 
 
+def events_files(run: Path) -> list[Path]:
+    """Where a run's events may be. BIDS has one file for a run, whatever atlas or suffix the run's own name adds."""
+    stems = run.stem, "_".join(part for part in run.stem.split("_") if part.startswith(_RUN_ENTITIES))
+    return [run.with_name(stem + _EVENTS) for stem in stems]
+
+
 def _read_events(path: Path, interval: float, length: int, encoding: str | None) -> Iterator[Event]:
-    """BIDS has one events file for a run, whatever atlas or suffix the run's own name adds."""
-    stems = path.stem, "_".join(part for part in path.stem.split("_") if part.startswith(_RUN_ENTITIES))
-    files = [path.with_name(stem + _EVENTS) for stem in stems]
+    files = events_files(path)
     file = next(filter(Path.exists, files), None)
     if file is None:
         raise FileNotFoundError(f"{path} has no {files[0].name} beside it; or pass --label_column_name")

@@ -1,5 +1,6 @@
 """Finds the delimiter, the header and the rows of a table of numbers, whose column names are not known beforehand."""
 
+import collections
 import csv
 import itertools
 import re
@@ -35,7 +36,8 @@ def read_cells(path: Path, encoding: str | None = None, decimal: str | None = No
         del rows[0]  # units, each written as `-`
     while rows and _is_wordy(rows[0][1]):  # units, or the further levels of pandas' names
         levels = zip(names, rows.pop(0)[1] + [""] * len(names), strict=False)
-        names = [f"{name} {level}".strip() if names.count(name) > 1 else name for name, level in levels]
+        counts = collections.Counter(names)
+        names = [f"{name} {level}".strip() if counts[name] > 1 else name for name, level in levels]
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers")
     empty = [line for line in empty if rows[0][0] < line < rows[-1][0]]

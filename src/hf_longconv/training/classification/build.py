@@ -3,14 +3,18 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
+import json
 from typing import Any
 
 from datasets import Dataset
 from tokenizers.processors import TemplateProcessing
 
 from flashbutterfly import MAX_LENGTH
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data import labels as labelling
 from hf_longconv.data.byte_level import LONGEST_UNCUT_TEXT
+from hf_longconv.data.corpus.shards import digest
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.labelled import load_splits
 from hf_longconv.data.words import WORDS
@@ -20,9 +24,14 @@ from hf_longconv.models.longconv.classification import LongConvForSequenceClassi
 from hf_longconv.models.pretrained import load_whole, saved_config, saved_fields
 from hf_longconv.training import metrics
 from hf_longconv.training.classification.options import Classification
-from hf_longconv.training.classification.preprocessing import collate, make_image_processor, make_tokenizer
+from hf_longconv.training.classification.preprocessing import (
+    collate,
+    make_image_processor,
+    make_tokenizer,
+    warn_of_cut_texts,
+)
 from hf_longconv.training.sizes import built_if_it_fits
-from hf_longconv.training.task import LabelledTask
+from hf_longconv.training.task import EDITION, LabelledTask
 
 _FRESH_MODEL: dict[str, Any] = {
     "block_type": "s4",
@@ -41,9 +50,14 @@ _METRICS = {
 }
 
 
-def classification_task(options: Classification, fields: dict[str, Any], trains: bool = True) -> LabelledTask:
+def classification_task(
+    options: Classification, fields: dict[str, Any], trains: bool = True, edition: int = EDITION
+) -> LabelledTask:
     """`fields` are those of the model's config that the user has set."""
-    model_class = _model_class(options, fields)
+    model_class, rebuild = (
+        _model_class(options, fields),
+        functools.partial(classification_task, options, fields, trains),
+    )
     config_class, source = model_class.config_class, options.model_name_or_path
     saved: Any = saved_config(config_class, source, {}) if source else None
     if saved is None:
@@ -77,7 +91,7 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
             fields = {"kernel_height": processor.height, "kernel_width": processor.width} | fields
             fields["num_channels"] = inputs["input_size"]
     else:
-        processor = processor or make_tokenizer(options, data.get("train"))
+        processor = processor or make_tokenizer(options, data.get("train"), edition)
         inputs = {"vocab_size": len(processor), "pad_token_id": processor.pad_token_id}
         # `hf-longconv predict` looks for the same columns.
         processor.init_kwargs["text_columns"] = [options.text_column_name, options.text_pair_column_name]
@@ -87,7 +101,8 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
         and not (keeps_head and fields.get("pair_head", saved.pair_head) == saved.pair_head)
     ):
         raise ValueError(
-            f"{options.model_name_or_path} has no head for the labels {labels.names[:10]} (its own: {known}), "
+            f"{options.model_name_or_path} has no head for the labels {some_quoted(labels.names)} "
+            f"(its own: {some_quoted(known or ()) or 'none'}), "
             "so --max_steps 0 would score a random one"
         )
     model = _model(model_class, source, fields, inputs, saved)
@@ -114,7 +129,14 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
         field: getattr(options, field)
         for field in ("model_name_or_path", "max_seq_length", "image_size", "token_dropout")
     }
-    facts["data_checksum"] = _checksum([data[split] for split in ("train", "validation") if split in data])
+    checked = [data[split] for split in ("train", "validation") if split in data]
+    facts["data_checksum"] = _checksum(checked)
+    if edition == 1:
+        facts |= {"whole_data_checksum": facts["data_checksum"], "data_checksum": _sampled_checksum(checked)}
+    if not options.has_images:
+        facts["tokenizer_checksum"] = digest(sorted(processor.get_vocab().items()))
+        for split, rows in data.items():
+            warn_of_cut_texts(processor, rows, split)
     return LabelledTask(
         model=model,
         options=options,
@@ -128,6 +150,7 @@ def classification_task(options: Classification, fields: dict[str, Any], trains:
         greater_is_better=greater_is_better,
         data_name=name,
         dataset_id=options.dataset_name,
+        rebuild=rebuild,
         facts=facts,
     )
 
@@ -151,7 +174,18 @@ def _class_names(config: Any) -> list[str] | None:
 
 
 def _checksum(splits: list[Dataset]) -> str:
-    """Of every label and a sample of the inputs, so that it is quick and does not depend on where the files are."""
+    """A checksum of every input and label. It does not depend on where the files are, or on their format."""
+    checksum = hashlib.sha256()
+    for split in splits:
+        for batch in split.iter(16):
+            for value in itertools.chain.from_iterable(batch.values()):
+                checksum.update(
+                    b"%d:%b" % (len(value), value) if isinstance(value, bytes) else json.dumps(value).encode()
+                )
+    return checksum.hexdigest()[:16]
+
+
+def _sampled_checksum(splits: list[Dataset]) -> str:
     content = [(split["labels"][:], sample_rows(split, _ROWS_IN_CHECKSUM)[:]) for split in splits]
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 

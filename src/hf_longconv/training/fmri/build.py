@@ -3,10 +3,12 @@
 import dataclasses
 import hashlib
 import math
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
 from hf_longconv.common.options import described, require
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.labels import SINGLE, infer_labels
 from hf_longconv.data.series.fmri import Event, Run, RunSource, read_splits
 from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
@@ -65,6 +67,10 @@ def check_runs_fit(runs: list[Run], config: Any, source: str | None) -> list[str
 
 def event_excerpt(run: Run, event: Event, least_seconds: float, config: Any, label: int | None = None) -> Excerpt:
     length = math.ceil(max(event.seconds, least_seconds) / run.interval)
+    if min(length, len(run.values) - event.start) > (most := config.max_position_embeddings):
+        warnings.warn(
+            f"long events are cut to the model's {most} time points, its --max_position_embeddings", stacklevel=1
+        )
     return Excerpt(run, event.start, min(length, config.max_position_embeddings), label)
 
 
@@ -100,7 +106,9 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
     rows = {split: [[event.label] for _, event in own] for split, own in events.items()}
     names = (labels := infer_labels(rows, SINGLE, known)).names
     if not trains and names != known:
-        raise ValueError(f"{source} has no head for the labels {names}, so --max_steps 0 would score a random one")
+        raise ValueError(
+            f"{source} has no head for the labels {some_quoted(names)}, so --max_steps 0 would score a random one"
+        )
     config.id2label, config.label2id = dict(enumerate(names)), {name: index for index, name in enumerate(names)}
     config.problem_type = SINGLE
     model = load_whole(kind, source, _HEAD, config=config) if source else built_if_it_fits(kind, config)
@@ -109,7 +117,8 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
 
     splits = {
         split: [
-            event_excerpt(run, event, options.event_seconds, config, names.index(event.label)) for run, event in own
+            event_excerpt(run, event, options.event_seconds, config, int(labels.targets([[event.label]])))
+            for run, event in own
         ]
         for split, own in events.items()
     }

@@ -1,6 +1,7 @@
 """Builds a forecasting task: its windows and its model."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import warnings
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy
-from torch.utils.data import default_collate
 
 from hf_longconv.common.options import described, listed, require
 from hf_longconv.data.series.csv_series import Series, SeriesSource, read_series
@@ -19,21 +19,28 @@ from hf_longconv.models.forecasting.modeling import LongConvForForecasting
 from hf_longconv.models.pretrained import load_whole, saved_config
 from hf_longconv.training.forecasting.task import ForecastTask, Windows
 from hf_longconv.training.sizes import built_if_it_fits
+from hf_longconv.training.task import EDITION
 
 _OTHER_UNITS = 100  # a ratio of deviations
+_FLAT_DEVIATION, _LEAST_DEVIATION = 1e-4, 1e-20  # of a series that never varies: a share of its value, and for zeros
 
 
 @dataclasses.dataclass
 class Forecasting(SeriesSource):
     model_name_or_path: str | None = described(None, "a saved forecaster, to use or to start from")
     split_steps: list[int] = listed("steps for training, validation and testing; by default 70, 10 and 20 in a hundred")
+    sample_series: bool = described(
+        False, "a row is a window of one series, and not of all, so that a batch stays small"
+    )
 
     def __post_init__(self) -> None:
         fits = not self.split_steps or (len(self.split_steps) == 3 and min(self.split_steps) >= 0)
         require(self, "split_steps", fits, "three numbers, each at least 0")
 
 
-def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool = True) -> ForecastTask:
+def forecasting_task(
+    options: Forecasting, fields: dict[str, Any], trains: bool = True, edition: int = EDITION
+) -> ForecastTask:
     """`fields` are those of the model's config that the user has set."""
     source = options.model_name_or_path
     if not (source or trains):
@@ -49,7 +56,7 @@ def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool 
     splits = {}
     for split, (start, end) in zip(SPLITS, itertools.pairwise([0, *ends]), strict=True):
         if (split != "train" or trains) and len(
-            windows := Windows(series.values, start, end, context, horizon, season)
+            windows := Windows(series.values, start, end, context, horizon, season, options.sample_series)
         ):
             splits[split] = windows
         elif trains and (split != "test" or end > start):
@@ -58,7 +65,7 @@ def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool 
                 f"hold no window of --context_length {context} and --prediction_length {horizon}; lower those"
             )
     if trains or not _is_in_saved_units(series, config):  # the weights suit any series, but the units are its own
-        _set_units(config, series, ends[0] if trains else len(series.values), str(options.train_file))
+        _set_units(config, series, ends[0] if trains else len(series.values), str(options.train_file), edition)
     for name in itertools.compress(series.names, numpy.isnan(series.values[-context:]).all(0)):
         warnings.warn(f"{name!r} has no value in the last {context} steps, so its forecast will be poor", stacklevel=2)
     model = (
@@ -67,14 +74,16 @@ def forecasting_task(options: Forecasting, fields: dict[str, Any], trains: bool 
         else built_if_it_fits(LongConvForForecasting, config)
     )
 
-    facts: dict[str, Any] = {f"{split}_windows": len(windows) for split, windows in splits.items()}
+    facts: dict[str, Any] = {f"{split}_windows": len(windows.nows) for split, windows in splits.items()}
     facts |= {"missing_values": int(numpy.isnan(series.values).sum()), "model_name_or_path": source, "season": season}
+    facts["sample_series"] = options.sample_series
     facts["data_checksum"] = hashlib.sha256(series.values[: ends[1]].astype("<f4").tobytes()).hexdigest()[:16]
     return ForecastTask(
         model=model,
         options=options,
         splits=splits,
-        collate=default_collate,
+        collate=dict,
+        rebuild=functools.partial(forecasting_task, options, fields, trains),
         main_metric="mse",
         greater_is_better=False,
         data_name=Path(str(options.train_file)).name,
@@ -95,7 +104,7 @@ def split_ends(options: Forecasting, steps: int, horizon: int) -> list[int]:
 def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
     if series.names != config.series_names:
         return False
-    ratios = numpy.nanstd(series.values, 0) / config.series_std
+    ratios = _deviations(series.values) / config.series_std
     for name in itertools.compress(
         series.names, (ratios > _OTHER_UNITS) | ((ratios > 0) & (ratios < 1 / _OTHER_UNITS))
     ):
@@ -104,10 +113,18 @@ def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
     return True
 
 
-def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str) -> None:
+def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str, edition: int) -> None:
     values = series.values[:steps]
     for name in itertools.compress(series.names, numpy.isnan(values).all(0)):
         raise ValueError(f"column {name!r} of {path} has no value in its first {steps:,} steps")
-    varies = numpy.nanmax(values, 0) > numpy.nanmin(values, 0)
     config.series_names, config.series_mean = series.names, numpy.nanmean(values, 0).tolist()
-    config.series_std = numpy.where(varies, numpy.nanstd(values, 0), 1).tolist()
+    deviations = _deviations(values)
+    if edition > 1:  # a flat series needs a unit too, which must follow its own
+        flat = (_FLAT_DEVIATION * numpy.abs(config.series_mean)).clip(_LEAST_DEVIATION)
+        deviations = numpy.where(deviations, deviations, _deviations(series.values))
+    config.series_std = numpy.where(deviations, deviations, flat if edition > 1 else 1).tolist()
+
+
+def _deviations(values: numpy.ndarray) -> numpy.ndarray:
+    """Exactly 0 for a flat series, whose mean is rounded."""
+    return numpy.nanstd(values, 0) * (numpy.nanmax(values, 0) > numpy.nanmin(values, 0))

@@ -1,5 +1,6 @@
 """Builds a language-modelling task: its corpus, its tokenizer and its model."""
 
+import functools
 import itertools
 import warnings
 from typing import Any
@@ -11,19 +12,24 @@ from hf_longconv.data.corpus.bpe import train_bpe
 from hf_longconv.data.corpus.encoding import Encoder
 from hf_longconv.data.corpus.shards import Corpus
 from hf_longconv.data.corpus.source import open_splits
-from hf_longconv.data.corpus.stream import TokenStream
+from hf_longconv.data.corpus.stream import TokenStream, stream_checksum
 from hf_longconv.data.corpus.tokens import Blocks, Windows, check_fills_a_block, tokenize
 from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, load_tokenizer
 from hf_longconv.data.tables import Conversation
 from hf_longconv.training.language.models import fresh_model, make_config, saved_model
 from hf_longconv.training.language.options import BPE, BYTES, LanguageModeling
 from hf_longconv.training.language.task import LanguageTask, collate
+from hf_longconv.training.task import EDITION
 
 _BPE_SIZE = 8192
 
 
 def language_task(
-    options: LanguageModeling, fields: dict[str, Any], trains: bool = True, output_dir: str | None = None
+    options: LanguageModeling,
+    fields: dict[str, Any],
+    trains: bool = True,
+    output_dir: str | None = None,
+    edition: int = EDITION,
 ) -> LanguageTask:
     """`fields` are those of the model's config that the user has set."""
     config, block_size = make_config(options, fields)  # a bad field must show before the data is read
@@ -31,7 +37,7 @@ def language_task(
     if stride > block_size:
         raise ValueError(f"--eval_stride {stride} is above the block size, {block_size}, and would skip tokens")
     corpora, name, streams = open_splits(options, output_dir)
-    tokenizer = _tokenizer(options, corpora.get("train"))
+    tokenizer = _tokenizer(options, corpora.get("train"), edition)
     if tokenizer.chat_template and _holds_conversations(next(iter(corpora.values()))):
         warnings.warn("turns are read as lines of `role: content`, and not by the chat template", stacklevel=1)
     if options.model_name_or_path:
@@ -46,7 +52,9 @@ def language_task(
     if trains and training and streams:
         splits["train"] = TokenStream(training, encoder, block_size, options.shuffle_buffer_tokens)
         facts |= {"streaming": True, "shuffle_buffer_tokens": options.shuffle_buffer_tokens}
-        facts["train_data_checksum"] = training.checksum()
+        facts["train_data_checksum"] = stream_checksum(training)
+        if edition == 1:
+            facts |= {"whole_data_checksum": facts["train_data_checksum"], "train_data_checksum": training.checksum()}
     elif trains and training:
         tokens = tokenize(training, encoder)
         check_fills_a_block(training.name, tokens.count, block_size)
@@ -74,6 +82,7 @@ def language_task(
         dataset_id=options.dataset_name,
         facts=facts,
         tokens_a_row=block_size,
+        rebuild=functools.partial(language_task, options, fields, trains, output_dir),
     )
 
 
@@ -87,11 +96,11 @@ def _holds_conversations(corpus: Corpus) -> bool:
     return any(isinstance(piece.text, Conversation) for piece in itertools.islice(corpus.read(), 1))
 
 
-def _tokenizer(options: LanguageModeling, training: Corpus | None) -> Any:
+def _tokenizer(options: LanguageModeling, training: Corpus | None, edition: int) -> Any:
     if options.tokenizer_name == BYTES:
         return byte_tokenizer()
     if options.tokenizer_name != BPE:
         return load_tokenizer(options.tokenizer_name or options.model_name_or_path or GPT2_TOKENIZER)
     if training is None:
         raise ValueError("--tokenizer_name bpe is trained on the training data, and there is none")
-    return train_bpe(training, options.vocab_size or _BPE_SIZE)
+    return train_bpe(training, options.vocab_size or _BPE_SIZE, cuts_long_words=edition > 1)

@@ -10,7 +10,8 @@ from transformers.activations import ACT2FN
 from hf_longconv.common.options import require
 from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
 from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.pretrained import load_whole
+from hf_longconv.models.pretrained import load_whole, saved_fields
+from hf_longconv.models.vocabulary import suppress_padding_rows
 from hf_longconv.training.language.options import LanguageModeling
 from hf_longconv.training.sizes import built_if_it_fits
 
@@ -22,6 +23,7 @@ _BLOCK_SIZE = 1024
 def make_config(options: LanguageModeling, fields: dict[str, Any]) -> tuple[Any, int]:
     """The config, whose vocabulary is yet to be set if it is fresh, and the block size. `fields` are the user's."""
     if options.model_name_or_path:
+        saved_fields(options.model_name_or_path)  # for its errors, which name the cause
         config = AutoConfig.from_pretrained(options.model_name_or_path, trust_remote_code=False)
         if options.model_type not in (None, config.model_type):
             raise ValueError(f"--model_type is {options.model_type}, but the saved model's is {config.model_type}")
@@ -62,8 +64,7 @@ def fresh_model(config: Any, tokenizer: Any, options: LanguageModeling) -> Any:
     for name in ("bos_token_id", "eos_token_id", "pad_token_id"):
         setattr(config, name, getattr(tokenizer, name))
     model = built_if_it_fits(AutoModelForCausalLM.from_config, config)
-    if config.vocab_size > len(tokenizer):
-        model.generation_config.suppress_tokens = list(range(len(tokenizer), config.vocab_size))
+    suppress_padding_rows(model, len(tokenizer))
     return model
 
 
@@ -72,6 +73,8 @@ def saved_model(source: str, config: Any, tokenizer: Any) -> Any:
     if len(tokenizer) > (rows := model.get_input_embeddings().num_embeddings):
         raise ValueError(f"the tokenizer has {len(tokenizer):,} tokens, and the vocabulary of {source} only {rows:,}")
     _check_causal(source, model)
+    if model.generation_config.suppress_tokens:  # the tokenizer may have grown into the padding
+        suppress_padding_rows(model, len(tokenizer))
     return model
 
 

@@ -1,0 +1,43 @@
+"""Gives an output folder to one command at a time."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from hf_longconv.common.whole_files import remove_stale_scratch
+
+_LOCK = ".hf-longconv.lock"
+
+
+def check_can_write(folder: Path) -> None:
+    """Raises if `folder` is a file, cannot be made or written to, or is in use. It leaves nothing behind."""
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file, not a folder")
+    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(f"cannot write to {folder}: {error.strerror}") from None
+    if (folder / _LOCK).exists():
+        with locked(folder):
+            pass
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Makes `folder`, and holds it. The operating system frees the lock when the process ends, even by a kill."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(folder / _LOCK).acquire(timeout=0)
+    except Timeout:
+        raise OSError(f"another run is using {folder}. Wait for it, or choose another --output_dir") from None
+    with held:
+        try:
+            remove_stale_scratch(folder)
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # Windows removes no open file
+                (folder / _LOCK).unlink()
