@@ -1,4 +1,4 @@
-"""Which backends exist, which can run here, and which one `auto` means."""
+"""Lists the backends, says which of them can run on this machine, and picks the one that runs a call."""
 
 from typing import Protocol
 
@@ -14,25 +14,40 @@ _FASTEST = {"cpu": "cpu", "cuda": "triton"}  # by device type; ROCm's is "cuda" 
 
 
 class Backend(Protocol):
-    """Fills the tensors that it is given. The operands are valid and not empty."""
+    """The interface of an FFT backend, which writes its results into tensors that the caller has allocated.
 
-    def forward(self, operands: Operands, y: Tensor) -> None: ...
+    The operands are already validated, and are never empty.
+    """
 
-    def backward(self, operands: Operands, grad_y: Tensor, grads: Gradients) -> None: ...
+    def forward(self, operands: Operands, y: Tensor) -> None:
+        """Writes the convolution into `y`."""
+
+    def backward(self, operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
+        """Writes each gradient that `grads` has a tensor for, given the gradient of the output."""
 
 
 def backend_status() -> dict[str, str | None]:
-    """For each backend, `None` if it is usable on this machine, or else the reason why not."""
+    """Reports which backends can run on this machine. It takes no arguments.
+
+    Returns:
+        A dict with the keys `"cpu"`, `"triton"`, `"torch"` and `"direct"`. Each value is `None` if that backend is
+        usable, or else the reason why it is not.
+    """
     return {"cpu": cpu.why_unavailable(), "triton": triton.why_unavailable(), "torch": None, "direct": None}
 
 
 def resolve(requested: str, u: Tensor) -> str:
+    """Returns the backend name that `requested` means for `u`'s device and dtype, whether or not it can run."""
     if requested != "auto":
         return requested
     return "torch" if u.dtype == torch.float64 else _FASTEST.get(u.device.type, "torch")
 
 
 def select(requested: str, u: Tensor) -> Backend:
+    """Returns the FFT backend that will run a call on `u`.
+
+    If the backend cannot run, `auto` warns and uses `torch`, and a named one raises `BackendUnavailableError`.
+    """
     name = resolve(requested, u)
     if name == "torch":
         return torch_fft
@@ -47,6 +62,7 @@ def select(requested: str, u: Tensor) -> Backend:
 
 
 def why_unfit(name: str, u: Tensor) -> str | None:
+    """Returns why the `cpu` or `triton` backend cannot take `u`'s dtype or device, or `None` if it can."""
     if u.dtype == torch.float64:
         return "the input is float64; use backend='torch'"
     if _FASTEST.get(u.device.type) != name and not (name == "triton" and u.is_cpu and triton.is_interpreted()):

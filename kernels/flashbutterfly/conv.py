@@ -1,4 +1,4 @@
-"""The public operator."""
+"""The public operator, `long_conv`."""
 
 from torch import Tensor
 
@@ -25,12 +25,13 @@ def long_conv(
         y[t] = out_gate[t] * (sum_j k[j] x[t - j] + sum_j k_future[j] x[t + 1 + j] + skip * x[t])
 
     Args:
-        u: `(batch, channels, length)`, with any strides.
-        k: `(channels, taps)`. `taps` may be shorter or longer than `length`.
-        skip: `(channels,)`.
-        k_future: `(channels, taps)`, with its own number of taps. Without it the convolution is causal.
-        in_gate: Shaped like `u`.
-        out_gate: Shaped like `u`.
+        u: The input, `(batch, channels, length)`, with any strides.
+        k: The kernel over the present and the past, `(channels, taps)`. `taps` may be less or more than `length`.
+        skip: The weight with which each channel's input is added to its output, `(channels,)`.
+        k_future: The kernel over the future, `(channels, taps)`, with its own number of taps. Without it the
+            convolution is causal.
+        in_gate: A tensor shaped like `u`, which multiplies the input before the convolution.
+        out_gate: A tensor shaped like `u`, which multiplies the result.
         backend: `"auto"`, `"cpu"` (C++), `"triton"` (GPU), `"torch"` (`torch.fft`) or `"direct"` (no FFT). A named
             backend that cannot run raises `BackendUnavailableError`.
 

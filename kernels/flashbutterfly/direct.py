@@ -15,6 +15,7 @@ FEW_TAPS = 4  # up to so many, sums of shifted views are faster than `conv1d`
 
 
 def by_definition(operands: Operands) -> Tensor:
+    """Computes `long_conv` as sums over the taps, with no FFT."""
     u, k, skip, k_future, in_gate, out_gate = operands
     dtype = compute_dtype(u)
     with torch.autocast(u.device.type, enabled=False) if is_autocasting(u) else contextlib.nullcontext():
@@ -32,6 +33,7 @@ def by_definition(operands: Operands) -> Tensor:
 
 
 def _causal(x: Tensor, k: Tensor) -> Tensor:
+    """Returns `y[t] = sum_j k[j] x[t - j]`, for `x` of shape `(batch, channels, length)`."""
     _, channels, length = x.shape
     if channels == 0:  # `conv1d` refuses zero groups
         return x * k[:, :1]
@@ -50,7 +52,7 @@ def _causal(x: Tensor, k: Tensor) -> Tensor:
 
 
 def _by_shifts(x: Tensor, taps: Tensor) -> Tensor:
-    """With the channels last, as models have them."""
+    """Sums shifted views of `x`, `(batch, length, channels)` as in the models, weighted by `(taps, channels)`."""
     count, length = taps.shape[0], x.shape[1]
     padded = functional.pad(x, (0, 0, count - 1, 0))
     y = x * taps[0]

@@ -1,15 +1,19 @@
-"""How a backend says that it cannot run."""
+"""The error and the warning for a backend that cannot run."""
 
 import functools
 import warnings
 
 
 class BackendUnavailableError(RuntimeError):
-    """The backend that was asked for by name cannot run this call."""
+    """Raised when a backend that was asked for by name cannot run the call."""
 
 
 def give_way(requested: str, reason: str) -> None:
-    """Raises for a named backend. For `auto` it warns, once for each reason, and the caller goes on to `torch`."""
+    """Reports that a backend cannot run.
+
+    If it was requested by name, this raises `BackendUnavailableError`. For `auto` it warns, once for each reason, and
+    returns so that the caller can use the `torch` backend.
+    """
     if requested != "auto":
         raise BackendUnavailableError(f"backend {requested!r} cannot run: {reason}")
     _warn_once(f"flashbutterfly is using its slower `torch` backend, because {reason}")

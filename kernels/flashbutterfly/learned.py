@@ -19,10 +19,13 @@ from flashbutterfly.operands import compute_dtype
 def learned_conv(
     u: Tensor, k: Tensor, skip: Tensor, offsets: Tensor, k_future: Tensor | None = None, *, backend: str = "auto"
 ) -> Tensor:
-    """Equals `long_conv` while `offsets` is zero. Otherwise it is neither a convolution nor causal.
+    """Applies a long convolution whose Fourier transform has learned blocks.
 
-    `offsets` is `(channels, r, r, 2)`: what each channel adds to the unitary DFT matrix of size r. The transform's size
-    depends only on the number of taps. A longer input is cut into chunks, whose results overlap and add.
+    It equals `long_conv` while `offsets` is zero. Otherwise it is neither a convolution nor causal.
+
+    `offsets` is `(channels, r, r, 2)`: what each channel adds to the unitary DFT matrix of size r. The other arguments
+    are those of `long_conv`. The transform's size depends only on the number of taps. A longer input is cut into
+    chunks, whose results overlap and add.
     """
     batch, channels, length = u.shape
     taps, dtype = k.shape[1], compute_dtype(u)
@@ -32,12 +35,14 @@ def learned_conv(
         spectrum = transform.forward(chunks.flatten(0, 1))
 
         def circular(kernel: Tensor) -> Tensor:
+            """Convolves each chunk circularly with `kernel`, giving `(batch, chunks, channels, size)`."""
             product = _multiply(spectrum, transform.forward(kernel[None].to(dtype)) * transform.size**0.5)
             return transform.inverse(product).unflatten(0, (batch, -1))
 
         past = circular(k)
         y = past[..., :taps] + functional.pad(past[:, :-1, :, taps : 2 * taps], (0, 0, 0, 0, 1, 0))
-        if k_future is not None:  # apart, or its spill into the chunk before would meet the other's into the next
+        # The future taps spill into the previous chunk and the past ones into the next. One product would mix the two.
+        if k_future is not None:
             future = circular(functional.pad(k_future.flip(1), (transform.size - taps, 0)))
             y = y + future[..., :taps] + functional.pad(future[:, 1:, :, -taps:], (0, 0, 0, 0, 0, 1))
         y = y.transpose(1, 2).reshape(batch, channels, -1)[..., :length]
@@ -45,7 +50,7 @@ def learned_conv(
 
 
 class _Transform:
-    """A unitary transform of at least `points`: as many learned stages as fit, and a fixed one for the rest."""
+    """A unitary transform of at least `points` points: as many learned stages as fit, then a fixed one for the rest."""
 
     def __init__(self, points: int, offsets: Tensor, backend: str) -> None:
         self._backend = backend
@@ -58,14 +63,15 @@ class _Transform:
         if (rest := math.ceil(points / self.size)) > 1:
             self._blocks.append(_real_blocks(_dft(rest, offsets)).expand(channels, -1, -1, -1, -1))
             self.size *= rest
-        self._twiddles, done = [], 1
+        self._twiddles, earlier_radices = [], 1
         for blocks in self._blocks[:-1]:
             radix = blocks.shape[2]
-            later_time = torch.arange(self.size // radix, device=offsets.device) // done
-            self._twiddles.append(_roots(radix, later_time, self.size // done, offsets))
-            done *= radix
+            later_time = torch.arange(self.size // radix, device=offsets.device) // earlier_radices
+            self._twiddles.append(_roots(radix, later_time, self.size // earlier_radices, offsets))
+            earlier_radices *= radix
 
     def forward(self, real: Tensor) -> Tensor:
+        """Pads a real `(batch, channels, length)` signal, and returns its spectrum, `(batch, channels, 2, size)`."""
         x = functional.pad(real, (0, self.size - real.shape[2]))[:, :, None]
         for stage, blocks in enumerate(self._blocks):
             radix = blocks.shape[2]
@@ -75,7 +81,7 @@ class _Transform:
         return x
 
     def inverse(self, x: Tensor) -> Tensor:
-        """The real part alone."""
+        """Transforms a spectrum back, and returns only the real part, `(batch, channels, size)`."""
         for stage, blocks in reversed(list(enumerate(self._blocks))):
             radix = blocks.shape[2]
             x = x.unflatten(3, (-1, radix)).mT
@@ -86,13 +92,14 @@ class _Transform:
 
 
 def _multiply(a: Tensor, b: Tensor, conjugate: bool = False) -> Tensor:
+    """Returns the complex product of `a` and `b`, or of `a` and the conjugate of `b`."""
     (a_re, a_im), (b_re, b_im) = a.unbind(2), b.unbind(2)
     b_im = -b_im if conjugate else b_im
     return torch.stack([a_re * b_re - a_im * b_im, a_re * b_im + a_im * b_re], 2)
 
 
 def _roots(frequencies: int, times: Tensor, period: int, like: Tensor) -> Tensor:
-    """`exp(-2πi f t / period)`, as `(1, 1, 2, frequencies, times)`."""
+    """Returns the roots of unity `exp(-2πi f t / period)`, as `(1, 1, 2, frequencies, times)`."""
     turns = torch.arange(frequencies, device=like.device)[:, None] * times % period
     angles = turns.to(like.dtype) * (-2 * math.pi / period)
     return torch.stack([angles.cos(), angles.sin()])[None, None]
@@ -103,6 +110,6 @@ def _dft(size: int, like: Tensor) -> Tensor:
 
 
 def _real_blocks(blocks: Tensor) -> Tensor:
-    """`(channels, part, frequency, part, time)`, where a part is real or imaginary."""
+    """Turns complex blocks into real ones, `(channels, part, frequency, part, time)`. A part is real or imaginary."""
     re, im = blocks.unbind(1)
     return torch.stack([torch.stack([re, -im], 2), torch.stack([im, re], 2)], 1)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 
 class Operands(NamedTuple):
+    """The tensor arguments of `long_conv`, in the order of its signature."""
+
     u: Tensor
     k: Tensor
     skip: Tensor | None
@@ -17,7 +19,7 @@ class Operands(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """Tensors for a backend to fill, one for each operand. `None` where no gradient is wanted."""
+    """The tensors that a backend fills with gradients, one for each operand. A field is `None` if it is not wanted."""
 
     u: Tensor | None
     k: Tensor | None
@@ -28,15 +30,17 @@ class Gradients(NamedTuple):
 
     @property
     def wants_kernel(self) -> bool:
+        """Whether the gradient of `k`, `skip` or `k_future` is wanted."""
         return any(grad is not None for grad in (self.k, self.skip, self.k_future))
 
 
 def is_channels_last(tensor: Tensor) -> bool:
+    """Returns whether `tensor` is a `(batch, channels, length)` signal with channels closer in memory than times."""
     return tensor.ndim == 3 and 0 < tensor.stride(1) < tensor.stride(2)
 
 
 def empty_like(tensor: Tensor) -> Tensor:
-    """A dense tensor of the same shape: channels-last if `tensor` is a signal stored that way, else contiguous."""
+    """Allocates a dense tensor of the same shape, which is channels-last if `tensor` is, and otherwise contiguous."""
     if is_channels_last(tensor):
         _, channels, length = tensor.shape
         return tensor.new_empty_strided(tensor.shape, (length * channels, 1, channels))
@@ -44,22 +48,24 @@ def empty_like(tensor: Tensor) -> Tensor:
 
 
 def empty_gradients(operands: Operands, wanted: Sequence[bool]) -> Gradients:
+    """Allocates a gradient for each operand that is present and wanted."""
     pairs = zip(operands, wanted, strict=True)
     return Gradients(*(empty_like(tensor) if tensor is not None and want else None for tensor, want in pairs))
 
 
 def compute_dtype(u: Tensor) -> torch.dtype:
+    """Returns the dtype to compute in: float64 for float64 input, and otherwise float32."""
     return torch.float64 if u.dtype == torch.float64 else torch.float32
 
 
 def taps_in_reach(operands: Operands) -> tuple[int, int]:
-    """How many past and future taps meet the input."""
+    """Returns how many past taps and how many future taps meet the input. The rest cannot affect the result."""
     length = operands.u.shape[-1]
     future_taps = 0 if operands.k_future is None else operands.k_future.shape[-1]
     return min(operands.k.shape[-1], length), min(future_taps, length - 1)
 
 
 def unaliased_length(operands: Operands) -> int:
-    """The fewest real points on which a circular convolution equals the linear one."""
+    """Returns the fewest real points on which a circular convolution equals the linear one."""
     past_taps, future_taps = taps_in_reach(operands)
     return operands.u.shape[-1] + max(past_taps - 1, future_taps)

@@ -1,4 +1,4 @@
-"""The FFT backends as `torch.library` operators: allocation, fake tensors and autograd, written once."""
+"""Registers the FFT backends as `torch.library` operators. Allocation, fake tensors and autograd serve them all."""
 
 from typing import Any
 
@@ -13,10 +13,11 @@ from flashbutterfly.transforms import differentiable, is_transformed, vmap_as_gr
 _OPERANDS = "Tensor u, Tensor k, Tensor? skip, Tensor? k_future, Tensor? in_gate, Tensor? out_gate"
 _GRADIENTS = ", ".join(["Tensor"] * len(Operands._fields))
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
-_CHANNEL_AXES = (1, 0, 0, 0, 1, 1)
+_CHANNEL_AXES = (1, 0, 0, 0, 1, 1)  # for each of the operands
 
 
 def compute(operands: Operands, backend_name: str) -> Tensor:
+    """Allocates the output and has a backend fill it, outside autograd."""
     backend = backends.select(backend_name, operands.u)
     y = empty_like(operands.u)
     if y.numel():
@@ -25,7 +26,10 @@ def compute(operands: Operands, backend_name: str) -> Tensor:
 
 
 def is_plain(operands: Operands) -> bool:
-    """Whether nothing records or transforms this call. It can then skip the dispatcher, half a small one's time."""
+    """Returns whether nothing records or transforms this call, such as autograd, a compiler or a profiler.
+
+    Such a call can skip torch's dispatcher, which takes half the time of a small call.
+    """
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed() or operands.u.is_meta:
         return False
     if (
@@ -55,11 +59,11 @@ def _fake_long_conv(u: Tensor, *_: Any) -> Tensor:
 @torch.library.custom_op(
     "flashbutterfly::long_conv_backward",
     mutates_args=(),
-    # Not a list of tensors, on which autograd's own batching of gradients cannot loop.
+    # The result is a tuple, because autograd's own batching of gradients cannot loop over one that is a tensor list.
     schema=f"(Tensor grad_y, int wanted, {_OPERANDS}, str backend) -> ({_GRADIENTS})",
 )
 def _backward(grad_y: Tensor, wanted: int, *arguments: Any) -> tuple[Tensor, ...]:
-    """A gradient for each operand. It is empty unless the operand's bit is set in `wanted`."""
+    """Returns a gradient for each operand, which is an empty tensor unless the operand's bit is set in `wanted`."""
     *tensors, backend_name = arguments
     operands = Operands(*tensors)
     grads = _empty_gradients(operands, wanted)

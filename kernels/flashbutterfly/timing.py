@@ -1,4 +1,4 @@
-"""Measurements that hold up on a noisy machine."""
+"""Timing helpers whose comparisons hold up on a noisy machine."""
 
 import importlib.util
 import platform
@@ -11,7 +11,7 @@ import torch
 
 
 def median_seconds(contenders: Sequence[Callable[[], object]], rounds: int) -> list[float]:
-    """Times the contenders in turns, so that a slow spell of the machine hits them all."""
+    """Returns each contender's median time. They run in turns, so that a slow spell of the machine hits them all."""
     samples: list[list[float]] = [[] for _ in contenders]
     for _ in range(1 + rounds):
         for contender, times in zip(contenders, samples, strict=True):
@@ -24,6 +24,7 @@ def median_seconds(contenders: Sequence[Callable[[], object]], rounds: int) -> l
 
 
 def describe_machine(device: str = "cpu") -> str:
+    """Returns one line that names the processor or GPU and the library versions, to print beside a measurement."""
     if device != "cpu":
         version = importlib.import_module("triton").__version__ if importlib.util.find_spec("triton") else "absent"
         return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}, Triton {version}"

@@ -1,4 +1,4 @@
-"""The `torch` backend: `torch.fft`, on any device."""
+"""The `torch` backend, which convolves with `torch.fft` on any device."""
 
 import torch
 from torch import Tensor
@@ -9,12 +9,14 @@ from flashbutterfly.sizes import fast_size
 
 
 def forward(operands: Operands, y: Tensor) -> None:
+    """Writes the convolution into `y`."""
     size = fast_size(unaliased_length(operands), multiple_of=2)
     spectrum = signal_spectrum(operands.u, operands.in_gate, size).mul_(torch.fft.rfft(join_taps(operands, size)))
     _store(y, torch.fft.irfft(spectrum, size), operands.out_gate)
 
 
 def backward(operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
+    """Writes the wanted gradients into `grads`, computing the spectra again from the operands."""
     size = fast_size(unaliased_length(operands), multiple_of=2)
     kernel = torch.fft.rfft(join_taps(operands, size))
     gradient = signal_spectrum(grad_y, operands.out_gate, size)
@@ -34,11 +36,13 @@ def backward(operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
 
 
 def signal_spectrum(signal: Tensor, gate: Tensor | None, size: int) -> Tensor:
+    """Returns the real FFT of `signal * gate`, padded with zeros to `size` points."""
     signal = signal.to(compute_dtype(signal))
     return torch.fft.rfft(signal if gate is None else signal * gate, size)
 
 
 def _store(target: Tensor | None, padded: Tensor, gate: Tensor | None) -> None:
+    """Writes `padded`, cut to the target's length and multiplied by `gate`, into `target` if there is one."""
     if target is None:
         return
     signal = padded[..., : target.shape[-1]]

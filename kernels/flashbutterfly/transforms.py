@@ -8,37 +8,46 @@ from torch import Tensor
 
 
 def is_transformed() -> bool:
-    """Whether this runs inside a transform of `torch.func`."""
+    """Returns whether the caller runs inside a transform of `torch.func`, such as `vmap` or `grad`."""
     return torch._C._are_functorch_transforms_active()
 
 
 def differentiable(operator: Any, setup_context: Callable[..., None], backward: Callable[..., Any]) -> Any:
-    """The operator to call. `torch.func` refuses the function that `register_autograd` makes, so it gets its own."""
+    """Registers an operator's gradient, and returns the function to call in the operator's place.
+
+    `torch.func` refuses the `autograd.Function` that `register_autograd` makes, so it gets a separate one.
+    """
     operator.register_autograd(backward, setup_context=setup_context)
     methods = {"forward": lambda *inputs: operator(*inputs), "setup_context": setup_context, "backward": backward}
     members = {name: staticmethod(method) for name, method in methods.items()}
     function: Any = type("Transformable", (torch.autograd.Function,), members | {"generate_vmap_rule": True})
 
     def call(*inputs: Any) -> Any:
+        """Runs the operator, through the separate `autograd.Function` when inside `torch.func`."""
         return function.apply(*inputs) if is_transformed() else operator(*inputs)
 
     return call
 
 
 def vmap_as_groups(operator: Any, input_axes: Sequence[int | None], output_axes: Sequence[int]) -> None:
-    """For an operator whose groups, such as channels, do not meet: each mapped case becomes further groups.
+    """Registers a `vmap` rule for an operator whose groups, such as channels, are independent of each other.
 
-    The axes are those of the groups, and None for an input that is no tensor.
+    The rule treats each mapped case as further groups of a single call. `input_axes` and `output_axes` give the group
+    axis of each input and output, with `None` for an input that is not a tensor.
     """
 
     def rule(info: Any, mapped_axes: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
+        """Runs all mapped cases in one call, and returns the results with their mapped axes."""
+
         def fold(tensor: Any, mapped: int | None, axis: int | None) -> Any:
+            """Merges the mapped axis into the group axis. An input that is not mapped is repeated for each case."""
             if tensor is None or axis is None:
                 return tensor
             cases = tensor.expand(info.batch_size, *tensor.shape) if mapped is None else tensor.movedim(mapped, 0)
             return cases.movedim(0, axis).flatten(axis, axis + 1)
 
         def unfold(tensor: Tensor, axis: int) -> Tensor:
+            """Splits the cases out of the group axis, and moves them to the front."""
             axis = min(axis, tensor.ndim - 1)  # an empty one stands for a result that is not wanted
             return tensor.unflatten(axis, (info.batch_size, tensor.shape[axis] // info.batch_size)).movedim(axis, 0)
 

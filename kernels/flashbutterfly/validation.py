@@ -1,4 +1,4 @@
-"""Checks on the operator's arguments. The backends rely on them."""
+"""Checks the operator's arguments. The backends rely on these checks, and do not repeat them."""
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ _WEIGHTS = ("k", "skip", "k_future")
 
 
 def validate(operands: Operands) -> None:
+    """Raises `TypeError` or `ValueError`, naming the argument, for a wrong type, layout, device, shape or dtype."""
     u = operands.u
     for name, tensor in zip(Operands._fields, operands, strict=True):
         if tensor is None and name not in ("u", "k"):
@@ -29,12 +30,13 @@ def validate(operands: Operands) -> None:
 
 
 def refuse_tangents(name: str, *tensors: Tensor | None) -> None:
-    """A custom operator would drop them without a word."""
+    """Raises if a tensor has a forward-mode tangent, which a custom operator would silently drop."""
     if any(tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
         raise RuntimeError(f"this backend of `{name}` has no forward-mode derivative; use backend='direct'")
 
 
 def is_autocasting(u: Tensor) -> bool:
+    """Returns whether autocast is enabled for `u`'s type of device."""
     return not u.is_meta and torch.is_autocast_enabled(u.device.type)
 
 

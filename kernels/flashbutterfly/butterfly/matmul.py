@@ -1,6 +1,7 @@
-"""One matrix product for each group, which is all that the operator and its gradients need.
+"""Computes one matrix product for each group, which is all that `block_product` and its gradients need.
 
-A matrix is `(groups, row digit, row digit, column digit, column digit)`, with any strides.
+A stack of matrices is `(groups, row digit, row digit, column digit, column digit)`, with any strides. The row index is
+split over two axes, its "digits": `row = high * low_size + low`. The column index is split in the same way.
 """
 
 import torch
@@ -13,10 +14,12 @@ _FEW_COLUMNS = 32  # below this, a call for each group costs more than a copy of
 
 
 def transposed(matrices: Tensor) -> Tensor:
+    """Returns a view of each matrix with its rows and columns swapped."""
     return matrices.permute(0, 3, 4, 1, 2)
 
 
 def run(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
+    """Writes `a[g] @ b[g]` into `out[g]` for each group `g`, on the requested backend."""
     if not (a.numel() and b.numel()):
         out.zero_()
         return
@@ -33,16 +36,20 @@ def run(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
 
 
 def by_formula(blocks: Tensor, x: Tensor) -> Tensor:
-    """`block_product` in plain torch."""
+    """Computes `block_product` in plain torch."""
     return torch.einsum("gopij,bgijc->bgopc", blocks, x).contiguous()
 
 
 def specification(a: Tensor, b: Tensor) -> Tensor:
+    """Computes `a[g] @ b[g]` in plain torch. It is the fallback, and the reference for the Triton kernel."""
     return torch.einsum("gmnkl,gklpq->gmnpq", a, b)
 
 
 def _by_blas(a: Tensor, b: Tensor, out: Tensor) -> None:
-    """BLAS reads and writes a slice of a wider matrix in place, so only a swapped digit costs a copy."""
+    """Computes the product on a CPU, with torch's BLAS.
+
+    BLAS reads and writes a slice of a wider matrix in place, so only a swapped digit costs a copy.
+    """
     if out.shape[4] > 1 and not _is_matrix(out):  # the learned transform: a long row for each entry of the batch
         torch.matmul(_flat(a), b.movedim(3, 0).flatten(2, 3), out=out.movedim(3, 0).flatten(2, 3))
     elif out.shape[3] * out.shape[4] < _FEW_COLUMNS:
@@ -53,13 +60,16 @@ def _by_blas(a: Tensor, b: Tensor, out: Tensor) -> None:
 
 
 def _is_matrix(matrices: Tensor) -> bool:
-    """Whether both pairs of digits merge without a copy."""
+    """Returns whether the row digits, and the column digits, each merge into one axis without a copy."""
     sizes, strides = matrices.shape, matrices.stride()
     return all(1 in sizes[high : high + 2] or strides[high] == sizes[high + 1] * strides[high + 1] for high in (1, 3))
 
 
 def _flat(matrices: Tensor) -> Tensor:
-    """`(groups, rows, columns)`. A copy keeps its source's innermost direction, since transposing is slow."""
+    """Merges the digits, giving `(groups, rows, columns)`.
+
+    If that takes a copy, the copy keeps its source's innermost direction, since transposing is slow.
+    """
     if min(matrices.stride(axis) if matrices.shape[axis] > 1 else 1 << 62 for axis in (1, 2)) == 1:
         return transposed(matrices).flatten(3).flatten(1, 2).mT
     return matrices.flatten(3).flatten(1, 2)

@@ -1,4 +1,4 @@
-"""The operator: its specification, its checks and its gradients."""
+"""The `block_product` operator, with its argument checks and its gradients."""
 
 from typing import Any
 
@@ -12,18 +12,23 @@ from flashbutterfly.validation import is_autocasting, refuse_tangents
 
 
 def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor:
-    """Multiplies by a block-diagonal matrix: `y[b,g,o,p,c] = sum over i, j of blocks[g,o,p,i,j] x[b,g,i,j,c]`.
+    """Multiplies `x` by a block-diagonal matrix, such as one factor of a Butterfly matrix.
 
-    A block's rows and its columns each have two digits. So the permutation between two factors, which swaps a digit
-    with the group, is a transposed view of `x`, and a backend can fold it into its loads.
+        y[b, g, o, p, c] = sum over i, j of blocks[g, o, p, i, j] * x[b, g, i, j, c]
+
+    A block's row index is split over two axes, or "digits", `(o, p)`, and its column index over `(i, j)`. The
+    permutation between two factors swaps a digit with the group. So it is a transposed view of `x`, and a backend can
+    fold it into its loads.
 
     Args:
-        blocks: `(groups, o, p, i, j)`.
-        x: `(batch, groups, i, j, columns)`, with any strides.
-        backend: As in `long_conv`. `"torch"` and `"direct"` are both the formula above.
+        blocks: The blocks on the diagonal, one for each group: `(groups, o, p, i, j)`.
+        x: The input, `(batch, groups, i, j, columns)`, with any strides. Outside autocast, its dtype must be that of
+            `blocks`.
+        backend: One of the names that `long_conv` takes. `"torch"` and `"direct"` both compute the formula above in
+            plain torch.
 
     Returns:
-        A contiguous `(batch, groups, o, p, columns)`.
+        A contiguous tensor of shape `(batch, groups, o, p, columns)`.
     """
     if backend not in backends.BACKENDS:
         raise ValueError(f"`backend` must be one of {backends.BACKENDS}, got {backend!r}")
@@ -69,6 +74,7 @@ def _empty_gradient(grad_y: Tensor, x: Tensor, backend: str) -> Tensor:
 
 
 def _batch_by_columns(signal: Tensor) -> Tensor:
+    """Views `(batch, groups, i, j, columns)` as one matrix for each group: `(groups, i, j, batch, columns)`."""
     return signal.movedim(0, 3)
 
 
@@ -87,6 +93,7 @@ def _differentiate_product(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...
 
 
 def _differentiate_gradient(ctx: Any, direction: Tensor) -> tuple[Tensor | None, ...]:
+    """Differentiates the blocks' gradient, which gives `block_product` its second derivative."""
     grad_y, x = ctx.saved_tensors
     return _product(direction, x, ctx.backend), _product(matmul.transposed(direction), grad_y, ctx.backend), None
 

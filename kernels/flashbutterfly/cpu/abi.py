@@ -1,4 +1,4 @@
-"""The core's C interface in ctypes. It mirrors `core/abi.h` and `core/exports.cpp`."""
+"""Declares the C++ core's C interface in ctypes. It mirrors `core/abi.h` and `core/exports.cpp`."""
 
 import ctypes
 import struct
@@ -18,6 +18,8 @@ def _integers(*names: str) -> list[tuple[str, type]]:
 
 
 class Plan(ctypes.Structure):
+    """A transform's size, radices and tables. `Plan` in `core/abi.h` describes the fields."""
+
     _fields_ = (
         *_integers("size", "levels", "outer_levels"),
         ("radices", POINTER(c_int64)),
@@ -27,6 +29,8 @@ class Plan(ctypes.Structure):
 
 
 class Schedule(ctypes.Structure):
+    """How a call is divided between threads. `Schedule` in `core/abi.h` describes the fields."""
+
     _fields_ = (
         *_integers("batch", "channels", "batch_parts", "workers"),
         ("parallel_for", c_void_p),
@@ -38,7 +42,7 @@ class Schedule(ctypes.Structure):
 
 
 def describe(tensor: torch.Tensor | None) -> bytes:
-    """A signal, a kernel or a skip vector, as a `(batch, channels, length)` view."""
+    """Packs a signal, kernel or skip vector into the core's `Tensor` struct, as a `(batch, channels, length)` view."""
     if tensor is None:
         return _ABSENT
     data, dtype, strides = tensor.data_ptr(), _DTYPE_CODES[tensor.dtype], tensor.stride()
@@ -48,22 +52,23 @@ def describe(tensor: torch.Tensor | None) -> bytes:
 
 
 def describe_all(tensors: Iterable[torch.Tensor | None]) -> bytes:
+    """Packs the operands, or their gradients, into the core's `Operands` struct."""
     return b"".join(map(describe, tensors))
 
 
 def load(path: Path) -> ctypes.CDLL:
-    """Calls through a `CDLL` release the GIL."""
+    """Loads a compiled core, and declares its functions' signatures. Calls through a `CDLL` release the GIL."""
     library = ctypes.CDLL(str(path))
-    call = (POINTER(Plan), POINTER(Schedule), c_char_p)
+    call_arguments = (POINTER(Plan), POINTER(Schedule), c_char_p)
     signatures = {
         "lanes": (c_int64, ()),
         "processor_has": (c_bool, (c_char_p,)),
         "fault_in": (c_bool, (POINTER(Schedule), c_void_p, c_int64, c_bool)),
         "live_taps": (c_int64, (c_char_p, c_int64)),
         "fill_twiddles": (None, (POINTER(Plan),)),
-        "workspace_bytes": (c_int64, (*call, c_bool)),
-        "forward": (c_bool, (*call, c_char_p)),
-        "backward": (c_bool, (*call, c_char_p, c_char_p)),
+        "workspace_bytes": (c_int64, (*call_arguments, c_bool)),
+        "forward": (c_bool, (*call_arguments, c_char_p)),
+        "backward": (c_bool, (*call_arguments, c_char_p, c_char_p)),
     }
     for name, (result, arguments) in signatures.items():
         function = getattr(library, f"flashbutterfly_{name}")

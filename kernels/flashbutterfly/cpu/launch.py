@@ -1,4 +1,7 @@
-"""Prepares a call of the core. Torch allocates every buffer, so running out of memory is an ordinary exception."""
+"""Plans a call of the C++ core, allocates its buffers and runs it.
+
+Torch allocates every buffer, so running out of memory is an ordinary exception.
+"""
 
 import ctypes
 import functools
@@ -17,17 +20,22 @@ _FEWEST_TAPS_TO_TRIM = 256  # looking at fewer would cost a small call more than
 
 
 def forward(operands: Operands, y: Tensor) -> None:
+    """Writes the convolution into `y`."""
     if operands.k.shape[1] >= _FEWEST_TAPS_TO_TRIM:
         operands = operands._replace(k=_trimmed(operands.k), k_future=_trimmed(operands.k_future))
     _launch(operands, None, [y], abi.describe(y))
 
 
 def backward(operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
+    """Writes the wanted gradients into `grads`, in one call of the core."""
     _launch(operands, grad_y, grads, abi.describe(grad_y), abi.describe_all(grads))
 
 
 def empty_on_huge_pages(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """`like.new_empty(shape)`. Faulting in fresh memory 4 KB at a time costs several copies."""
+    """Returns `like.new_empty(shape)`, and asks Linux to back it with huge pages if it is a large CPU tensor.
+
+    Faulting in fresh memory 4 KB at a time costs as much as several copies.
+    """
     tensor = like.new_empty(shape)
     if type(tensor) is Tensor and tensor.is_cpu and tensor.nbytes >= _HUGE_PAGE and not libraries.why_unavailable():
         libraries.library().flashbutterfly_fault_in(None, tensor.data_ptr(), tensor.nbytes, False)
@@ -35,7 +43,10 @@ def empty_on_huge_pages(like: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def _trimmed(kernel: Any) -> Any:
-    """Without the tail of zeros that Squash leaves. Going back, those taps still need their gradients."""
+    """Returns the kernel without its tail of zeros, such as Squash leaves.
+
+    Only the forward pass trims, because those taps still need their gradients.
+    """
     if kernel is None:
         return None
     return kernel[:, : libraries.library().flashbutterfly_live_taps(abi.describe(kernel), kernel.shape[0])]
@@ -48,11 +59,11 @@ def _launch(
     signals = (operands.u, operands.in_gate, operands.out_gate, grad_y)
     rows_are_dense = all(signal is None or signal.stride(2) <= 1 for signal in signals)
     problem = planner.Problem(batch, channels, length, *taps_in_reach(operands), rows_are_dense, is_backward)
-    factors, parts, workers, *method = planner.make_plan(
+    factors, parts, workers, *schedule_fields = planner.make_plan(
         problem, library.flashbutterfly_lanes(), torch.get_num_threads()
     )
     plan, inputs, pool = _plan(library, factors), abi.describe_all(operands), threads.torch_parallel_for(os.getpid())
-    schedule = abi.Schedule(batch, channels, parts, workers, pool, None, factors.along_time, *method)
+    schedule = abi.Schedule(batch, channels, parts, workers, pool, None, factors.along_time, *schedule_fields)
 
     workspace_bytes = library.flashbutterfly_workspace_bytes(plan, schedule, inputs, is_backward)
     workspace = operands.u.new_empty(workspace_bytes, dtype=torch.uint8)  # torch aligns to 64 bytes
@@ -69,6 +80,7 @@ def _launch(
 
 @functools.lru_cache(maxsize=32)
 def _plan(library: ctypes.CDLL, factors: planner.Factors) -> abi.Plan:
+    """Builds the core's plan for `factors`, and fills its twiddle tables."""
     radices, outer_levels, along_time = factors
     shapes = [(factors.size,), *([(factors.size, library.flashbutterfly_lanes())] if along_time else [])]
     tables = [torch.empty(shape, dtype=torch.complex64, device="cpu") for shape in shapes]

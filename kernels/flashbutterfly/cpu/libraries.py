@@ -25,6 +25,7 @@ def _load(instruction_set: str) -> ctypes.CDLL:
 
 
 def why_unavailable() -> str | None:
+    """Returns why the `cpu` backend cannot run, or `None` if it can."""
     if reason := _why_not_loaded():
         return reason
     if (forced := os.environ.get(_OVERRIDE)) and forced not in instruction_sets():
@@ -45,7 +46,7 @@ def _why_not_loaded() -> str | None:
 
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
-    """Those that were compiled and that this processor runs, fastest first."""
+    """Returns the instruction sets that were compiled and that this processor runs, fastest first."""
     if _why_not_loaded():
         return ()
     processor_has = _load("portable").flashbutterfly_processor_has
@@ -53,8 +54,10 @@ def instruction_sets() -> tuple[str, ...]:
 
 
 def instruction_set() -> str:
+    """Returns the instruction set in use: the one that `FLASHBUTTERFLY_ISA` names, or else the fastest."""
     return os.environ.get(_OVERRIDE) or instruction_sets()[0]
 
 
 def library() -> ctypes.CDLL:
+    """Returns the compiled core for the instruction set in use."""
     return _load(instruction_set())

@@ -1,4 +1,8 @@
-"""Chooses a transform's factors, and how a call is shared between threads."""
+"""Chooses a transform's factors, and how a call is shared between threads.
+
+The lanes of a SIMD vector are filled in one of two ways. "Across channels", they hold one time step of neighbouring
+channels. "Along time", they hold neighbouring time steps of one row, which is one channel of one batch entry.
+"""
 
 import functools
 import math
@@ -22,32 +26,36 @@ _SHORTEST_STAGED_ROW, _MOST_STAGED_ENTRIES = 8192, 8  # each worker holds 16 cha
 
 
 class Factors(NamedTuple):
+    """The radix of each level of a transform, and the way that it fills a vector's lanes."""
+
     radices: tuple[int, ...]
-    outer_levels: int  # the first radices, which cut the signal into chunks
+    outer_levels: int  # how many of the first radices cut the signal into chunks that fit the cache
     along_time: bool  # whether a vector's lanes hold neighbouring times of one row, and not neighbouring channels
 
     @property
     def size(self) -> int:
-        """0 for no transform."""
+        """The transform's number of complex points, or 0 if the taps are summed with no transform."""
         return math.prod(self.radices) if self.radices else 0
 
     def groups(self, channels: int, lanes: int) -> int:
-        """How many transforms hold all the channels."""
+        """Returns how many transforms it takes to hold all the channels."""
         return channels if self.along_time else math.ceil(channels / lanes)
 
 
 class Problem(NamedTuple):
+    """The shape, layout and direction of a call, which is all that its plan needs to know about it."""
+
     batch: int
     channels: int
     length: int
-    past_taps: int  # those in reach
+    past_taps: int  # both counts leave out the taps that never meet the input
     future_taps: int
-    rows_are_dense: bool
+    rows_are_dense: bool  # whether neighbouring times are neighbours in memory
     backward: bool
 
 
 class Plan(NamedTuple):
-    """The factors, and the fields of `Schedule` in `core/abi.h`."""
+    """How the core runs a call: the transform's factors, and the fields of `Schedule` in `core/abi.h`."""
 
     factors: Factors
     parts: int
@@ -61,6 +69,15 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def make_plan(problem: Problem, lanes: int, threads: int) -> Plan:
+    """Chooses the method for a call, and shares its work between threads.
+
+    The first method that applies is taken:
+
+    1. A few taps are summed directly.
+    2. A row much longer than its kernel goes a window at a time, by overlap-save.
+    3. Long strided rows of a small batch are staged, which means copied into dense rows, and transformed there.
+    4. Any other row is transformed whole.
+    """
     batch, channels, length, past_taps, future_taps, rows_are_dense, backward = problem
     if past_taps + future_taps <= _MOST_DIRECT_TAPS:
         # A short row would not repay the work of starting on it.
@@ -78,37 +95,41 @@ def make_plan(problem: Problem, lanes: int, threads: int) -> Plan:
         return _shared(factors, batch * math.ceil(length / hop), channels, lanes, threads)._replace(
             hop=hop, lead=lead, trail=trail
         )
-    fits = batch <= _MOST_STAGED_ENTRIES and channels >= _MOST_LANES * threads
-    if not rows_are_dense and fits and length >= _SHORTEST_STAGED_ROW:
+    can_stage = batch <= _MOST_STAGED_ENTRIES and channels >= _MOST_LANES * threads
+    if not rows_are_dense and can_stage and length >= _SHORTEST_STAGED_ROW:
         return Plan(along_time(length + reach, lanes), 1, threads, staged=True)
     return _shared(choose(length + reach, channels, lanes, rows_are_dense), batch, channels, lanes, threads)
 
 
 def _shared(factors: Factors, steps: int, channels: int, lanes: int, threads: int) -> Plan:
+    """Returns a plan that bundles neighbouring channels into tasks, and shares the `steps` windows between threads."""
     groups = factors.groups(channels, lanes)
-    fitting = min(_BUNDLE_CHANNELS // lanes, _BUNDLE_BYTES // (8 * lanes * factors.size), groups // threads)
-    bundle = 1 if factors.along_time else 1 << max(1, fitting).bit_length() - 1
+    largest_bundle = min(_BUNDLE_CHANNELS // lanes, _BUNDLE_BYTES // (8 * lanes * factors.size), groups // threads)
+    bundle = 1 if factors.along_time else 1 << max(1, largest_bundle).bit_length() - 1
     return Plan(factors, *share_out(steps, math.ceil(groups / bundle), bundle * factors.size, threads), bundle=bundle)
 
 
 def leaves_lanes_empty(batch: int, channels: int, length: int) -> bool:
-    """Many short rows of few channels fill a vector in neither way. There `torch.fft` measures faster."""
+    """Returns whether a call has many short rows of few channels, where `torch.fft` measures faster.
+
+    Such rows fill a vector neither across channels nor along time.
+    """
     return batch >= 256 and channels <= 3 and length < 128
 
 
 def choose(real_points: int, channels: int, lanes: int, rows_are_dense: bool) -> Factors:
-    """The cheaper way to fill the lanes."""
+    """Returns the factors of the cheaper way to fill the lanes: across channels, or along time."""
     across, along = across_channels(real_points, lanes), along_time(real_points, lanes)
     is_long = across.size * lanes * 8 >= _CHUNK_BYTES
     if is_long and (rows_are_dense or channels < lanes):  # a vector of too few channels is gathered as well
-        weight = _LONG_ROW_COST
+        along_cost = _LONG_ROW_COST
     else:
-        weight = _SHORT_ROW_COST if rows_are_dense else _STRIDED_ROW_COST
-    return along if weight * along.size * channels < across.size * across.groups(channels, lanes) else across
+        along_cost = _SHORT_ROW_COST if rows_are_dense else _STRIDED_ROW_COST
+    return along if along_cost * along.size * channels < across.size * across.groups(channels, lanes) else across
 
 
 def across_channels(real_points: int, lanes: int, chunk_bytes: int = _CHUNK_BYTES) -> Factors:
-    """Factors of a complex transform that holds `real_points`, with chunks of at most `chunk_bytes`."""
+    """Returns the factors for one channel in each lane, holding `real_points` in chunks of at most `chunk_bytes`."""
     size = fast_size(math.ceil(real_points / 2), multiple_of=_LEAF)
     radices = _radices(size)
     total_bytes = size * lanes * 8
@@ -120,13 +141,13 @@ def across_channels(real_points: int, lanes: int, chunk_bytes: int = _CHUNK_BYTE
 
 
 def along_time(real_points: int, lanes: int) -> Factors:
-    """Factors of the transform that is left once a row has been folded into the lanes, a square tile at a time."""
+    """Returns the factors of the transform left once a row is folded into the lanes, a square tile at a time."""
     size = fast_size(math.ceil(real_points / (2 * lanes)), multiple_of=max(lanes, _LEAF))
     return Factors(_radices(size), 0, along_time=True)  # folding is the outer pass
 
 
 def _radices(size: int) -> tuple[int, ...]:
-    """Largest first, so that the fewest levels run outside the cache."""
+    """Factors `size` into radices. The largest come first, so that the fewest levels run outside the cache."""
     radices, size = [], size // _LEAF
     for radix in (8, 5, 4, 3, 2):
         while size % radix == 0 and not (radix == 8 and size % 16 == 0 and size % 32):  # 4 × 4 beats 8 × 2
@@ -136,10 +157,14 @@ def _radices(size: int) -> tuple[int, ...]:
 
 
 def share_out(batch: int, groups: int, size: int, threads: int) -> tuple[int, int]:
-    """The number of parts to split the batch in, and of workers, for `groups` transforms an entry."""
+    """Returns how many parts to split the batch into, and how many workers to use.
+
+    Each batch entry takes `groups` transforms of `size` points.
+    """
     workers = max(1, min(threads, batch * groups * size // _POINTS_PER_WORKER))
 
-    def duration(parts: int) -> float:  # in convolutions; every task transforms its kernel again
+    def duration(parts: int) -> float:
+        """Estimates the slowest worker's time, in convolutions. Each task adds half of one to transform its kernel."""
         return math.ceil(groups * parts / workers) * (math.ceil(batch / parts) + 0.5)
 
     # Each task of a split batch keeps a buffer to itself, so their number is bounded.

@@ -13,7 +13,7 @@ _IMPORTING_PROCESS = os.getpid()
 
 @functools.cache
 def torch_parallel_for(process_id: int) -> int | None:
-    """The address of torch's `parallel_for`, or `None` if the core must start threads of its own.
+    """Returns the address of torch's `parallel_for`, or `None` if the core must start threads of its own.
 
     OpenMP's threads do not survive a fork, and a child that waits for them hangs.
     """

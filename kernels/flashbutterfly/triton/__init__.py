@@ -7,6 +7,7 @@ import torch
 
 @functools.cache
 def why_unavailable() -> str | None:
+    """Returns why the `triton` backend cannot run, or `None` if it can."""
     try:
         import triton
     except ImportError as error:
@@ -17,10 +18,12 @@ def why_unavailable() -> str | None:
 
 
 def is_interpreted() -> bool:
+    """Returns whether kernels run in Triton's interpreter, as they do with `TRITON_INTERPRET=1`."""
     import triton
 
     return bool(triton.knobs.runtime.interpret)
 
 
 def is_capturing(device: torch.device) -> bool:
+    """Returns whether `device` is a GPU and the current stream is being captured into a CUDA graph."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

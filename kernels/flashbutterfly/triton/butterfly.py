@@ -1,4 +1,4 @@
-"""The transform of a tile, as products with the matrices of `tables`.
+"""Computes the Fourier transform of a tile on chip, as products with the matrices of `tables.py`.
 
 The first stage multiplies from the left and the second from the right, so nothing is transposed. Every product takes
 float16 operands and accumulates in float32. Between products, values are float16 unless the tile is `precise`.
@@ -13,25 +13,30 @@ import triton.language as tl
 from flashbutterfly.triton.tables import Tables
 
 # Annotations quote these aliases: Triton resolves every name in a kernel, and refuses one that it cannot compile.
-Complex = Sequence[Any]  # real and imaginary parts, or their addresses. A real tile has one part
+Complex = Sequence[Any]  # the real and imaginary parts, or their addresses; a real tile has only the first
 Terms = Sequence[Complex]  # a float16 and, in a precise tile, its float16 remainder: 22 bits between them
 
 
 @triton.jit
 def transform(x: "Complex", tables: Tables, tile: tl.constexpr) -> "Complex":
+    """Returns the spectrum of a `(rows, columns)` tile: `((left @ x) * twiddles) @ right`."""
     y = multiply(narrow(product(tables.left, split(x, tile)), tile), fetch(tables.twiddles))
     return narrow(product(split(y, tile), tables.right), tile)
 
 
 @triton.jit
 def transform_back(spectrum: "Complex", tables: Tables, tile: tl.constexpr) -> "Complex":
-    """In float32. The compiler drops the imaginary part's products where it is not used."""
+    """Undoes `transform`, returning `left_inverse @ ((spectrum @ conj(right)) * conj(twiddles))` in float32.
+
+    Where the caller does not use the imaginary part, the compiler drops its products.
+    """
     y = narrow(product(split(spectrum, tile), tables.right, CONJUGATE=True), tile)
     return product(tables.left_inverse, split(multiply_conjugate(y, fetch(tables.twiddles)), tile))
 
 
 @triton.jit
 def open_tables(tables: Tables, chunk: tl.tensor, tile: tl.constexpr) -> Tables:
+    """Returns the tables for one chunk: their values if the tile is `resident`, and otherwise their addresses."""
     return Tables(
         matrix(tables.left, chunk, tile.rows, tile),
         matrix(tables.left_inverse, chunk, tile.rows, tile),
@@ -42,6 +47,7 @@ def open_tables(tables: Tables, chunk: tl.tensor, tile: tl.constexpr) -> Tables:
 
 @triton.jit
 def matrix(start: tl.tensor, index: tl.tensor, SIDE: tl.constexpr, tile: tl.constexpr) -> "Terms":
+    """Returns complex `(SIDE, SIDE)` matrix number `index`, with its remainder if the tile is `precise`."""
     if tile.precise:
         terms = [table(start, 2 * index, SIDE, SIDE, False), table(start, 2 * index + 1, SIDE, SIDE, False)]
     else:
@@ -53,15 +59,19 @@ def matrix(start: tl.tensor, index: tl.tensor, SIDE: tl.constexpr, tile: tl.cons
 def table(
     start: tl.tensor, index: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, LOAD: tl.constexpr
 ) -> "Complex":
-    """Its values, or else its addresses, for `fetch` to load at each use."""
-    places = tl.arange(0, ROWS)[:, None] * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    re = start + tl.cast(index, tl.int64) * (2 * ROWS * COLUMNS) + places
+    """Returns entry `index` of an array of shape `(entries, 2, ROWS, COLUMNS)`, as real and imaginary parts.
+
+    With `LOAD` they are values. Otherwise they are addresses, for `fetch` to load at each use.
+    """
+    offsets = tl.arange(0, ROWS)[:, None] * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    re = start + tl.cast(index, tl.int64) * (2 * ROWS * COLUMNS) + offsets
     parts = re, re + ROWS * COLUMNS
     return (tl.load(parts[0]), tl.load(parts[1])) if LOAD else parts
 
 
 @triton.jit
 def fetch(parts: "Complex") -> "Complex":
+    """Returns the values of a result of `table`, loading them if it holds addresses."""
     return _fetch_part(parts[0]), _fetch_part(parts[1])
 
 
@@ -75,32 +85,36 @@ def _fetch_part(part: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def narrow(z: "Complex", tile: tl.constexpr) -> "Complex":
+    """Rounds `z` to float16, unless the tile is `precise`."""
     if not tile.precise:
         z = z[0].to(tl.float16), z[1].to(tl.float16)
-        if tile.is_nvidia:  # a mere copy, in pairs. Without it, sm_90 spends a register on each value
+        if tile.is_nvidia:  # this only copies values in pairs, but without it sm_90 spends a register on each value
             z = [tl.inline_asm_elementwise("mov.b32 $0, $1;", "=r,r", [part], tl.float16, True, 2) for part in z]
     return z
 
 
 @triton.jit
 def split(z: "Complex", tile: tl.constexpr) -> "Terms":
+    """Turns `z` into float16 operands for `product`: its rounded value and, in a precise tile, the remainder."""
     high = [part.to(tl.float16) for part in z]
     return (high, [(part - part.to(tl.float16)).to(tl.float16) for part in z]) if tile.precise else (high,)
 
 
 @triton.jit
 def multiply(a: "Complex", b: "Complex") -> "Complex":
+    """Returns the elementwise complex product `a * b`."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 @triton.jit
 def multiply_conjugate(a: "Complex", b: "Complex") -> "Complex":
+    """Returns the elementwise complex product `a * conj(b)`."""
     return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
 
 
 @triton.jit
 def product(a: "Terms", b: "Terms", CONJUGATE: tl.constexpr = False) -> "Complex":
-    """a @ b, or a @ conj(b), without the product of the two remainders."""
+    """Returns the matrix product `a @ b`, or `a @ conj(b)`, leaving out the product of the two remainders."""
     re, im = None, None
     if len(a) == 2:
         re, im = _add_product(a[1], b[0], re, im, CONJUGATE)
@@ -110,7 +124,7 @@ def product(a: "Terms", b: "Terms", CONJUGATE: tl.constexpr = False) -> "Complex
 
 @triton.jit
 def _add_product(a: "Complex", b: "Complex", re: tl.tensor, im: tl.tensor, CONJUGATE: tl.constexpr) -> "Complex":
-    """Signs go to `a`, which is the operand that lies in registers."""
+    """Adds `a @ b`, or `a @ conj(b)`, to `(re, im)`. Minus signs go on `a`, the operand that lies in registers."""
     a_re, a_im = fetch(a)
     b_re = _fetch_part(b[0])
     re, im = tl.dot(a_re, b_re, re), tl.dot(a_im, b_re, im)

@@ -1,4 +1,4 @@
-"""One call of the operator, forward or backward, in the form that the guard, the trial and the compiler take it."""
+"""Describes one call of the operator, in the form that the guard, the trial and ahead-of-time compilation take."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,18 @@ from flashbutterfly.triton.launches import Launch
 
 
 class Call(NamedTuple):
+    """The tensors of one call of the operator. It is a backward call if `grads` is given, and otherwise forward."""
+
     operands: Operands
-    y: Tensor  # the result, or going back its gradient
+    y: Tensor  # the output to fill or, in a backward call, the output's gradient
     grads: Gradients | None = None
 
     def plan(self, is_nvidia: bool) -> planner.Plan | planner.Direct:
+        """Chooses the method and the tiles for this call."""
         return planner.choose(self.operands, self.grads is not None, is_nvidia)
 
     def run(self, plan: planner.Plan | planner.Direct, launch: Launch, busy_programs: int | None = None) -> None:
+        """Runs the call in Triton, handing each kernel to `launch`. `busy_programs` overrides `BUSY_PROGRAMS`."""
         method: FewTaps | passes.Passes
         if isinstance(plan, planner.Direct):
             method = FewTaps(plan, self.operands, launch)
@@ -28,6 +32,7 @@ class Call(NamedTuple):
         return method.forward(self.y) if self.grads is None else method.backward(self.y, self.grads)
 
     def run_in_torch(self) -> None:
+        """Runs the same call on the `torch` backend."""
         if self.grads is None:
             return torch_fft.forward(self.operands, self.y)
         return torch_fft.backward(self.operands, self.y, self.grads)

@@ -1,4 +1,4 @@
-"""A kernel of a few taps needs no transform."""
+"""Convolves by direct sums, which a kernel of a few taps can do without a transform."""
 
 import torch
 import triton
@@ -26,7 +26,10 @@ from flashbutterfly.triton.planner import Direct
 
 @triton.jit
 def _lagged(signal: Signal, place: Place, LAG: tl.constexpr) -> tl.tensor:
-    """Only whole runs load as vectors, and the compiler merges the loads that several lags share."""
+    """Loads the tile `signal[t - LAG]`, by shifting values in from the neighbouring run.
+
+    Only whole runs load as vectors, and the compiler merges the loads that several lags share.
+    """
     x = load(signal, place, 0, signal.length)
     if LAG != 0:
         time = tl.arange(0, RUN)[None, None, :]
@@ -52,6 +55,16 @@ def sum_taps(
     tile: tl.constexpr,
     LAGS: tl.constexpr,
 ) -> None:
+    """Convolves `signal`, `(batch, channels, length)`, with `taps`, `(channels, len(LAGS))`.
+
+    One program computes one tile, which covers some channels `c` and times `t` of a batch entry `b`:
+
+        z = zeros(rows, runs, RUN)
+        for index, lag in enumerate(LAGS):
+            z += taps[c, index] * signal[b, c, t - lag]
+        for target in targets:
+            target[b, c, t] = z * target.gate[b, c, t]
+    """
     place, z = own_tile(channels, groups, pieces, tile), 0.0
     for index in tl.static_range(len(LAGS)):
         z += _weight(taps, place, index, LAGS) * _lagged(signal, place, LAGS[index])
@@ -70,7 +83,16 @@ def correlate_taps(
     tile: tl.constexpr,
     LAGS: tl.constexpr,
 ) -> None:
-    """Each tile's share of the taps' gradients, in `(batch × pieces, taps, channels)`."""
+    """Computes each tile's share of the taps' gradients, in `sums`, `(batch × pieces, len(LAGS), channels)`.
+
+    One program takes one tile, which covers some channels `c` and one piece `t` of the times of a batch entry `b`:
+
+        dz = gradient[b, c, t]                                            # (rows, runs, RUN)
+        for index, lag in enumerate(LAGS):
+            sums[b * pieces + piece, index, c] = sum over t of dz * signal[b, c, t - lag]
+
+    The caller adds up the shares.
+    """
     place = own_tile(channels, groups, pieces, tile)
     dz, share = load(gradient, place, 0, signal.length), (tl.program_id(0) // groups).to(tl.int64)
     for index in tl.static_range(len(LAGS)):
@@ -80,16 +102,18 @@ def correlate_taps(
 
 
 class FewTaps:
-    """One call of the operator."""
+    """Runs one call of the operator as direct sums."""
 
     def __init__(self, plan: Direct, operands: Operands, launch: Launch) -> None:
         self._plan, self._operands, self._launch = plan, operands, launch
         self._x, self._taps = as_signal(operands.u, operands.in_gate), join_taps(operands, len(plan.lags))
 
     def forward(self, y: Tensor) -> None:
+        """Writes the convolution into `y`."""
         self._sum_taps(self._x, (as_signal(y, self._operands.out_gate),), self._plan.lags)
 
     def backward(self, grad_y: Tensor, grads: Gradients) -> None:
+        """Writes the wanted gradients into `grads`. The input's gradient is the same sum with the lags negated."""
         operands, (tile, lags) = self._operands, self._plan
         dz, (z_targets, dx_targets) = as_signal(grad_y, operands.out_gate), gradient_targets(operands, grad_y, grads)
         self._sum_taps(self._x, z_targets, lags)

@@ -1,4 +1,7 @@
-"""Lets a binary run only once it has agreed with `torch` on the device at hand, and for `auto` only if it is faster."""
+"""Checks each compiled Triton kernel, or "binary", against `torch` before its first use on a device.
+
+A binary runs only once it has agreed with `torch` there. For `auto`, the call must also be faster than in `torch`.
+"""
 
 import contextlib
 import functools
@@ -19,31 +22,37 @@ from flashbutterfly.triton.passes import is_aligned
 _TIMED_ROUNDS = 3
 
 _tried: set[Hashable] = set()  # binaries that have agreed with `torch`
-_failures: dict[Hashable, str] = {}  # by subject: one failure, forward or backward, rules out the whole plan
+_failures: dict[Hashable, str] = {}  # the reason for each failed plan; one failure, in either direction, rules it out
 _is_faster: dict[Hashable, bool] = {}
 
 
 class Work(NamedTuple):
-    like: Tensor
+    """A computation for `run_guarded`, with the ways to run it in Triton, to check it and to run it in torch."""
+
+    like: Tensor  # gives the device, the dtype and the size
     subject: str  # the plan, in words
     kind: Hashable  # what else its speed depends on, beside the size of `like`
     run: Callable[[Launch], None]
-    try_out: Callable[[Launch, bool], None]  # on a small case, or on the whole
+    try_out: Callable[[Launch, bool], None]  # raises if Triton disagrees with torch; the flag asks for full size
     run_in_torch: Callable[[], object]
 
 
 class _UntriedInCaptureError(Exception):
-    """A trial waits for the GPU, which the capture of a graph forbids."""
+    """Raised when a binary needs its trial during the capture of a CUDA graph, which forbids waiting for the GPU."""
 
 
 class GuardedBackend:
+    """The `triton` backend of `long_conv`, which sends every call through `run_guarded`."""
+
     def __init__(self, requested: str) -> None:
         self._requested = requested
 
     def forward(self, operands: Operands, y: Tensor) -> None:
+        """Writes the convolution into `y`."""
         self._run(Call(operands, y))
 
     def backward(self, operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
+        """Writes the wanted gradients into `grads`."""
         self._run(Call(operands, grad_y, grads))
 
     def _run(self, call: Call) -> None:
@@ -58,6 +67,11 @@ class GuardedBackend:
 
 
 def run_guarded(work: Work, requested: str) -> None:
+    """Runs `work` in Triton, checking each new binary first.
+
+    If Triton fails, a backend requested by name raises, and `auto` warns and uses torch. The failure is remembered for
+    that device, dtype and subject. `auto` also uses torch, with no warning, where that measured faster.
+    """
     like = work.like
     plan = like.device, like.dtype, work.subject
     with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
@@ -84,6 +98,7 @@ def run_guarded(work: Work, requested: str) -> None:
 def _launch_once_tried(
     work: Work, plan: Hashable, requested: str, kernel: Any, programs: int, arguments: dict[str, Any]
 ) -> None:
+    """Launches a kernel, after a trial if its binary is new. In a graph's capture, a named backend skips the trial."""
     binary = plan, binary_of(kernel, arguments)
     if binary not in _tried:
         if not is_capturing(work.like.device):
@@ -94,9 +109,11 @@ def _launch_once_tried(
 
 
 def _try_out(work: Work, plan: Hashable, binary: Hashable) -> None:
+    """Runs a small trial and, if that did not launch `binary`, one at full size."""
     launched = set[Hashable]()
 
     def launch(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
+        """Launches a kernel, and records which binary ran."""
         launched.add((plan, binary_of(kernel, arguments)))
         launch_now(kernel, programs, arguments)
 
@@ -109,14 +126,18 @@ def _try_out(work: Work, plan: Hashable, binary: Hashable) -> None:
 
 
 def _beats_torch(work: Work, plan: Hashable, run: Callable[[], None]) -> bool:
+    """Returns whether Triton is at least as fast as torch, measured once for each kind and size of work.
+
+    It returns true where timing is turned off or impossible.
+    """
     if torch.are_deterministic_algorithms_enabled() or not _can_time():
         return True
     key = plan, work.kind, work.like.numel().bit_length()
     if key not in _is_faster and not is_capturing(work.like.device):
-        run()  # its own errors come here, so that any below is torch's
+        run()  # Triton's errors are raised here, so any error below is torch's
         try:
-            ours, theirs = median_seconds([run, work.run_in_torch], _TIMED_ROUNDS)
-            _is_faster[key] = ours <= theirs
+            triton_seconds, torch_seconds = median_seconds([run, work.run_in_torch], _TIMED_ROUNDS)
+            _is_faster[key] = triton_seconds <= torch_seconds
         except RuntimeError:  # as when torch or cuFFT runs out of memory
             _is_faster[key] = True
     return _is_faster.get(key, True)

@@ -1,7 +1,12 @@
-"""The kernels of the transform. Capitals are spectra, and the transforms are unitary.
+"""The Triton kernels of the FFT convolution.
 
 `convolve` and `differentiate` do all the work on a row that fits a tile, on the windows of a row whose kernel is short,
 and on the chunks that `outer_pass` cuts from any other. To them, a chunk is one more channel.
+
+In the pseudocode, capitals are spectra, `fft` and `ifft` are unitary, and N is the whole transform's number of complex
+points. A tile holds M = rows × columns of them. `pack` makes 2M real values into the complex tile `x[t] + i x[t + M]`,
+and `unpack` undoes that. Without `UPPER`, the upper M values are neither loaded nor stored. Loads and stores apply a
+signal's gate, and scale each tile into float16's range and back; the pseudocode leaves that out.
 """
 
 from typing import Any, NamedTuple
@@ -43,14 +48,17 @@ _HEADROOM = tl.constexpr(2.0**-14)  # keeps the product of two spectra within fl
 
 
 class Spectrum(NamedTuple):
-    """sqrt(N) K, with a peak just under 1."""
+    """The spectrum of a convolution kernel: `sqrt(N) K = data * scales`, where `data` peaks just under 1."""
 
     data: Any  # (channels, 2, rows, columns)
     scales: Any  # (channels,)
 
 
 class Overlap(NamedTuple):
-    """Window w gives the results from w hop to (w + 1) hop, and begins to read `lead` before them."""
+    """The spacing of overlap-save windows.
+
+    Window `w` gives the results from time `w * hop` to `(w + 1) * hop`, and begins to read `lead` times before them.
+    """
 
     lead: int
     hop: int
@@ -58,6 +66,7 @@ class Overlap(NamedTuple):
 
 @triton.jit
 def _root_of_size(chunks: tl.tensor, tile: tl.constexpr) -> tl.tensor:
+    """Returns sqrt(N)."""
     return tl.sqrt(tl.cast(chunks, tl.float32) * tile.values)
 
 
@@ -68,6 +77,14 @@ def _tile_at(entry: tl.tensor, channel: tl.tensor, start: tl.tensor, tile: tl.co
 
 @triton.jit(do_not_specialize=COUNTS)
 def to_spectrum(taps: Signal, kernel: Spectrum, tables: Tables, chunks: tl.tensor, tile: tl.constexpr) -> None:
+    """Transforms the convolution's kernel, `taps`, of shape `(1, channels, at most 2M)`.
+
+    One program takes one channel:
+
+        K = sqrt(N) * fft(pack(taps[0, channel]))                         # complex (rows, columns)
+        kernel.scales[channel] = the power of two just above the peak of K
+        kernel.data[channel] = K / kernel.scales[channel]                 # (2, rows, columns)
+    """
     channel = tl.program_id(0)
     k, scale = load_complex(taps, _tile_at(channel * 0, channel, 0, tile), 0, taps.length, tile.values, tile, True)
     spectrum = transform(k, open_tables(tables, channel % chunks, tile), tile)
@@ -94,17 +111,30 @@ def convolve(
     UPPER: tl.constexpr,
     CONJUGATE: tl.constexpr = False,
 ) -> None:
-    """Z = sqrt(N) X K, or with conj(K). A channel's `steps`, a batch's worth of windows, go to `shares` programs."""
+    """Convolves `signal`, `(batch, channels, length)`, with a kernel that `to_spectrum` has transformed.
+
+    A channel has `steps = batch * windows` windows, which are dealt out to `shares` programs. One program computes:
+
+        K = kernel[channel]                                               # complex (rows, columns), times sqrt(N)
+        for step in range(share, steps, shares):
+            entry, begin = step // windows, step % windows * hop
+            X = fft(pack(signal[entry, channel, begin - lead :][: 2 * M]))
+            z = unpack(ifft(X * K))                                       # (2M,)
+            for target in targets:
+                target[entry, channel, begin : begin + hop] = z[lead : lead + hop]
+
+    With `CONJUGATE` it multiplies by `conj(K)`, which reverses the kernel, as the input's gradient needs.
+    """
     channel = tl.program_id(0) // shares
-    opened = open_tables(tables, channel % chunks, tile)
+    chunk_tables = open_tables(tables, channel % chunks, tile)
     k, k_scale = table(kernel.data, channel, tile.rows, tile.columns, tile.resident), tl.load(kernel.scales + channel)
     for step in tl.range(tl.program_id(0) % shares, steps, shares, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
         x, scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
-        spectrum = transform(x, opened, tile)
+        spectrum = transform(x, chunk_tables, tile)
         spectrum = multiply_conjugate(spectrum, fetch(k)) if CONJUGATE else multiply(spectrum, fetch(k))
-        z = transform_back(spectrum, opened, tile)
+        z = transform_back(spectrum, chunk_tables, tile)
         store_complex(targets, place, begin, begin + overlap.hop, tile.values, z, scale * k_scale, tile, UPPER)
 
 
@@ -125,12 +155,23 @@ def differentiate(
     tile: tl.constexpr,
     UPPER: tl.constexpr,
 ) -> None:
-    """Z again, dX = sqrt(N) dZ conj(K), and each program's share of the sum of dZ conj(X), with no atomics.
+    """Computes the backward pass from `signal` (x) and `gradient` (dz), both `(batch, channels, length)`.
 
-    The sum takes each time once, so dz is read without a window's margins. With any, dX is left to `convolve`.
+    The windows are dealt out as in `convolve`. One program computes, on complex `(rows, columns)` tiles:
+
+        K, total = kernel[channel], 0
+        for step in range(share, steps, shares):
+            X, dZ = fft(pack(this window of signal)), fft(pack(this window of gradient))
+            z_targets[window] = unpack(ifft(X * K))                       # z again, for the gradient of `out_gate`
+            total += dZ * conj(X)
+            dx_targets[window] = unpack(ifft(dZ * conj(K)))
+        sums[channel, share] = total                                      # (2, rows, columns)
+
+    Each program has its own part of `sums`, so no atomics are needed. The sum must count each time once, so dz is read
+    without a window's margins. dx needs those, so where windows have margins the caller leaves dx to `convolve`.
     """
     channel, share = tl.program_id(0) // shares, tl.program_id(0) % shares
-    opened = open_tables(tables, channel % chunks, tile)
+    chunk_tables = open_tables(tables, channel % chunks, tile)
     k, k_scale = table(kernel.data, channel, tile.rows, tile.columns, tile.resident), tl.load(kernel.scales + channel)
     total_re = tl.full((tile.rows, tile.columns), 0.0, tl.float32)
     total_im = total_re
@@ -139,36 +180,42 @@ def differentiate(
         end = tl.minimum(begin + overlap.hop, signal.length)
         place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
         x, x_scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
-        x_spectrum = transform(x, opened, tile)
-        z = transform_back(multiply(x_spectrum, fetch(k)), opened, tile)
+        x_spectrum = transform(x, chunk_tables, tile)
+        z = transform_back(multiply(x_spectrum, fetch(k)), chunk_tables, tile)
         store_complex(z_targets, place, begin, end, tile.values, z, x_scale * k_scale, tile, UPPER)
 
         dz, dz_scale = load_complex(gradient, place, begin, end, tile.values, tile, UPPER)
-        dz_spectrum = transform(dz, opened, tile)
+        dz_spectrum = transform(dz, chunk_tables, tile)
         if sums is not None:
             term = multiply_conjugate(dz_spectrum, (x_spectrum[0] * _HEADROOM, x_spectrum[1] * _HEADROOM))
             weight = x_scale * dz_scale * (1 / _HEADROOM)
             if tile.resident:
                 total_re, total_im = total_re + term[0] * weight, total_im + term[1] * weight
-            else:  # the sum waits in the cache
-                own = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
+            else:  # the registers have no room for the running sum, so it waits in `sums`, in the cache
+                sum_pointers = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
                 has_sum = tl.full((tile.rows, tile.columns), step, tl.int32) > share
                 for part in tl.static_range(2):
                     tl.debug_barrier()
-                    tl.store(own[part], term[part] * weight + tl.load(own[part], has_sum, 0.0))
+                    tl.store(sum_pointers[part], term[part] * weight + tl.load(sum_pointers[part], has_sum, 0.0))
 
-        dx = transform_back(multiply_conjugate(dz_spectrum, fetch(k)), opened, tile)
+        dx = transform_back(multiply_conjugate(dz_spectrum, fetch(k)), chunk_tables, tile)
         store_complex(dx_targets, place, begin, end, tile.values, dx, dz_scale * k_scale, tile, UPPER)
 
     if sums is not None and tile.resident:
-        own = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
-        tl.store(own[0], total_re)
-        tl.store(own[1], total_im)
+        sum_pointers = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
+        tl.store(sum_pointers[0], total_re)
+        tl.store(sum_pointers[1], total_im)
 
 
 @triton.jit(do_not_specialize=COUNTS)
 def from_spectrum(sums: tl.tensor, taps: Signal, tables: Tables, chunks: tl.tensor, tile: tl.constexpr) -> None:
-    """dK = sqrt(N) times a channel's sum."""
+    """Turns the sums of `differentiate`, once added over the shares, into the gradient of the convolution's kernel.
+
+    One program takes one channel:
+
+        dK = sqrt(N) * sums[channel]                                      # complex (rows, columns)
+        taps[0, channel] = unpack(ifft(dK))                               # (2M,), cut to the length of `taps`
+    """
     channel = tl.program_id(0)
     re, im = table(sums, channel, tile.rows, tile.columns, True)
     scale = scale_of(tl.maximum(tl.abs(re), tl.abs(im)), PEAK)
@@ -193,27 +240,47 @@ def outer_pass(
     UPPER: tl.constexpr,
     INVERSE: tl.constexpr,
 ) -> None:
-    """Cuts each row into chunks, or joins them again. The rows are of `chunks` kinds, from earlier passes."""
+    """Cuts each row into `radix` chunks by one step of the transform or, with `INVERSE`, joins the chunks again.
+
+    A row of `size = radix * chunk_size` complex points is seen as a `(radix, chunk_size)` matrix. One program takes
+    some of its columns `t`, for one batch entry and one channel, or a group of channels if the tile lies across them:
+
+        x = (row[:size] + i * row[size:]).view(radix, chunk_size)[:, t]   # complex (radix, len(t))
+        y = matrices[channel % chunks] @ x                                # (radix, radix) @ (radix, len(t))
+        target.view(radix, 2, chunk_size)[:, :, t] = y                    # each chunk's real, then imaginary parts
+
+    `INVERSE` loads the second layout and stores the first. Earlier passes have cut each original row into `chunks`
+    rows, and each of those has its own matrix. A radix below the tile's rows fills them with `2**copy_bits` copies of
+    the matrix, each for other columns.
+    """
     entry, piece, group = locate(groups, pieces)
-    row, radix = tl.arange(0, tile.rows), tile.rows >> copy_bits  # a small radix's matrix is there several times
+    row, radix = tl.arange(0, tile.rows), tile.rows >> copy_bits  # a small radix's matrix is repeated in the tile
     digit = row >> copy_bits
-    rest = (((piece - digit) << copy_bits) + row) * tile.width
-    whole = place_rows(entry, group, channels, digit * chunk_size + rest, tile)
-    cut = place_rows(entry, group, channels, digit * 2 * chunk_size + rest, tile)
+    time_in_chunk = (((piece - digit) << copy_bits) + row) * tile.width
+    in_row = place_rows(entry, group, channels, digit * chunk_size + time_in_chunk, tile)
+    in_chunks = place_rows(entry, group, channels, digit * 2 * chunk_size + time_in_chunk, tile)
     size, dft = radix * chunk_size, matrix(matrices, group % chunks, tile.rows, tile)
     if INVERSE:
-        z, scale = load_complex(source, cut, 0, source.length, chunk_size, tile, True)
-        store_complex(targets, whole, 0, 2 * size, size, product(dft, split(z, tile)), scale, tile, UPPER)
+        z, scale = load_complex(source, in_chunks, 0, source.length, chunk_size, tile, True)
+        store_complex(targets, in_row, 0, 2 * size, size, product(dft, split(z, tile)), scale, tile, UPPER)
     else:
-        x, scale = load_complex(source, whole, 0, source.length, size, tile, UPPER)
-        store_complex(targets, cut, 0, 2 * size, chunk_size, product(dft, split(x, tile)), scale, tile, True)
+        x, scale = load_complex(source, in_row, 0, source.length, size, tile, UPPER)
+        store_complex(targets, in_chunks, 0, 2 * size, chunk_size, product(dft, split(x, tile)), scale, tile, True)
 
 
 @triton.jit(do_not_specialize=COUNTS)
 def restage(
     source: Signal, targets: tl.tuple, channels: tl.tensor, groups: tl.tensor, pieces: tl.tensor, tile: tl.constexpr
 ) -> None:
-    """A gated copy, from rows with any strides to dense, scaled ones, or back."""
+    """Copies a gated `(batch, channels, length)` signal from rows with any strides to dense, scaled rows, or back.
+
+    One program copies one tile, which covers some channels `c` and times `t` of a batch entry `b`:
+
+        values = source[b, c, t] * source.gate[b, c, t]                   # (rows, runs, RUN)
+        going to dense rows:  scale = a power of two for each channel, which brings its values to just under PEAK
+                              target[b, c, t], target.scales[b, c, t // RUN] = values / scale, scale
+        coming back:          target[b, c, t] = values * source.scales[b, c, t // RUN] * target.gate[b, c, t]
+    """
     place = own_tile(channels, groups, pieces, tile)
     values, scale = load(source, place, 0, source.length), 1.0
     if source.scales is None:

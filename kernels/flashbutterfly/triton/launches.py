@@ -1,4 +1,4 @@
-"""How kernels are launched, and what makes Triton compile one again."""
+"""Launches kernels, and tells which launches make Triton compile a kernel again."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -13,25 +13,32 @@ Launch = Callable[[Any, int, dict[str, Any]], None]  # a kernel, its number of p
 
 
 def options(kernel: Any, arguments: dict[str, Any], is_nvidia: bool) -> dict[str, Any]:
-    """Left alone, ptxas spills a few values of two kernels: one's to use fewer registers, the other's to load early."""
+    """Returns the compiler options for a launch, which on NVIDIA include a register limit for two kernels.
+
+    Without a limit, ptxas spills a few of their values: in one to use fewer registers, and in the other to load early.
+    """
     is_large = kernel.__name__ == "convolve" and arguments["tile"].values == 4096
     limit = 255 if kernel.__name__ == "grouped_matmul" else 200 if is_large else None
     return {"enable_fp_fusion": True} | ({"maxnreg": limit} if limit and is_nvidia else {})
 
 
 def launch_now(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
+    """Launches `programs` programs of a kernel. This is the plain `Launch`, with no trial."""
     kernel[(programs,)](**arguments, **options(kernel, arguments, is_nvidia=torch.version.hip is None))
 
 
 def run_tiles(launch: Launch, kernel: Any, shape: Sequence[int], tile: Tile, /, **arguments: Any) -> None:
-    """One program for each tile of a `(batch, channels, length)` tensor."""
+    """Launches one program for each tile of a `(batch, channels, length)` tensor."""
     counts = tile.covering(*shape[1:])
     programs = shape[0] * counts["groups"] * counts["pieces"]
     launch(kernel, programs, arguments | counts | {"tile": tile, "num_warps": tile.warps})
 
 
 def binary_of(kernel: Any, arguments: dict[str, Any]) -> Hashable:
-    """Launches that agree in this run the same binary. Constants are named in capitals."""
+    """Returns a key that is equal for launches that run the same compiled binary.
+
+    Arguments named in capitals are compile-time constants, so their values are part of the key.
+    """
     return kernel.__name__, *(
         value if name.isupper() or name.startswith("num_") else value >= 2**31 if name in COUNTS else _traits(value)
         for name, value in arguments.items()
@@ -39,6 +46,7 @@ def binary_of(kernel: Any, arguments: dict[str, Any]) -> Hashable:
 
 
 def _traits(value: Any) -> Hashable:
+    """Returns the properties of an argument on which Triton specialises a kernel."""
     if isinstance(value, int):
         return value == 1, value % 16 == 0, value >= 2**31
     if isinstance(value, Tensor):  # AMD has other instructions for storage under 2 GB

@@ -1,6 +1,6 @@
-"""The Butterfly product's one kernel: a matrix product for each group, where every index has two strided digits.
+"""The Triton kernel of `block_product`: a matrix product for each group, where every index has two strided digits.
 
-The strides do the permutation, in the loads and in the stores. Offsets are 64-bit.
+The strides do the Butterfly permutation, in the loads and in the stores. Offsets are 64-bit.
 """
 
 import functools
@@ -23,7 +23,7 @@ _TRIAL_GROUPS = 2
 
 
 class Axis(NamedTuple):
-    """Index n lies at `n // low * high_stride + n % low * low_stride`."""
+    """The strides of a two-digit index: index `n` lies at `n // low * high_stride + n % low * low_stride`."""
 
     high_stride: Any
     low_stride: Any
@@ -31,6 +31,8 @@ class Axis(NamedTuple):
 
 
 class Matrices(NamedTuple):
+    """One matrix for each group, as a pointer and strides."""
+
     data: Any
     group_stride: Any
     rows: Axis
@@ -64,7 +66,17 @@ def grouped_matmul(
     PRECISION: tl.constexpr,
     IN_FLOAT32: tl.constexpr,
 ) -> None:
-    """Neighbouring programs differ in their rows, so that they find their columns of `b` in the cache."""
+    """Computes `out[g] = a[g] @ b[g]`, for `a` of `(groups, height, depth)` and `b` of `(groups, depth, width)`.
+
+    With `TILE = (M, N, K)`, one program computes M `rows` and N `columns` of one group's result:
+
+        total = zeros(M, N)                                               # float32
+        for k in range(0, depth, K):
+            total += a[g, rows, k : k + K] @ b[g, k : k + K, columns]     # (M, K) @ (K, N)
+        out[g, rows, columns] = total
+
+    Neighbouring programs differ in their rows, so that they find their columns of `b` in the cache.
+    """
     program, down, across = tl.program_id(0).to(tl.int64), tl.cdiv(height, TILE[0]), tl.cdiv(width, TILE[1])
     rows = program % down * TILE[0] + tl.arange(0, TILE[0])
     columns = program // down % across * TILE[1] + tl.arange(0, TILE[1])
@@ -81,6 +93,7 @@ def grouped_matmul(
 
 
 def multiply(a: Tensor, b: Tensor, out: Tensor, is_nvidia: bool, launch: Launch) -> None:
+    """Chooses the tile and precision for `out[g] = a[g] @ b[g]`, and hands `grouped_matmul` to `launch`."""
     height, width, depth = _sizes(a, b)
     tile = _tile(a, b)
     precision = "ieee"
@@ -94,9 +107,11 @@ def multiply(a: Tensor, b: Tensor, out: Tensor, is_nvidia: bool, launch: Launch)
 
 
 def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str, specification: Callable[..., Tensor]) -> None:
+    """Writes `a[g] @ b[g]` into `out[g]` through the guard. `specification` is the reference and the fallback."""
     is_nvidia = torch.version.hip is None
 
     def try_out(launch: Launch, whole: bool) -> None:
+        """Multiplies random matrices, and raises unless the last groups match the specification in float64."""
         generator = torch.Generator(out.device).manual_seed(0)
         left, right, actual = (random_twin(x if whole else x[:_TRIAL_GROUPS], generator, whole) for x in (a, b, out))
         multiply(left, right, actual, is_nvidia, launch)
@@ -110,6 +125,7 @@ def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str, specificat
 
 
 def _sizes(a: Tensor, b: Tensor) -> tuple[int, int, int]:
+    """Returns the product's height, width and depth."""
     return a.shape[1] * a.shape[2], b.shape[3] * b.shape[4], a.shape[3] * a.shape[4]
 
 
@@ -119,7 +135,10 @@ def _tile(a: Tensor, b: Tensor) -> tuple[int, ...]:
 
 
 def _describe(matrices: Tensor) -> Matrices:
+    """Turns a five-axis tensor into the kernel's `Matrices`."""
+
     def axis(high: int) -> Axis:
+        """Describes the axes `high` and `high + 1` as one index, with a single stride where that serves."""
         (high_size, low), (high_stride, low_stride) = (
             matrices.shape[high : high + 2],
             matrices.stride()[high : high + 2],
@@ -134,4 +153,5 @@ def _describe(matrices: Tensor) -> Matrices:
 
 
 def _inner_to_outer(matrices: Tensor) -> tuple[int, ...]:
+    """Returns the axes in the order of rising stride."""
     return tuple(sorted(range(matrices.ndim), key=matrices.stride))

@@ -1,4 +1,7 @@
-"""Moves tiles between the chip and global memory, and scales them into float16's range. Every offset is 64-bit."""
+"""Moves tiles between the chip and global memory, and scales them into float16's range. Every offset is 64-bit.
+
+A tile is `(rows, runs, RUN)` values, where a run is 16 neighbouring times of one channel.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +21,7 @@ PEAK = tl.constexpr(256.0)
 
 
 class Strided(NamedTuple):
-    """A `(batch, channels, length)` tensor."""
+    """A `(batch, channels, length)` tensor, as a pointer and strides."""
 
     data: Any
     batch_stride: int
@@ -27,7 +30,11 @@ class Strided(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """Real values, which are zero outside their length. A user's may have a gate, and ours has scales."""
+    """Rows of real values, which read as zero outside their length.
+
+    A caller's tensor may have a gate, which multiplies each value as it is loaded or stored. An intermediate buffer
+    has scales instead, which keep its stored values in float16's range.
+    """
 
     tensor: Strided
     length: int
@@ -39,33 +46,42 @@ Signals = tuple[Signal, ...]
 
 
 def as_signal(values: torch.Tensor, gate: torch.Tensor | None = None, scales: torch.Tensor | None = None) -> Signal:
+    """Wraps a `(batch, channels, length)` tensor, with its gate or scales, as a kernel argument."""
     strided_gate = None if gate is None else Strided(gate, *gate.stride())
     return Signal(Strided(values, *values.stride()), values.shape[-1], strided_gate, scales)
 
 
 def gradient_targets(operands: Operands, grad_y: torch.Tensor, grads: Gradients) -> tuple[Signals, Signals]:
-    """Where z goes, and where dx goes: d out_gate = dy z, du = in_gate dx and d in_gate = u dx."""
+    """Returns the targets for z, the output before its gate, and those for dx, the gradient of the gated input.
+
+    Each target's gate turns the stored value into a gradient: `d out_gate = dy z`, `du = in_gate dx` and
+    `d in_gate = u dx`.
+    """
 
     def wanted(*pairs: tuple[torch.Tensor | None, torch.Tensor | None]) -> Signals:
+        """Makes a target of each `(gradient, gate)` pair whose gradient is wanted."""
         return tuple(as_signal(result, gate) for result, gate in pairs if result is not None)
 
     return wanted((grads.out_gate, grad_y)), wanted((grads.u, operands.in_gate), (grads.in_gate, operands.u))
 
 
 class Place(NamedTuple):
-    """Where a tile's runs lie."""
+    """The position of a tile in a signal: the batch entry, channel and first time of each run."""
 
     entry: Any  # of the batch
     channel: Any
-    is_live: Any  # false past the last channel. None for a tile of one
-    start: Any  # (rows, runs or 1, 1)
+    is_live: Any  # false past the last channel, or None if the tile holds a single channel
+    start: Any  # each run's first time, (rows, runs or 1, 1)
 
 
 @triton.jit
 def place_rows(
     entry: tl.tensor, group: tl.tensor, channels: tl.tensor, row_starts: tl.tensor, tile: tl.constexpr
 ) -> Place:
-    """`group` counts tiles' worth of channels."""
+    """Returns the place of a tile whose rows begin at the times `row_starts`, `(rows,)`.
+
+    The tile's first channel is `group * tile.channels`.
+    """
     runs, start = tl.arange(0, tile.runs)[None, :, None], row_starts[:, None, None]
     if tile.across:
         channel = group.to(tl.int64) * tile.runs + runs
@@ -77,19 +93,21 @@ def place_rows(
 
 @triton.jit
 def locate(groups: tl.tensor, pieces: tl.tensor) -> "Any":
-    """A program's batch entry, piece of the length, and group of channels."""
+    """Returns this program's batch entry, piece of the length, and group of channels."""
     program = tl.program_id(0)
     return program // groups // pieces, program // groups % pieces, program % groups
 
 
 @triton.jit
 def own_tile(channels: tl.tensor, groups: tl.tensor, pieces: tl.tensor, tile: tl.constexpr) -> Place:
+    """Returns the place of this program's tile, in a launch with one program for each tile."""
     entry, piece, group = locate(groups, pieces)
     return place_rows(entry, group, channels, (piece * tile.rows + tl.arange(0, tile.rows)) * tile.width, tile)
 
 
 @triton.jit
 def later(place: Place, by: tl.tensor) -> Place:
+    """Returns the same place, `by` time steps later."""
     return Place(place.entry, place.channel, place.is_live, place.start + by)
 
 
@@ -113,7 +131,10 @@ def _scale_pointers(signal: Signal, place: Place) -> tl.tensor:
 
 @triton.jit
 def load(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor) -> tl.tensor:
-    """In float32, with zeros outside [begin, end), which is within the signal."""
+    """Loads a tile in float32, multiplied by the signal's gate and scales.
+
+    Times outside `[begin, end)` read as zero. That range must lie within the signal.
+    """
     time = place.start + tl.arange(0, RUN)[None, None, :]
     mask = _mask(place, time, begin, end)
     values = tl.load(_pointers(signal.tensor, place, time), mask, 0.0).to(tl.float32)
@@ -127,7 +148,10 @@ def load(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor) -> tl.t
 
 @triton.jit
 def store(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor, values: tl.tensor, scale: tl.tensor) -> None:
-    """values × scale, at those of the times in [begin, end) that the signal has."""
+    """Stores `values * scale`, multiplied by the signal's gate, at those times in `[begin, end)` that the signal has.
+
+    A signal with scales keeps `values` and `scale` apart.
+    """
     time, end = place.start + tl.arange(0, RUN)[None, None, :], tl.minimum(end, signal.length)
     mask = _mask(place, time, begin, end)
     if signal.scales is not None:
@@ -141,18 +165,19 @@ def store(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor, values
 
 @triton.jit
 def by_channel(values: tl.tensor) -> tl.tensor:
-    """A tile that lies across channels, with a row for each."""
+    """Rearranges a tile that lies across channels, `(rows, channels, RUN)`, into `(channels, rows * RUN)`."""
     return tl.reshape(tl.permute(values, (1, 0, 2)), (values.shape[1], values.shape[0] * RUN))
 
 
 @triton.jit
 def reciprocal(power_of_two: tl.tensor) -> tl.tensor:
+    """Returns `1 / power_of_two` exactly, by negating the float32's exponent."""
     return (0x7F000000 - power_of_two.to(tl.int32, bitcast=True)).to(tl.float32, bitcast=True)
 
 
 @triton.jit
 def scale_of(magnitudes: tl.tensor, peak: tl.constexpr, ACROSS: tl.constexpr = False) -> tl.tensor:
-    """The power of two that brings each channel to just under `peak`, whatever its own range."""
+    """Returns the power of two to divide each channel by, so that its largest magnitude is just under `peak`."""
     largest = tl.max(by_channel(magnitudes), 1)[None, :, None] if ACROSS else tl.max(magnitudes)
     exponent = tl.maximum(largest, 1e-33).to(tl.int32, bitcast=True) & 0x7F800000
     return exponent.to(tl.float32, bitcast=True) * (2 / peak)
@@ -168,7 +193,10 @@ def load_complex(
     tile: tl.constexpr,
     UPPER: tl.constexpr,
 ) -> "tuple[Complex, tl.tensor]":
-    """A scaled matrix, and its scale. The imaginary parts lie `apart` later. Without `UPPER` there are none."""
+    """Loads a complex `(rows, columns)` matrix, scaled to just under `PEAK`, and returns it with its scale.
+
+    The imaginary parts lie `apart` time steps after the real ones. Without `UPPER` there are none.
+    """
     re = load(signal, place, begin, end)
     if UPPER:
         im = load(signal, later(place, apart), begin, end)
@@ -199,6 +227,7 @@ def store_complex(
     tile: tl.constexpr,
     UPPER: tl.constexpr,
 ) -> None:
+    """Stores the complex `(rows, columns)` matrix `z * scale` in every target, laid out as `load_complex` reads it."""
     for part in tl.static_range(2 if UPPER else 1):
         values = tl.reshape(z[part], (tile.rows, tile.runs, RUN))
         for index in tl.static_range(len(targets)):

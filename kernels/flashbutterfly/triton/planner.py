@@ -19,47 +19,58 @@ _FEWEST_ACROSS = 8  # channels; fewer would leave most of a tile empty
 
 
 class Problem(NamedTuple):
-    """All that a transform's plan depends on."""
+    """The properties of a call that its transform's plan depends on."""
 
     length: int
-    before: int  # how far a result reaches back
-    after: int  # and ahead
+    before: int  # how many earlier times a result depends on
+    after: int  # how many later times it depends on
     precise: bool
     across: bool  # whether neighbours in memory are channels
     is_nvidia: bool
 
 
 class Direct(NamedTuple):
+    """The plan for a few taps, which are summed with no transform. Tap `i` multiplies `x[t - lags[i]]`."""
+
     tile: Tile
     lags: tuple[int, ...]
 
 
 class Outer(NamedTuple):
+    """One outer pass, which cuts each row into `radix` chunks."""
+
     radix: int
     tile: Tile
 
 
 class Plan(NamedTuple):
+    """The plan for an FFT convolution: the inner kernels' tile, with outer passes or windows for a longer row."""
+
     inner: Tile
     outer: tuple[Outer, ...] = ()  # the passes that cut a row into chunks of the inner tile's size
     margins: tuple[int, int] | None = None  # for overlap-save: what a window reads before and after its results
 
     @property
     def radices(self) -> tuple[int, ...]:
+        """The radix of each outer pass."""
         return tuple(outer.radix for outer in self.outer)
 
     @property
     def size(self) -> int:
-        """The transform's complex points."""
+        """The whole transform's number of complex points."""
         return self.inner.values * math.prod(self.radices)
 
 
 def is_precise(like: torch.Tensor) -> bool:
-    """float16 operands have TF32's ten bits."""
+    """Returns whether a call needs float32's accuracy, which it does for float32 input unless TF32 is allowed.
+
+    Where TF32 is allowed, float16 operands suffice, as they have the same ten bits.
+    """
     return like.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32"
 
 
 def choose(operands: Operands, backward: bool, is_nvidia: bool) -> Plan | Direct:
+    """Returns the plan for a call: direct sums for a few taps, and otherwise a transform."""
     u = operands.u
     past, future = (0 if kernel is None else kernel.shape[-1] for kernel in (operands.k, operands.k_future))
     if past + future <= _MOST_DIRECT_TAPS:
@@ -73,6 +84,7 @@ def choose(operands: Operands, backward: bool, is_nvidia: bool) -> Plan | Direct
 
 @functools.lru_cache(maxsize=1024)
 def make_plan(problem: Problem) -> Plan:
+    """Plans a transform: in overlap-save windows if the kernel is short for its row, and otherwise of the whole row."""
     length, before, after, precise, _, _ = problem
     largest = _LARGEST_PRECISE_TILE if precise else _LARGEST_TILE
     size = max(_SMALLEST_TILE, _power_of_two(math.ceil((length + max(before, after)) / 2)))
@@ -84,6 +96,7 @@ def make_plan(problem: Problem) -> Plan:
 
 
 def in_passes(problem: Problem, size: int, chunk_size: int) -> Plan:
+    """Plans a transform of `size` complex points, with the fewest outer passes that leave chunks of `chunk_size`."""
     bits = (size // chunk_size).bit_length() - 1
     passes = math.ceil(bits / math.log2(_LARGEST_RADIX))
     radices = [1 << (bits + index) // passes for index in range(passes)]
@@ -95,7 +108,11 @@ def in_passes(problem: Problem, size: int, chunk_size: int) -> Plan:
 
 
 def _inner_tile(size: int, problem: Problem) -> Tile:
-    """A warp for each 16 rows: with more, Triton computes each product twice. Precise tiles spill unless narrow."""
+    """Returns the inner kernels' tile for `size` complex points.
+
+    It has a warp for each 16 rows, because with more Triton computes each product twice. A precise tile is one run
+    wide, because a wider one spills registers.
+    """
     rows = size // RUN if problem.precise else 1 << size.bit_length() // 2
     resident = size <= _LARGEST_RESIDENT_TILE and not problem.precise
     return Tile(rows, size // rows // RUN, rows // SMALLEST_DOT, False, problem.precise, resident, problem.is_nvidia)
@@ -103,14 +120,15 @@ def _inner_tile(size: int, problem: Problem) -> Tile:
 
 def _outer_tile(radix: int, chunk_size: int, precise: bool, across: bool) -> Tile:
     rows = max(radix, SMALLEST_DOT)
-    wanted = 8 if rows == SMALLEST_DOT else 2 if precise else 4
-    runs = (8 if precise else 16) if across else min(wanted, chunk_size * radix // rows // RUN)
+    wanted_runs = 8 if rows == SMALLEST_DOT else 2 if precise else 4
+    runs = (8 if precise else 16) if across else min(wanted_runs, chunk_size * radix // rows // RUN)
     # More values repay a program's setting up, but a larger or a precise matrix leaves them fewer registers.
     per_warp = (1024 if rows < _LARGEST_RADIX else 512) if precise else (2048 if rows == SMALLEST_DOT else 1024)
     return Tile(rows, runs, min(8, max(1, rows * runs * RUN // per_warp)), across, precise)
 
 
 def copy_tile(u: torch.Tensor) -> Tile:
+    """Returns the tile for the kernels with no transform, the copy and the direct sums, to suit `u`'s layout."""
     return Tile(4, 32, 2, across=True) if _is_across(u) else Tile(8, 4, 1)
 
 
@@ -119,6 +137,7 @@ def _is_across(u: torch.Tensor) -> bool:
 
 
 def whole_runs(times: int) -> int:
+    """Rounds `times` up to a multiple of `RUN`."""
     return math.ceil(times / RUN) * RUN
 
 

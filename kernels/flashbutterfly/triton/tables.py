@@ -26,9 +26,10 @@ Result = TypeVar("Result")
 
 
 class Tables(NamedTuple):
-    """Each is `(chunks, 2, rows, columns)`, with the real parts first. All chunks share `right`.
+    """The DFT matrices and twiddles of a tile's transform.
 
-    For a precise tile, each float16 matrix is followed by its remainder.
+    Each is `(chunks, 2, rows, columns)` for its own rows and columns, with the real parts first. All chunks share
+    `right`. For a precise tile, each float16 matrix is followed by its remainder.
     """
 
     left: Any
@@ -38,11 +39,15 @@ class Tables(NamedTuple):
 
 
 def _kept(make: Callable[..., Result]) -> Callable[..., Result]:
-    """For good, since a CUDA graph may point to them. What is made in a capture holds nothing until the replay."""
+    """Caches a function's tables for the life of the process, since a CUDA graph may point to them.
+
+    Tables made during a graph's capture are not cached, because they hold nothing until the graph is replayed.
+    """
     made: dict[Any, Result] = {}
 
     @functools.wraps(make)
     def kept(device: torch.device, *arguments: Any) -> Result:
+        """Returns the cached tables, making them on first use."""
         if (key := (device, *arguments)) not in made:
             if is_capturing(device):
                 return make(*key)
@@ -59,6 +64,7 @@ def _kept(make: Callable[..., Result]) -> Callable[..., Result]:
 
 @_kept
 def inner_tables(device: torch.device, tile: Tile, radices_before: tuple[int, ...]) -> Tables:
+    """Returns the tables of the on-chip transform, for each chunk that the outer passes `radices_before` leave."""
     shifts = _shifts(device, radices_before)
     frequencies = shifts[:, None, None] + _count(device, tile.rows)[:, None]
     twiddles = _unit(frequencies * _count(device, tile.columns) / tile.values)
@@ -71,7 +77,10 @@ def inner_tables(device: torch.device, tile: Tile, radices_before: tuple[int, ..
 def outer_matrices(
     device: torch.device, tile: Tile, radices_before: tuple[int, ...], radix: int, inverse: bool
 ) -> Tensor:
-    """A small radix fills the tile's rows with several copies of its matrix, each for other times."""
+    """Returns an outer pass's DFT matrix, or its inverse, for each chunk that the passes `radices_before` leave.
+
+    A small radix fills the tile's rows with several copies of its matrix, each for other times.
+    """
     copies = torch.eye(tile.rows // radix, dtype=torch.float64, device=device)
     matrices = torch.kron(_dft(_shifts(device, radices_before), radix), copies[None])
     return _terms(_inverse(matrices) if inverse else matrices, tile)
@@ -82,6 +91,7 @@ def _inverse(unitary: Tensor) -> Tensor:
 
 
 def _shifts(device: torch.device, radices: tuple[int, ...]) -> Tensor:
+    """Returns the frequency shift `s` of each chunk that outer passes of these radices leave."""
     shifts = torch.full((1,), 0.25, dtype=torch.float64, device=device)
     for radix in radices:
         shifts = ((shifts[:, None] + _count(device, radix)) / radix).flatten()
@@ -89,6 +99,7 @@ def _shifts(device: torch.device, radices: tuple[int, ...]) -> Tensor:
 
 
 def _dft(shifts: Tensor, radix: int) -> Tensor:
+    """Returns a unitary DFT matrix for each shift, `(shifts, 2, radix, radix)`."""
     digits = _count(shifts.device, radix)
     return _unit((shifts[:, None, None] + digits[:, None]) * digits / radix) / math.sqrt(radix)
 
@@ -98,9 +109,11 @@ def _count(device: torch.device, end: int) -> Tensor:
 
 
 def _unit(turns: Tensor) -> Tensor:
+    """Returns `exp(2πi turns)`, with the real and imaginary parts on a new axis 1."""
     return torch.stack([torch.cos(math.tau * turns), torch.sin(math.tau * turns)], 1)
 
 
 def _terms(matrices: Tensor, tile: Tile) -> Tensor:
+    """Rounds the matrices to float16. For a precise tile, each is followed by its float16 remainder."""
     high = matrices.half()
     return torch.stack([high, (matrices - high).half()], 1) if tile.precise else high

@@ -1,4 +1,4 @@
-"""The geometry of a program's work. The kernels take these objects as compile-time constants."""
+"""Describes the tile of values that one program works on. The kernels take a tile as a compile-time constant."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ RUN = 16  # neighbouring times that share a scale. In float16 they fill a 32-byt
 
 @dataclass(frozen=True)
 class Tile:
-    """What one program holds on chip: `(rows, runs, RUN)` values. Its products see `(rows, columns)`."""
+    """The shape of what one program holds on chip: `(rows, runs, RUN)` values, multiplied as `(rows, columns)`."""
 
     rows: int
     runs: int
@@ -21,22 +21,25 @@ class Tile:
 
     @property
     def columns(self) -> int:
+        """The number of values in a row of the tile."""
         return self.runs * RUN
 
     @property
     def values(self) -> int:
+        """The number of values in the tile."""
         return self.rows * self.columns
 
     @property
     def channels(self) -> int:
+        """The number of channels that the tile covers."""
         return self.runs if self.across else 1
 
     @property
     def width(self) -> int:
-        """The times in a row."""
+        """The number of time steps that a row of the tile covers."""
         return self.columns // self.channels
 
     def covering(self, channels: int, length: int) -> dict[str, int]:
-        """The arguments that tell a program where its tile of a batch entry lies."""
+        """Returns the kernel arguments that tile a batch entry: `groups` of channels by `pieces` of time."""
         groups, pieces = math.ceil(channels / self.channels), math.ceil(length / (self.rows * self.width))
         return {"channels": channels, "groups": groups, "pieces": pieces}

@@ -1,4 +1,4 @@
-"""Tries a call's own binaries on random values."""
+"""Runs a call's compiled kernels on random values, and compares their results with torch's."""
 
 import math
 
@@ -15,17 +15,22 @@ _ENTRIES, _CHANNELS = 3, 48  # more than a tile
 
 
 def compare_with_torch(like: Call, plan: planner.Plan | planner.Direct, launch: Launch, whole: bool) -> None:
-    """Raises unless the results match `torch.fft`'s in a spread of channels. Unless `whole`, the rows are few."""
+    """Runs a random call shaped after `like`, and raises unless evenly spaced channels match `torch.fft`'s results.
+
+    With `whole`, the call has the full size of `like`. Otherwise it has only a few batch entries and channels.
+    """
     generator = torch.Generator(like.y.device).manual_seed(0)  # our own, which leaves the user's random state alone
     batch, channels, length = like.y.shape
     if not whole:  # Triton compiles anew for 1 and for multiples of 16
-        enough = _CHANNELS if _CHANNELS * length <= _COMPARED_POINTS else 2
-        batch, channels = min(batch, _ENTRIES), min(channels, enough + (channels - enough) % 16)
+        channel_limit = _CHANNELS if _CHANNELS * length <= _COMPARED_POINTS else 2
+        batch, channels = min(batch, _ENTRIES), min(channels, channel_limit + (channels - channel_limit) % 16)
 
     def sample(tensor: Tensor) -> Tensor:
+        """Returns a random stand-in for `tensor`, cut to the trial's batch and channels."""
         return random_twin(tensor[:batch, :channels] if tensor.ndim == 3 else tensor[:channels], generator, whole)
 
     def call_on(operands: Operands, grad_y: Tensor | None) -> Call:
+        """Returns a call on `operands` that asks for the same results as `like`, in new tensors."""
         if grad_y is None or like.grads is None:
             return Call(operands, empty_like(operands.u))
         return Call(operands, grad_y, empty_gradients(operands, [grad is not None for grad in like.grads]))
@@ -41,6 +46,7 @@ def compare_with_torch(like: Call, plan: planner.Plan | planner.Direct, launch: 
     step = math.ceil(batch * channels * length / _COMPARED_POINTS) | 1  # odd, to meet every lane of a tile
 
     def spread(tensor: Tensor) -> Tensor:
+        """Returns the channels to compare: every `step`-th one, ending with the last."""
         return tensor[:, (channels - 1) % step :: step] if tensor.ndim == 3 else tensor[(channels - 1) % step :: step]
 
     theirs = call_on(Operands._make(None if tensor is None else spread(tensor) for tensor in operands), spread(ours.y))
@@ -52,7 +58,10 @@ def compare_with_torch(like: Call, plan: planner.Plan | planner.Direct, launch: 
 
 
 def random_twin(like: Tensor, generator: torch.Generator, whole: bool) -> Tensor:
-    """With strides and an alignment for which Triton compiles the same: its own, or unless `whole` smaller ones."""
+    """Returns a random tensor of `like`'s shape, with strides and an alignment for which Triton compiles the same code.
+
+    With `whole` the strides are those of `like`. Otherwise they are made smaller where possible.
+    """
     strides, span = list(like.stride()), 1
     for axis in sorted(range(like.ndim), key=like.stride):
         if not whole and strides[axis] > (least := max(2, span)):
@@ -64,6 +73,10 @@ def random_twin(like: Tensor, generator: torch.Generator, whole: bool) -> Tensor
 
 
 def require_close(what: str, actual: Tensor, expected: Tensor, precise: bool, typical: float) -> None:
+    """Raises `ArithmeticError` unless `actual` is close to `expected`, both in the 2-norm and in its worst element.
+
+    The tolerance is relative to the norm of `expected`, or to the `typical` 2-norm of such a result if that is larger.
+    """
     tolerance = 1e-4 if precise else 2e-2
     # A lone sum of random terms may cancel, while its rounding error keeps the size of the terms.
     for order, least in ((2, typical), (math.inf, typical / expected.numel() ** 0.5)):  # a norm hides a wrong edge

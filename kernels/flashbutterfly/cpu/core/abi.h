@@ -1,4 +1,7 @@
 // The plain C interface of the core. `abi.py` mirrors these structs field for field.
+//
+// A call passes `Operands`, with signals of (batch, channels, length) and kernels of (channels, taps), a `Plan` that
+// describes the transform, and a `Schedule` that divides the work between threads. The caller owns all the memory.
 #pragma once
 
 #include <cstdint>
@@ -53,8 +56,8 @@ struct Schedule {
   bool along_time;           // whether a vector's lanes hold neighbouring times, and not neighbouring channels
   bool staged;               // whether to copy a cache line's worth of channels at a time into dense rows
   int64_t bundle;            // the vectors of channels that a task takes through each window in turn
-  int64_t hop;               // overlap-save: the results of each window. 0 if a transform holds the whole row
-  int64_t lead, trail;       // how far a window reads before and after them
+  int64_t hop;               // the results in each overlap-save window, or 0 if a transform holds the whole row
+  int64_t lead, trail;       // how far a window reads before and after its results
 };
 
 }  // namespace flashbutterfly

@@ -1,5 +1,9 @@
-// Fetches what a transform across channels will need next, a little at a time, while this one computes.
-// Its rows lie too far apart for the hardware to see them coming.
+// Prefetches the next window of a transform across channels, a little at a time, while the current one is computed.
+// In a channels-last tensor, its time steps lie too far apart for the hardware's prefetcher to predict them.
+//
+//   each call of fetch():
+//     for each tensor that was added:                          // (batch, channels, length), channels-last
+//       prefetch tensor[entry, channel : channel + channels, the next ceil(times / calls) time steps]
 #pragma once
 
 #include "lanes.h"
@@ -8,7 +12,7 @@ namespace flashbutterfly {
 
 class Ahead {
  public:
-  // Some `times` and `channels` of a batch entry, in so many calls of `fetch`.
+  // Prepares to prefetch `times` time steps of `channels` channels of a batch entry, over `calls` calls of `fetch`.
   Ahead(int64_t entry, int64_t channel, int64_t channels, int64_t time, int64_t times, int64_t calls)
       : entry_(entry),
         channel_(channel),
@@ -17,6 +21,7 @@ class Ahead {
         left_(times),
         each_(ceil_div(times, calls)) {}
 
+  // Adds a tensor to prefetch from. One that is absent, or whose channels are not neighbours in memory, is ignored.
   void add(const Tensor& tensor) {
     if (!tensor.data || tensor.channel_stride != 1) return;
     const int64_t item = item_bytes(tensor),

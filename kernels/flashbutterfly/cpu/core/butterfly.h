@@ -1,4 +1,11 @@
 // Complex vectors, and the small DFTs that every transform is made of.
+//
+// A `Complex` holds `kLanes` independent complex numbers. A butterfly maps `radix` of them, (radix, kLanes), in place:
+//
+//   forward   x[j] <- sum_q x[q] w^q exp(2πi jq / radix)       // w is the twiddle, which all lanes share
+//   inverse   x[q] <- conj(w^q) sum_j x[j] exp(-2πi jq / radix)
+//
+// The radix is 2, 3, 4, 5, 8 or 16. Neither direction scales, so a round trip multiplies by the radix.
 #pragma once
 
 #include <cmath>
@@ -107,7 +114,7 @@ ALWAYS_INLINE void dft(Complex (&x)[16]) {
     UNROLL for (int row = 0; row < 4; ++row) columns[q][row] = x[q + 4 * row];
     dft<direction>(columns[q]);
   }
-  // columns[q][j] turns by jq sixteenths.
+  // Multiply columns[q][j] by exp(±2πi jq / 16).
   columns[1][1] = times(columns[1][1], Twiddle{kCos, kSign * kSin});
   columns[1][3] = times(columns[1][3], Twiddle{kSin, kSign * kCos});
   columns[3][1] = times(columns[3][1], Twiddle{kSin, kSign * kCos});
@@ -124,7 +131,7 @@ ALWAYS_INLINE void dft(Complex (&x)[16]) {
   }
 }
 
-// One step of the transform, or its undoing times `radix`. `twiddles` holds w, w², ..., w^(radix - 1).
+// Applies one step of the transform, or `radix` times its inverse. `twiddles` holds w, w², ..., w^(radix - 1).
 template <Direction direction, int radix>
 ALWAYS_INLINE void butterfly(Complex (&x)[radix], const Twiddle* twiddles) {
   if constexpr (direction == kForward) {

@@ -1,4 +1,9 @@
-// One lane a channel, all at one time.
+// Reads and writes a (batch, channels, length) tensor as vectors with one channel in each lane, all at one time step:
+//
+//   vector i = tensor[entry, channel : channel + kLanes, start + i]          // (kLanes,), in float32
+//
+// A channels-last tensor moves a vector at a time. One with dense rows moves in (kLanes, kLanes) tiles, which are
+// transposed in registers. Any other moves an element at a time. `lanes.h` describes the interface.
 #pragma once
 
 #include "lanes.h"

@@ -1,10 +1,20 @@
-// The convolution and its gradients. With x = in_gate u, z = kernel * x, y = out_gate z, and capitals for spectra:
+// Computes the convolution and its gradients by FFT. Signals are (batch, channels, length), kernels (channels, taps).
+// With x = in_gate u, z = kernel * x, y = out_gate z, and capitals for spectra:
 //
 //   forward   Z = X K
 //   backward  dz = out_gate dy,  dX = dZ conj(K),  dK = sum over the batch of dZ conj(X),
 //             du = in_gate dx,  d in_gate = u dx,  d out_gate = dy z
 //
-// A row that is much longer than its kernel goes a window at a time, by overlap-save.
+// A group is the channels in one vector: `kLanes` of them with `ChannelLanes`, or one with `TimeLanes`. A task takes a
+// bundle of neighbouring groups through one part of the batch. Going forward, it computes:
+//
+//   for each window of each batch entry, and each group in the bundle:
+//     in the group's first window, K = transform(kernel)                     // complex (plan.size, kLanes)
+//     pass 1   load and gate x, and run the outer levels                     // complex (plan.size, kLanes)
+//     pass 2   for each chunk: finish the transform, multiply by K, and transform back
+//     pass 3   undo the outer levels, then gate and store y
+//
+// A row that is much longer than its kernel goes a window at a time, by overlap-save. Any other row is one window.
 #pragma once
 
 #include <initializer_list>
@@ -15,7 +25,7 @@
 
 namespace flashbutterfly {
 
-// `Rows` is `ChannelLanes` or `TimeLanes`.
+// Runs one call of the operator by FFT. `Rows` is `ChannelLanes` or `TimeLanes`.
 template <class Rows>
 class Convolution {
  public:
@@ -62,15 +72,16 @@ class Convolution {
  private:
   struct Task {
     int64_t group, members;  // the first group of its bundle, and their number
-    int64_t begin, end;      // of the steps: one for each window of each batch entry
+    int64_t begin, end;      // its range of steps; there is a step for each window of each batch entry
   };
 
-  // It reads the times [start, stop), and has the results for [start + from, end).
+  // One window of one group. It reads the times [start, stop), and has the results for [start + from, end).
+  // `all` views every time that it reads, and `own` stops where its results end.
   struct Window {
     Place place;
     int64_t start, from, end, stop;
     int64_t group, member;
-    bool is_first;  // of its group in the task
+    bool is_first;  // whether this is the task's first window for the group
 
     Rows all(const Tensor& tensor) const { return Rows(slice(tensor, start, stop), place); }
     Rows own(const Tensor& tensor) const { return Rows(slice(tensor, start, end), place); }
@@ -109,7 +120,8 @@ class Convolution {
     return {place, start, begin - start, end, end + schedule_.trail, group, member, first};
   }
 
-  // Meanwhile each member of the bundle fetches its share of the bundle's next windows.
+  // Calls `work(window, ahead)` for each window of each group in the task. Through `ahead`, each group prefetches its
+  // share of the bundle's next windows.
   template <class Work>
   void for_each_window(Task task, std::initializer_list<const Tensor*> signals, Work work) const {
     for (int64_t step = task.begin; step < task.end; ++step) {
@@ -128,7 +140,7 @@ class Convolution {
     return {tensors, {0, group * Rows::kChannels, schedule_.channels, 0, 1, 0}, inputs_.u.length, points()};
   }
 
-  // The first pass. `fill(points, times)` writes the points at those times, or, if they are `real`, their real parts.
+  // Runs the first pass. `fill(points, times)` writes the points at those times, or only their real parts if `real`.
   template <class Fill>
   void load(Complex* buffer, bool real, Fill fill) const {
     transform_.outer_forward(buffer, [&](Complex* strip, int64_t start, int64_t count) {
@@ -144,7 +156,7 @@ class Convolution {
     });
   }
 
-  // The third pass. `drain(points, times)` receives the result, times `points()`.
+  // Runs the third pass. `drain(points, times)` receives the result, multiplied by `points()`.
   template <class Drain>
   void store(Complex* buffer, bool real, Drain drain) const {
     transform_.outer_inverse(buffer, [&](Complex* strip, int64_t start, int64_t count) {
@@ -185,6 +197,7 @@ class Convolution {
     store_signal(signal, at, y, inputs_.out_gate);
   }
 
+  // Writes one window of the signals' gradients, and adds its dZ conj(X) to `sum`.
   // `signal` is the first of the worker's buffers. The gradient's follows, and then the bundle's kernels.
   void backward_window(const Window& at, Ahead* ahead, const Tensor& grad_y, const Operands& grads,
                        const Tensor& z_gate, Complex* signal, Complex* sum) const {
@@ -192,7 +205,7 @@ class Convolution {
     Complex* kernel = signal + (2 + at.member) * transform_.buffer_size();
     const bool needs_sum = grads.k.data || grads.skip.data || grads.k_future.data, needs_z = grads.out_gate.data;
     const bool needs_signal = needs_sum || needs_z;
-    // dK takes each time once, but dX needs the margins too.
+    // dK must count each time once, but dX needs a window's margins too. So with windows, dz is transformed twice.
     const bool sums_apart = needs_sum && schedule_.hop, sums_on_the_way = needs_sum && !sums_apart;
 
     const bool first = at.is_first;
@@ -232,7 +245,8 @@ class Convolution {
     });
   }
 
-  // `sums` is the first of the group's buffers, one for each part of the batch.
+  // Adds up a group's dK, transforms it back, and writes the gradients of `k`, `k_future` and `skip`.
+  // `sums` is the first of the group's buffers, of which there is one for each part of the batch.
   void finish_kernel_gradient(int64_t group, const Operands& grads, Complex* sums) const {
     const auto taps = kernel_rows(grads, group);
     if (!taps) return;

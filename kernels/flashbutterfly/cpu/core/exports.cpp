@@ -17,7 +17,7 @@ using namespace flashbutterfly;
 
 namespace {
 
-// An exception that crossed the C interface would abort the process.
+// Runs `work`, and returns false if it throws. An exception that crossed the C interface would abort the process.
 template <class Work>
 bool succeeds(Work work) noexcept {
   try {
@@ -28,6 +28,7 @@ bool succeeds(Work work) noexcept {
   }
 }
 
+// Calls `work` with the implementation that the plan and the schedule ask for.
 template <class Work>
 auto with_convolution(const Plan& plan, const Schedule& schedule, const Operands& inputs, Work work) {
   if (!plan.size && schedule.along_time) return work(FewTaps<TimeLanes>(schedule, inputs));
@@ -41,7 +42,7 @@ auto with_convolution(const Plan& plan, const Schedule& schedule, const Operands
 
 EXPORT int64_t flashbutterfly_lanes() { return kLanes; }
 
-// Ask the portable library only: the others may not run here at all.
+// Returns whether the processor has an instruction set. Ask only the portable library: the others may not run here.
 EXPORT bool flashbutterfly_processor_has([[maybe_unused]] const char* instruction_set) {
 #if defined(__x86_64__)
   if (!std::strcmp(instruction_set, "avx2")) return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -55,8 +56,9 @@ EXPORT bool flashbutterfly_processor_has([[maybe_unused]] const char* instructio
   return false;
 }
 
-// Faulting in fresh memory 4 KB at a time costs more than the arithmetic. This is a hint: refusal is harmless.
-// With `touch`, each worker then touches pages of its own: two that meet at a fresh huge page would both clear it.
+// Asks Linux to back a buffer with huge pages, because faulting in fresh memory 4 KB at a time costs more than the
+// arithmetic. This is a hint, so a refusal is harmless. With `touch`, each worker then touches pages of its own,
+// because two that met at a fresh huge page would both clear it. Returns false only if the workers fail to run.
 EXPORT bool flashbutterfly_fault_in([[maybe_unused]] const Schedule* schedule, [[maybe_unused]] char* data,
                                     [[maybe_unused]] int64_t bytes, [[maybe_unused]] bool touch) {
 #if defined(MADV_HUGEPAGE)
@@ -70,7 +72,7 @@ EXPORT bool flashbutterfly_fault_in([[maybe_unused]] const Schedule* schedule, [
   return true;
 }
 
-// The taps up to the last one that is not zero in some channel, and at least one.
+// Returns the number of taps up to the last one that is not zero in some channel, and at least 1.
 EXPORT int64_t flashbutterfly_live_taps(const Tensor* kernel, int64_t channels) {
   return with_format(kernel->dtype, [&](auto format) {
     using Format = decltype(format);

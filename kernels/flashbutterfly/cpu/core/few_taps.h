@@ -1,4 +1,12 @@
-// A kernel of a few taps needs no transform. The signal goes by in the order of memory, a strip at a time.
+// Convolves by direct sums, for a kernel of at most 8 taps. The signals, (batch, channels, length), are visited in the
+// order of memory, in strips of up to 32 vectors. With the names of `convolution.h`, each strip computes:
+//
+//   x = in_gate u, with the margins that the taps reach                      // (32 + margins, kLanes)
+//   forward    z[t] = sum over lags of weight[lag] x[t - lag]                // weight is (taps, channels)
+//   backward   dx[t] = sum over lags of weight[lag] dz[t + lag]
+//              sums[lag] += sum over t of dz[t] x[t - lag]                   // (taps, channels) for each worker
+//
+// Future taps have negative lags, and skip is added to lag 0. The workers' sums add up to the weights' gradient.
 #pragma once
 
 #include "channel_lanes.h"
@@ -8,7 +16,7 @@ namespace flashbutterfly {
 
 constexpr int kMostDirectTaps = 8;
 
-// `Rows` is `ChannelLanes` or `TimeLanes`. The names are those of `convolution.h`.
+// Runs one call of the operator as direct sums. `Rows` is `ChannelLanes` or `TimeLanes`.
 template <class Rows>
 class FewTaps {
  public:
@@ -20,7 +28,7 @@ class FewTaps {
         taps_(past_ + future_),
         pitch_(ceil_div(schedule.channels, kLanes) * kLanes) {}
 
-  // Tables of (taps, channels), with the furthest future first: the weights, and each worker's sums.
+  // The workspace holds the weights and each worker's sums. Each is (taps, channels), with the furthest future first.
   int64_t workspace_bytes(bool backward) const { return taps_ * pitch_ * 8 * (1 + backward * schedule_.workers); }
 
   void forward(const Tensor& y) const {
@@ -117,7 +125,7 @@ class FewTaps {
     }
   }
 
-  // Strips add up in float64, because they are many.
+  // Adds a strip's share of the weights' gradient to `sums`, which is float64 because the strips are many.
   void correlate(const Strip& x, const Strip& dz, const Times& times, double* sums) const {
     for (int64_t tap = 0; tap < taps_; ++tap) {
       Vec totals[kAtOnce] = {};

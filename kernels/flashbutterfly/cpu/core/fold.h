@@ -1,8 +1,14 @@
 // Turns one row into `kLanes` shorter problems, one in each lane, so that the same transform serves a single row.
 //
-// A level of radix `kLanes` splits a remainder modulo x^(kLanes M) - i into remainders modulo x^M - c[j]. Their
-// coefficients are transposed, so that lane j holds remainder j. Putting x = w[j] y, with w[j]^M = c[j] / i, makes
-// every modulus y^M - i, which is the transform's. That multiplies coefficient t by the twist w[j]^t.
+// The row's kLanes M complex points are seen as a (kLanes, M) matrix. Each square tile of `kLanes` columns t becomes:
+//
+//   x = butterfly(row[:, t])                  // (kLanes, kLanes), with one column in each lane
+//   points[t] = transpose(x) * twists[t]      // (kLanes, kLanes), with one problem of M points in each lane
+//
+// In the terms of `transform.h`, a level of radix `kLanes` splits a remainder modulo x^(kLanes M) - i into remainders
+// modulo x^M - c[j]. Their coefficients are transposed, so that lane j holds remainder j. Putting x = w[j] y, with
+// w[j]^M = c[j] / i, makes every modulus y^M - i, which is the transform's. That multiplies coefficient t by the twist
+// w[j]^t.
 #pragma once
 
 #include <cmath>
@@ -29,8 +35,8 @@ class Fold {
     }
   }
 
-  // On entry, lane i of tile[q] is the row's point q M + start + i. On exit, tile[i] is the transform's start + i.
-  // The imaginary parts of a `real` tile are not read.
+  // Folds one tile in place. On entry, lane i of tile[q] is the row's point q M + start + i. On exit, tile[i] is the
+  // transform's point start + i. The imaginary parts of a `real` tile are not read.
   template <bool real>
   __attribute__((noinline)) void forward(Complex* __restrict tile, int64_t start) const {
     Complex x[kLanes] = {{tile[0].re, real ? Vec{} : tile[0].im}};
@@ -44,7 +50,7 @@ class Fold {
     UNROLL for (int i = 0; i < kLanes; ++i) store(tile[i], times(x[i], twists[i]));
   }
 
-  // Undoes that, times `kLanes`. The imaginary parts of a `real` tile are not computed.
+  // Undoes `forward`, leaving a factor of `kLanes`. The imaginary parts of a `real` tile are not computed.
   template <bool real>
   __attribute__((noinline)) void inverse(Complex* __restrict tile, int64_t start) const {
     const Complex* twists = twists_ + start;

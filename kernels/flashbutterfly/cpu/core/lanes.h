@@ -1,11 +1,17 @@
-// The core fills a vector's lanes in one of two ways: with neighbouring channels, or with neighbouring times.
-// `ChannelLanes` and `TimeLanes` each move data between a caller's tensor, in any dtype and layout, and such vectors:
+// The interface and helpers for moving data between a caller's tensor, in any dtype and layout, and float32 vectors.
 //
-//   kChannels, kTimes   how many of each a vector holds
+// The core fills a vector's lanes from a (batch, channels, length) tensor in one of two ways:
+//
+//   ChannelLanes        tensor[entry, channel : channel + kLanes, time]
+//   TimeLanes           tensor[entry, channel, time : time + kLanes]
+//
+// Both classes have these members:
+//
+//   kChannels, kTimes   are the numbers of channels and of time steps in a vector
 //   read(times, take)   calls take(i, vector) for the vectors that begin before the end, and returns their number
 //   write(times, give)  stores give(i) in those vectors
-//   first(count)        the same rows, cut short
-//   reversed(vector)    its times in the opposite order
+//   first(count)        returns the same rows, cut to `count` time steps
+//   reversed(vector)    returns the vector with its time steps in the opposite order
 #pragma once
 
 #include <algorithm>
@@ -20,7 +26,7 @@ constexpr int64_t kMostGated = 32;
 inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 inline int64_t item_bytes(const Tensor& tensor) { return tensor.dtype == Dtype::kFloat32 ? 4 : 2; }
 
-// Vector i, of `count`, begins at start + i step.
+// The times of `count` vectors. Vector i begins at start + i * step.
 struct Times {
   int64_t start, count, step;
 
@@ -30,13 +36,13 @@ struct Times {
   }
 };
 
-// The rows that a vector comes from, and how far from them the caller goes next.
+// The rows that a vector comes from, and the distance to those that the caller visits next, for prefetching.
 struct Place {
   int64_t entry, channel, channels;
   int64_t entries_to_next, channels_to_next, times_to_next;
 };
 
-// The times [begin, end) of a tensor.
+// Returns a view of the times [begin, end) of a tensor.
 inline Tensor slice(Tensor tensor, int64_t begin, int64_t end) {
   if (!tensor.data) return tensor;
   tensor.data = static_cast<char*>(tensor.data) + begin * tensor.time_stride * item_bytes(tensor);
@@ -44,7 +50,7 @@ inline Tensor slice(Tensor tensor, int64_t begin, int64_t end) {
   return tensor;
 }
 
-// signal <- give * gate, for at most `kMostGated` vectors
+// Writes give(i) * gate into `signal`, for at most `kMostGated` vectors.
 template <class Rows, class Give>
 ALWAYS_INLINE void write_gated(const Rows& signal, const Rows& gate, const Times& times, Give give) {
   if (!gate) return signal.write(times, give);
@@ -53,6 +59,7 @@ ALWAYS_INLINE void write_gated(const Rows& signal, const Rows& gate, const Times
   signal.write(times, [&gated](int64_t i) { return gated[i]; });
 }
 
+// Calls `work` with the storage format of `dtype`, which turns a run-time dtype into a compile-time type.
 template <class Work>
 ALWAYS_INLINE auto with_format(Dtype dtype, Work work) {
   switch (dtype) {
@@ -62,7 +69,7 @@ ALWAYS_INLINE auto with_format(Dtype dtype, Work work) {
   }
 }
 
-// Callers visit too many runs of times in turn for the hardware to see the pattern.
+// Prefetches current[ahead]. Callers visit too many runs of times in turn for the hardware to see the pattern.
 // The address may lie outside the tensor, which a prefetch allows and pointer arithmetic does not.
 template <class Scalar>
 ALWAYS_INLINE void prefetch(const Scalar* current, int64_t ahead) {

@@ -1,9 +1,10 @@
-// Where signals and kernels sit in the N complex points of a transform. Each function handles the points at `times`,
-// at most a strip.
+// Packs real signals and kernels, of up to 2N values a row, into the N complex points of a transform, and unpacks them.
 //
-// Signal: point t is x[t] + i x[t + N], zero past the signal's end.
-// Kernel: point t is k[t] - i k_future[N - 1 - t]. The product is taken modulo x^2N + 1, so lag -1 - j wraps round to
-// 2N - 1 - j with its sign flipped. The skip term is one more tap at lag 0.
+//   signal   point t = x[t] + i x[t + N], with zeros past the signal's end
+//   kernel   point t = k[t] - i k_future[N - 1 - t]
+//
+// The product is taken modulo x^2N + 1, so lag -1 - j wraps round to 2N - 1 - j with its sign flipped. The skip term is
+// one more tap at lag 0. Each function handles the points at `times`, at most a strip: (times.count, kLanes).
 #pragma once
 
 #include "lanes.h"
@@ -11,7 +12,7 @@
 
 namespace flashbutterfly {
 
-// points <- signal * gate, or zero before the time `from`. The imaginary parts are written only if `whole`.
+// Writes signal * gate into `points`, with zeros before the time `from`. Imaginary parts are written only if `whole`.
 template <class Rows>
 void pack_signal(const Rows& signal, const Rows& gate, int64_t size, bool whole, int64_t from, Complex* points,
                  const Times& times) {
@@ -25,7 +26,7 @@ void pack_signal(const Rows& signal, const Rows& gate, int64_t size, bool whole,
   if (whole) pack(&Complex::im, times.later(size));
 }
 
-// signal <- points * gate, from the time `from` on
+// Writes points * gate into `signal`, from the time `from` on.
 template <class Rows>
 void unpack_signal(const Rows& signal, const Rows& gate, int64_t size, int64_t from, const Complex* points,
                    const Times& times) {
@@ -38,7 +39,7 @@ void unpack_signal(const Rows& signal, const Rows& gate, int64_t size, int64_t f
   if (signal.length() > size) unpack(&Complex::im, times.later(size));
 }
 
-// A kernel, or its gradient. Both directions carry the 1 / N that the inverse transform leaves out.
+// Packs a kernel, or unpacks its gradient. Both apply the 1 / N that the inverse transform leaves out.
 template <class Rows>
 class KernelRows {
  public:
@@ -71,7 +72,7 @@ class KernelRows {
     skip_.write(times, real_part);
   }
 
-  // Taps beyond the signal's length never meet it.
+  // Zeroes the gradient of the taps beyond the signal's length, which never meet it.
   void zero_unreached_taps() const {
     const auto zero = [](int64_t) { return Vec{}; };
     all_past_.write({past_.length(), all_past_.length(), Rows::kTimes}, zero);
@@ -79,7 +80,7 @@ class KernelRows {
   }
 
  private:
-  // The times N - 1 - t, in rising order.
+  // Returns the times N - 1 - t, in rising order.
   Times mirrored(const Times& times) const {
     return {size_ - times.start - (times.count - 1) * times.step - Rows::kTimes, times.count, times.step};
   }

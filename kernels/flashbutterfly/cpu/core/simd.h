@@ -1,4 +1,8 @@
-// The vector type. This is the only file that knows the instruction set.
+// The SIMD vector type and its operations. This is the only header with code for each instruction set.
+//
+// A `Vec` is (kLanes,) float32 values: 16 with AVX-512, 8 with AVX2, and otherwise 4. Loads widen bfloat16 and float16
+// to float32, and stores round to the nearest even. `transpose` turns a (kLanes, kLanes) tile in registers, by
+// log2(kLanes) rounds that each interleave pairs of rows.
 #pragma once
 
 #include <cstdint>
@@ -110,7 +114,7 @@ ALWAYS_INLINE bool is_zero(Vec value) {
   return !(any & 0x7fffffff7fffffff);
 }
 
-// The first `lanes` lanes, from elements `stride` apart. The others are zero.
+// Loads the first `lanes` lanes from elements `stride` apart. The other lanes are zero.
 template <class Format>
 ALWAYS_INLINE Vec gather(const typename Format::Scalar* source, int64_t stride, int64_t lanes) {
   typename Format::Packed packed{};
@@ -124,7 +128,7 @@ ALWAYS_INLINE void scatter(typename Format::Scalar* target, int64_t stride, int6
   for (int64_t lane = 0; lane < lanes; ++lane) target[lane * stride] = packed[lane];
 }
 
-// The lanes of `a` and then `b`, picked by number.
+// Picks lanes by number, counting through those of `a` and then those of `b`.
 template <int... lane>
 ALWAYS_INLINE Vec shuffle(Vec a, Vec b) {
 #if defined(__clang__)
@@ -160,7 +164,7 @@ ALWAYS_INLINE void interleave_rows(Vec (&tile)[kLanes]) {
   }
 }
 
-// First each square of four lanes, and then those squares: a shuffle of either kind is one instruction.
+// Transposes each 4 × 4 square, and then the grid of squares. A shuffle of either kind is one instruction.
 ALWAYS_INLINE void transpose(Vec (&tile)[kLanes]) {
   interleave_rows<2, 1, 2>(tile);
   interleave_rows<1, 1, 2>(tile);

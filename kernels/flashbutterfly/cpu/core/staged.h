@@ -1,5 +1,11 @@
-// Long channels-last rows, a cache line's worth of channels at a time: gated and copied into dense rows, convolved
-// there along time, and copied back. A transform across channels would outgrow the cache, and use half of each line.
+// Convolves long channels-last rows by copying them into dense rows first. A transform across channels would outgrow
+// the cache, and use half of each cache line. A worker takes a block of 16 channels, a cache line's worth, at a time:
+//
+//   x = in_gate[:, block] * u[:, block]          // (batch, 16, length), in dense float32 rows
+//   x = convolve(x, kernel[block])               // in place, by `Convolution<TimeLanes>`
+//   y[:, block] = out_gate[:, block] * x
+//
+// The backward pass copies dz = out_gate dy in the same way, and gates the gradients as it copies them back.
 #pragma once
 
 #include "channel_lanes.h"
@@ -26,7 +32,7 @@ class Staged {
 
   void backward(const Tensor& grad_y, const Operands& grads, const Tensor& z_gate) const {
     for_each_block(true, [&](const Block& block) {
-      const Tensor x = block.rows(0), dz = block.rows(1);  // which become z and dx
+      const Tensor x = block.rows(0), dz = block.rows(1);  // the convolution overwrites them with z and dx
       copy(block.of(inputs_.u), x, block.of(inputs_.in_gate), block);
       copy(block.of(grad_y), dz, block.of(inputs_.out_gate), block);
       Convolution<TimeLanes>(plan_, block.schedule, block.operands(inputs_, x, {}))
@@ -41,7 +47,7 @@ class Staged {
   static constexpr int64_t kChannels = 16, kStrip = 16;
 
   struct Block {
-    Schedule schedule;  // of its own convolution
+    Schedule schedule;  // for the convolution of this block alone
     int64_t channel;
     Tensor first_rows;
 
@@ -62,6 +68,7 @@ class Staged {
     }
   };
 
+  // Returns the schedule on which one thread convolves one block along time.
   Schedule alone(int64_t channels, void* workspace) const {
     return {schedule_.batch, channels, 1, 1, nullptr, workspace, true, false, 1};
   }
@@ -82,7 +89,7 @@ class Staged {
     });
   }
 
-  // target <- source * gate
+  // Writes source * gate into `target`, if there is one.
   static void copy(const Tensor& source, const Tensor& target, const Tensor& gate, const Block& block) {
     for (int64_t entry = 0; target.data && entry < block.schedule.batch; ++entry) {
       for (int64_t start = 0; start < source.length; start += kStrip) {

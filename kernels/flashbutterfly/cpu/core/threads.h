@@ -1,4 +1,8 @@
-// Runs work on the workers of a schedule.
+// Runs tasks on a schedule's workers, which come from torch's thread pool or else are new threads.
+//
+//   worker w runs the tasks [count * w / workers, count * (w + 1) / workers)
+//
+// The split is fixed, so results do not depend on how the threads are timed.
 #pragma once
 
 #include <exception>
@@ -10,7 +14,8 @@
 
 namespace flashbutterfly {
 
-// Torch's pool comes first: its idle threads spin, and would take the cores from threads of our own.
+// Calls `work(worker)` for each worker, in parallel. Torch's pool is preferred, because its idle threads spin, and
+// would take the cores from threads of our own.
 template <class Work>
 void for_each_worker(const Schedule& schedule, Work work) {
   if (schedule.workers == 1) return work(0);

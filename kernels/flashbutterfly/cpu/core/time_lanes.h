@@ -1,11 +1,16 @@
-// One lane a time step, all of one row.
+// Reads and writes one row of a (batch, channels, length) tensor as vectors with one time step in each lane:
+//
+//   vector i = tensor[entry, channel, start + i * step :][:kLanes]           // (kLanes,), in float32
+//
+// A dense row moves a vector at a time, and prefetches the next row as it goes. A strided row, and the end of any row,
+// moves an element at a time. `lanes.h` describes the interface.
 #pragma once
 
 #include "lanes.h"
 
 namespace flashbutterfly {
 
-// Lanes past the last time read as zero.
+// One channel of one batch entry. Lanes past the last time read as zero.
 class TimeLanes {
  public:
   static constexpr int kChannels = 1, kTimes = kLanes;
@@ -40,16 +45,16 @@ class TimeLanes {
   }
 
  private:
-  // A longer one would be evicted before its turn, and its tiles are far enough apart for the hardware to follow.
+  // A longer row would be evicted before its turn, and its tiles are far enough apart for the hardware to follow.
   static constexpr int64_t kLongestPrefetchedRow = 32768;
 
-  // The usual case: a square tile of a dense row.
+  // Returns whether `times` is a full square tile of a dense row, which is the usual case.
   bool is_whole_tile(const Times& times) const {
     return tensor_.time_stride == 1 && times.count == kLanes &&
            times.start + (kLanes - 1) * times.step + kLanes <= length_;
   }
 
-  // Each tile fetches its share of the next row, in the order of memory.
+  // Prefetches this tile's share of the next row, in the order of memory.
   template <class Scalar>
   void prefetch_share(const Scalar* row, const Times& times) const {
     if (length_ > kLongestPrefetchedRow) return;

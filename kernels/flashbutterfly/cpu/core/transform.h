@@ -1,4 +1,5 @@
-// The transform, as a tree of polynomial remainders.
+// The FFT, computed as a tree of polynomial remainders. It works in place on a buffer of N complex vectors,
+// (chunks, chunk_size, kLanes), in which each lane is an independent transform.
 //
 // A real signal of 2N points is a polynomial modulo x^2N + 1. Its remainder modulo x^N - i loses nothing, and is
 // the complex signal z[t] = x[t] + i x[t + N]: real packing with no step to untangle the spectrum. Each level then
@@ -7,7 +8,11 @@
 // that the inverse undoes with no permutation.
 //
 // The first levels cut the signal into chunks that fit the cache. They are the outer passes of the three-pass
-// algorithm, and run on one narrow strip of every chunk at a time. The rest run inside a chunk, depth first.
+// algorithm, and run on one narrow strip of every chunk at a time. The rest run inside a chunk, depth first:
+//
+//   outer_forward   for each strip, (chunks, kStrip, kLanes): fill it, then run the outer levels
+//   inner           for one chunk, (chunk_size, kLanes): run the other levels, map each frequency, then undo them
+//   outer_inverse   for each strip: undo the outer levels, then drain it
 #pragma once
 
 #include <algorithm>
@@ -22,7 +27,7 @@ namespace flashbutterfly {
 constexpr int kLeaf = 8;        // the radix of the last level
 constexpr int64_t kStrip = 16;  // points of each chunk that an outer pass takes at a time
 
-// `count` butterflies side by side, each over points `stride` apart.
+// Applies `count` butterflies side by side, each over points `stride` apart.
 template <Direction direction, int radix>
 void butterflies(Complex* __restrict points, int64_t stride, int64_t count, const Twiddle* __restrict twiddles) {
   for (Complex* const end = points + count; points != end; ++points) {
@@ -58,7 +63,7 @@ class Transform {
     for (int64_t j = 0; j < radix; ++j) fill_twiddles(level + 1, block * radix + j, (angle + 2 * M_PI * j) / radix);
   }
 
-  // The first pass. `fill(points, start, count)` writes points [start, start + count) of the signal.
+  // Runs the first pass. `fill(points, start, count)` writes points [start, start + count) of the signal.
   template <class Fill>
   void outer_forward(Complex* buffer, Fill&& fill) const {
     for (int64_t column = 0; column < chunk_size(); column += kStrip) {
@@ -67,7 +72,7 @@ class Transform {
     }
   }
 
-  // The second pass, on one chunk. `at_frequency(value, index)` gives the new value of `buffer[index]`, a point of
+  // Runs the second pass on one chunk. `at_frequency(value, index)` gives the new value of `buffer[index]`, a point of
   // the spectrum, while that is still in registers.
   template <Trip trip, class AtFrequency>
   void inner(Complex* buffer, int64_t chunk, AtFrequency&& at_frequency, Ahead* ahead = nullptr) const {
@@ -81,7 +86,7 @@ class Transform {
     inner<trip>(buffer, chunk, [](Complex value, int64_t) { return value; });
   }
 
-  // The third pass. `drain(points, start, count)` receives the signal, times `size()`.
+  // Runs the third pass. `drain(points, start, count)` receives the signal, multiplied by `size()`.
   template <class Drain>
   void outer_inverse(Complex* buffer, Drain&& drain) const {
     for (int64_t column = 0; column < chunk_size(); column += kStrip) {
@@ -93,7 +98,7 @@ class Transform {
  private:
   static constexpr int kMaxLevels = 63;  // a level at least doubles a 64-bit size
 
-  // The levels above hold blocks_[level] - 1 twiddles between them.
+  // Returns a block's radix - 1 twiddles. The levels above it hold blocks_[level] - 1 twiddles between them.
   Twiddle* twiddles(int64_t level, int64_t block) const {
     return reinterpret_cast<Twiddle*>(plan_.twiddles) + blocks_[level] - 1 + block * (plan_.radices[level] - 1);
   }
