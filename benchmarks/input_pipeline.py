@@ -16,13 +16,14 @@ import zstandard
 from flashbutterfly.timing import describe_machine
 from hf_longconv.common.team import Team
 from hf_longconv.data.corpus.encoding import Encoder
-from hf_longconv.data.corpus.source import Source, open_splits
+from hf_longconv.data.corpus.source import open_splits
 from hf_longconv.data.corpus.stream import TokenStream
 from hf_longconv.data.corpus.tokens import Blocks, tokenize
 from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, load_tokenizer
+from hf_longconv.data.sources import CorpusSource
 from hf_longconv.data.text_files import read_text
+from hf_longconv.tasks.language.task import collate
 from hf_longconv.training.batches import shuffled_steps
-from hf_longconv.training.language.task import collate
 from memory import peak_gigabytes
 
 BLOCK_SIZE, ROWS, BUFFER_TOKENS = 1024, 16, 2**20
@@ -31,7 +32,7 @@ COPIES = 6  # of the text, in the smaller corpus
 
 def read_epoch(folder: Path, streaming: bool, encoder: Encoder, tokens: int) -> float:
     """Tokens a second, for `tokens` of them in batches. Filling the cache is not timed."""
-    corpus = open_splits(Source(test_file=str(folder))).corpora["test"]
+    corpus = open_splits(CorpusSource(test_file=str(folder))).corpora["test"]
     steps: Any
     if streaming:
         steps = (rows for rows, _ in TokenStream(corpus, encoder, BLOCK_SIZE, BUFFER_TOKENS).steps(0, ROWS, None))
@@ -45,7 +46,7 @@ def read_epoch(folder: Path, streaming: bool, encoder: Encoder, tokens: int) -> 
 
 def read_share(folder: Path, encoder: Encoder, processes: int, tokens: int) -> float:
     """Tokens a second that so many processes could give, by the time of one. Its share stands in for the others'."""
-    corpus = open_splits(Source(test_file=str(folder))).corpora["test"]
+    corpus = open_splits(CorpusSource(test_file=str(folder))).corpora["test"]
     team = Team(0, processes, lambda own: own * processes)
     steps = TokenStream(corpus, encoder, BLOCK_SIZE, BUFFER_TOKENS).steps(0, ROWS, None, team)
     start = time.perf_counter()

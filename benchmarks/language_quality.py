@@ -22,7 +22,7 @@ from transformers import (
 from flashbutterfly.timing import describe_machine
 from hf_longconv import LongConvConfig, LongConvForCausalLM, LongConvTrainer
 from hf_longconv.data.byte_level import ByteBlocks
-from hf_longconv.training.defaults import LANGUAGE_BLOCK
+from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 
 LENGTH, WIDTH, DEPTH, HEADS = 256, 128, 4, 4
 SIZES: dict[str, Any] = {

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hf_longconv.commands.train import run_script
 from hf_longconv.training.command_line import plain_errors
-from hf_longconv.training.scripts import run_script
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Any]:

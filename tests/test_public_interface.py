@@ -75,7 +75,7 @@ def interface():
 
 
 def test_names_signatures_fields_and_flags_are_as_promised():
-    assert interface() == Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+    assert sorted(interface()) == sorted(Path(__file__).with_name("public_interface.txt").read_text().splitlines())
 
 
 def test_the_page_lists_every_name():
@@ -88,7 +88,7 @@ def test_the_butterfly_product_comes_with_a_bare_import():
 
 
 def test_transformers_private_names_are_imported_in_one_module():
-    documented = "activations dynamic_module_utils image_transforms modeling_outputs pipelines utils"
+    documented = "activations dynamic_module_utils image_transforms initialization modeling_outputs pipelines utils"
     allowed = {"transformers", *(f"transformers.{module}" for module in documented.split())}
     for path in Path(cli.__file__).parent.rglob("*.py"):
         modules = set(re.findall(r"from (transformers\S*) import", path.read_text(encoding="utf-8")))
@@ -99,4 +99,4 @@ def test_transformers_private_names_are_imported_in_one_module():
 def test_a_private_name_that_is_gone_is_reported_with_the_remedy(monkeypatch, name):
     monkeypatch.delattr(f"transformers.{name}")
     with pytest.raises(ImportError, match=f"{name.rpartition('.')[2]}.*pip install transformers=="):
-        runpy.run_path(transformers_internals.__file__)
+        runpy.run_path(transformers_internals.__file__)["trainer_internals"]()

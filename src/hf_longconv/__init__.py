@@ -1,34 +1,8 @@
 """Long-convolution sequence models for Hugging Face Transformers. Importing this registers the Auto classes."""
 
-from hf_longconv import convert
-from hf_longconv.data.byte_level import byte_tokenizer
-from hf_longconv.data.fasta import read_fasta
-from hf_longconv.models import auto
-from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
-from hf_longconv.models.butterfly_gpt2.modeling import (
-    ButterflyGPT2ForSequenceClassification,
-    ButterflyGPT2LMHeadModel,
-    ButterflyGPT2Model,
-)
-from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
-from hf_longconv.models.fmri.modeling import (
-    LongConvFMRIForClassification,
-    LongConvFMRIForPreTraining,
-    LongConvFMRIModel,
-)
-from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
-from hf_longconv.models.forecasting.modeling import LongConvForForecasting
-from hf_longconv.models.hyenadna.auto import register_hyenadna
-from hf_longconv.models.image.configuration import LongConvImageConfig
-from hf_longconv.models.image.modeling import LongConvForImageClassification
-from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor
-from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
-from hf_longconv.models.longconv.classification import LongConvForSequenceClassification, LongConvForTokenClassification
-from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.longconv.masked_lm import LongConvForMaskedLM
-from hf_longconv.models.longconv.modeling import LongConvModel
-from hf_longconv.trainer.parameter_groups import parameter_groups
-from hf_longconv.trainer.trainer import LongConvTrainer
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
 
 __all__ = [
     "ButterflyGPT2Config",
@@ -58,10 +32,39 @@ __all__ = [
     "read_fasta",
 ]
 
-auto.register(ButterflyGPT2Config, globals())
-auto.register(LongConvConfig, globals(), PixelSequenceImageProcessor)
-auto.register(LongConvImageConfig, globals(), LongConvImageProcessor)
-auto.register(LongConvForecastConfig, globals())
-auto.register(LongConvFMRIConfig, globals())
-auto.register_pipelines()
-register_hyenadna()
+# Each name is imported on first use, so that loading a model does not import `Trainer`, and with it `datasets`.
+_MODULES = {
+    "byte_tokenizer": "data.byte_level",
+    "read_fasta": "data.fasta",
+    "parameter_groups": "transformers_trainer.parameter_groups",
+    "LongConvTrainer": "transformers_trainer.trainer",
+}
+
+if TYPE_CHECKING:
+    from hf_longconv import convert
+    from hf_longconv.data.byte_level import byte_tokenizer
+    from hf_longconv.data.fasta import read_fasta
+    from hf_longconv.models.auto import *  # noqa: F403
+    from hf_longconv.transformers_trainer.parameter_groups import parameter_groups
+    from hf_longconv.transformers_trainer.trainer import LongConvTrainer
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{name if name == 'convert' else _MODULES.get(name, 'models.auto')}")
+    return module if name == "convert" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _is_for_a_command() -> bool:
+    """A command checks its flags and files before it imports torch. `sys.argv` is as here while `-m` finds a module."""
+    is_main_module = sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] in (__name__, f"-m{__name__}")
+    return is_main_module or getattr(sys.modules.get("hf_longconv_launcher"), "has_started", False)
+
+
+if not _is_for_a_command():
+    importlib.import_module(f"{__name__}.models.auto")

@@ -1,30 +1,12 @@
-"""Runs one of the `hf-longconv` commands."""
+"""The `hf-longconv` command, for calling from Python: `main(["predict", "model", "new.csv"])`."""
 
-import argparse
-import importlib
-import io
-import sys
 from collections.abc import Sequence
 
-from hf_longconv.common.errors import explain
 from hf_longconv_launcher import COMMANDS, main
 
-__all__ = ["main", "run"]
+__all__ = ["COMMANDS", "main", "run"]
 
 
 def run(command: str, argv: Sequence[str]) -> int:
-    module = importlib.import_module(f"hf_longconv.commands.{command.replace('-', '_')}")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's code page may lack the user's characters
-    parser = argparse.ArgumentParser(prog=f"hf-longconv {command}", description=f"{COMMANDS[command]}.")
-    parser.set_defaults(command=command)
-    module.add_arguments(parser)
-    try:
-        module.run(parser.parse_args(argv))
-    except KeyboardInterrupt:
-        print(f"\n{parser.prog}: interrupted", file=sys.stderr)
-        return 130
-    except Exception as error:
-        print(f"{parser.prog}: error: {explain(error)}", file=sys.stderr)
-        return 1
-    return 0
+    """Runs one command with its arguments, and returns its exit status."""
+    return main([command, *argv])

@@ -1,20 +1,32 @@
 """Every name of Transformers that we use and that it does not promise to keep. If one is gone, the import says so."""
 
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
 import transformers
 
 _TRIED = "5.27.1"
 
-try:
+
+@contextlib.contextmanager
+def _advising() -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"hf-longconv does not work with transformers {transformers.__version__}: {error}. "
+            f"Upgrade hf-longconv, or run `pip install transformers=={_TRIED}`."
+        ) from error
+
+
+with _advising():
     from transformers.cache_utils import STATIC_LAYER_TYPE_MAPPING
     from transformers.convert_slow_tokenizer import bytes_to_unicode
-    from transformers.hf_argparser import string_to_bool
-    from transformers.loss.loss_utils import ForSequenceClassificationLoss
     from transformers.masking_utils import create_bidirectional_mask, create_causal_mask
-    from transformers.modelcard import TrainingSummary
     from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS, slice_logits_to_keep
     from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
     from transformers.models.gpt2.modeling_gpt2 import eager_attention_forward
-    from transformers.trainer_optimizer import is_optimizer_factory
     from transformers.utils import cached_file, can_return_tuple
     from transformers.utils.deprecation import deprecate_kwarg
     from transformers.utils.generic import merge_with_config_defaults
@@ -25,20 +37,23 @@ try:
         transformers.PreTrainedConfig._get_files_timestamps,
         transformers.PreTrainedConfig._remove_keys_not_serialized,
         transformers.PreTrainedModel._upload_modified_files,
-        transformers.Trainer._push_from_checkpoint,
     )
-except (ImportError, AttributeError) as error:
-    raise ImportError(
-        f"hf-longconv does not work with transformers {transformers.__version__}: {error}. "
-        f"Upgrade hf-longconv, or run `pip install transformers=={_TRIED}`."
-    ) from error
+
+
+def trainer_internals() -> tuple[Any, Any]:
+    """Returns `TrainingSummary` and `is_optimizer_factory`. They are apart, because importing `Trainer` is slow."""
+    with _advising():
+        from transformers.modelcard import TrainingSummary
+        from transformers.trainer_optimizer import is_optimizer_factory
+
+        _ = transformers.Trainer._push_from_checkpoint
+    return TrainingSummary, is_optimizer_factory
+
 
 __all__ = [
     "ALL_ATTENTION_FUNCTIONS",
     "MODEL_FOR_CAUSAL_LM_MAPPING_NAMES",
     "STATIC_LAYER_TYPE_MAPPING",
-    "ForSequenceClassificationLoss",
-    "TrainingSummary",
     "bytes_to_unicode",
     "cached_file",
     "can_return_tuple",
@@ -47,8 +62,6 @@ __all__ = [
     "create_causal_mask",
     "deprecate_kwarg",
     "eager_attention_forward",
-    "is_optimizer_factory",
     "merge_with_config_defaults",
     "slice_logits_to_keep",
-    "string_to_bool",
 ]

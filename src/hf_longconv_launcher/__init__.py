@@ -18,13 +18,17 @@ COMMANDS = {
     "bench": "Measure the convolution's speed and accuracy on this machine, against torch.fft",
     "env": "Print versions, the usable backends and, for the others, why not",
 }
+has_started = False  # tells the package to put off its heavy imports
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command that `argv` names, and returns its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="hf-longconv", description="Long-convolution models for Transformers.")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         subparsers.add_parser(name, help=summary)
     command = parser.parse_args(argv[:1]).command
-    return importlib.import_module("hf_longconv.cli").run(command, argv[1:])
+    global has_started
+    has_started = True
+    return importlib.import_module("hf_longconv.commands").run(command, COMMANDS[command], argv[1:])

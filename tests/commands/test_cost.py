@@ -8,7 +8,9 @@ from pathlib import Path
 import openpyxl
 import pandas
 import pytest
+import torch
 from tokenizers import pre_tokenizers
+from transformers import AutoModel
 
 from hf_longconv import byte_tokenizer, cli
 from hf_longconv.data import cutting
@@ -53,7 +55,7 @@ def test_no_command_hands_a_tokenizer_a_whole_chromosome(tmp_path, monkeypatch):
 
     lengths, original = [], type(byte_tokenizer()).__call__
     monkeypatch.setattr(type(byte_tokenizer()), "__call__", encode)
-    monkeypatch.setattr("hf_longconv.training.classification.preprocessing.train_words", trained)
+    monkeypatch.setattr("hf_longconv.data.words.train_words", trained)
     Path("a.fa").write_text("".join(f">{n} {'ab'[n % 2]}\n{bases(400_000 if n < 2 else 50 + n)}\n" for n in range(20)))
     with pytest.warns(UserWarning, match="2 of the 20 test texts are cut to 130 tokens"):
         train("classification", tmp_path / "out", train_file="a.fa", test_file="a.fa", max_seq_length=130, max_steps=2)
@@ -76,7 +78,7 @@ def test_training_says_nothing_of_cuts_if_there_are_none(tmp_path):
 
 @pytest.mark.parametrize(("name", "tokenizer"), [("a.fa", "bytes"), ("wrapped.txt", "bytes"), ("words.txt", "bpe")])
 def test_much_dna_is_still_read_base_by_base(tmp_path, monkeypatch, capsys, name, tokenizer):
-    monkeypatch.setattr("hf_longconv.training.defaults._MOST_READ_AS_BYTES", 10_000)
+    monkeypatch.setattr("hf_longconv.tasks.language.build._MOST_READ_AS_BYTES", 10_000)
     lines = [bases(60 + n) if name != "words.txt" else f"{n} plain words " * 5 for n in range(300)]
     Path(name).write_text("\n".join([">chr1"] * (name == "a.fa") + lines))
     flags = {"hidden_size": 8, "num_hidden_layers": 1, "block_size": 16, "max_steps": 1}
@@ -94,7 +96,7 @@ def test_rows_of_one_series_give_the_scores_of_whole_rows_in_any_units(tmp_path)
     flags = {"prediction_length": 3, "max_steps": 20}
     apart = train("forecasting", tmp_path / "out", train_file=write_series(Path("a.csv"), 90, 12, flat=5.0), **flags)
     whole = train("forecasting", tmp_path / "whole", train_file="a.csv", model_name_or_path="out", max_steps=0)
-    assert (apart["sample_series"], whole["sample_series"]) == (True, False)
+    assert (apart["sample_series"], whole["sample_series"]) == (True, None)
     scores = [name for name in apart if name.startswith(("eval_", "test_"))]
     assert [whole[name] for name in scores] == pytest.approx([apart[name] for name in scores], rel=1e-3)
     write_series(Path("small.csv"), 90, 12, flat=5.0, unit=1e-12)
@@ -147,3 +149,18 @@ def test_an_endless_line_is_refused(monkeypatch):
     Path("a.csv").write_text(f"text\nshort\n{'a' * 500}\n")
     with pytest.raises(ValueError, match="line 3 has 100 characters or more"):
         list(read_table(Path("a.csv"), ["text"]))
+
+
+def test_a_forecast_follows_a_change_of_units_and_a_zero_series_may_wake(tmp_path):
+    table = pandas.read_csv(write_series(Path("a.csv"), 90, 9, flat=0.0), index_col=0)
+    run = train(
+        "forecasting", tmp_path / "out", train_file="a.csv", prediction_length=3, max_steps=20, sample_series=False
+    )
+    assert run["settings"]["global_batch_size"] == 32
+    (60 * table).to_csv("minutes.csv")
+    with pytest.warns(UserWarning, match="another scale"):
+        assert cli.main(["predict", "out", "minutes.csv", "--output", "next.csv"]) == 0
+    usual, scaled = (pandas.read_csv(name, index_col=0) for name in ("out/forecast.csv", "next.csv"))
+    assert (scaled / 60).to_numpy() == pytest.approx(usual.to_numpy(), abs=0.2)
+    awake = torch.rand(1, 24, 10) * 1000
+    assert AutoModel.from_pretrained("out")(awake).prediction_outputs.isfinite().all()

@@ -148,12 +148,12 @@ def test_a_signal_leaves_no_scratch_folder(number):
 def as_edition_1(monkeypatch, task, folder, **flags):
     """Leaves a stopped run as a748112 would."""
     with monkeypatch.context() as patch:
-        for module in ("loop", "scripts"):
-            patch.setattr(f"hf_longconv.training.{module}.edition_of", lambda _: 1)
+        patch.setattr("hf_longconv.training.loop.edition_of", lambda _: 1)
         train(task, folder, max_steps=2, **flags)
     progress = json.loads((path := folder / "checkpoint-2" / "progress.json").read_text())
     for name in ("edition", "whole_data_checksum", "sample_series"):
         progress["settings"].pop(name, None)
+    del progress["recipe"]
     path.write_text(json.dumps(progress))
 
 
@@ -180,9 +180,11 @@ def test_one_changed_letter_stops_a_resume(tmp_path, monkeypatch, capsys, task, 
 
 def test_a_stopped_forecaster_keeps_its_whole_rows_and_its_units(tmp_path, monkeypatch):
     write_series(tmp_path / "many.csv", 80, 12, flat=5.0)
-    as_edition_1(monkeypatch, "forecasting", tmp_path / "old", train_file="many.csv", prediction_length=3)
+    as_edition_1(
+        monkeypatch, "forecasting", tmp_path / "old", train_file="many.csv", prediction_length=3, sample_series=False
+    )
     for folder in ("old", "new"):
         train("forecasting", tmp_path / folder, train_file="many.csv", prediction_length=3, max_steps=3)
     old, new = (results(tmp_path / folder)["settings"] for folder in ("old", "new"))
-    assert (old["sample_series"], old["global_batch_size"], old["series_std"][-1]) == (False, 32, 1)
+    assert (old["sample_series"], old["global_batch_size"], old["series_std"][-1]) == (None, 32, 1)
     assert (new["sample_series"], new["global_batch_size"], new["series_std"][-1]) == (True, 256, pytest.approx(5e-4))

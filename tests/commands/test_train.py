@@ -13,7 +13,7 @@ from accelerate.state import AcceleratorState
 from hf_longconv import cli
 from hf_longconv.data.series.csv_series import Series
 from hf_longconv.data.series.season import season_of
-from hf_longconv.training.scripts import SCRIPTS
+from hf_longconv.tasks import TASKS
 from support.formats import FOLDER, write_data
 from support.scripts import TINY_LM, as_flags, losses, results, train, weights, write_reviews
 from test_formats import VERSIONS
@@ -32,7 +32,7 @@ def test_the_first_help_imports_nothing_heavy():
     assert not {"torch", "transformers", "numpy", "hf_longconv"} & set(printed.split())
 
 
-@pytest.mark.parametrize("command", [*(f"train {task}" for task in SCRIPTS), "predict", "embed", "generate"])
+@pytest.mark.parametrize("command", [*(f"train {task}" for task in TASKS), "predict", "embed", "generate"])
 def test_every_flag_that_is_shown_is_explained(capsys, monkeypatch, command):
     monkeypatch.setenv("COLUMNS", "2000")
     entries = re.split(r"\n(?=  -)", help_of(capsys, *command.split()))[1:]
@@ -54,7 +54,7 @@ def test_help_has_the_configs_own_words_and_only_the_tasks_flags(capsys):
 def test_recipes_are_listed_printed_and_found_by_name(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli.main(["recipes"]) == 0
-    assert {*SCRIPTS, "pile_5b", "pathx", "etth1"} <= set(capsys.readouterr().out.split())
+    assert {*TASKS, "pile_5b", "pathx", "etth1"} <= set(capsys.readouterr().out.split())
     assert cli.main(["recipes", "language_modeling", "small"]) == 0
     assert "learning_rate: 3e-3" in capsys.readouterr().out
     (tmp_path / "book.txt").write_text("one two three. " * 2000)

@@ -18,9 +18,10 @@ from hf_longconv.common.team import Team
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.data.corpus.bpe import train_bpe
 from hf_longconv.data.corpus.encoding import Encoder
-from hf_longconv.data.corpus.source import Source, open_splits
+from hf_longconv.data.corpus.source import open_splits
 from hf_longconv.data.corpus.stream import TokenStream
 from hf_longconv.data.corpus.tokens import tokenize
+from hf_longconv.data.sources import CorpusSource
 from support.corpora import documents, json_lines, publish_files
 from support.files import packed, workbook
 
@@ -82,7 +83,7 @@ FILES = {
 def corpus(path, content=None, **options):
     if content is not None:
         path.write_bytes(content)
-    return open_splits(Source(test_file=str(path), **options)).corpora["test"]
+    return open_splits(CorpusSource(test_file=str(path), **options)).corpora["test"]
 
 
 def tokens_of(corpus, encoder=BYTES):
@@ -183,7 +184,7 @@ def test_faults_name_the_file_and_the_cause(tmp_path, name, content, message):
 @pytest.mark.parametrize(("count", "percentage", "held"), [(2, 1, [1]), (2, 99, [1]), (2000, 10, range(160, 240))])
 def test_held_out_documents_are_not_trained_on(tmp_path, count, percentage, held):
     (tmp_path / "rows.jsonl").write_text(json_lines(documents(count)), encoding="utf-8")
-    splits = open_splits(Source(train_file=str(tmp_path / "rows.jsonl"), validation_split_percentage=percentage))
+    splits = open_splits(CorpusSource(train_file=str(tmp_path / "rows.jsonl"), validation_split_percentage=percentage))
     train, validation = ([piece.text for piece in part.read()] for part in splits.corpora.values())
     assert sorted(train + validation) == sorted(documents(count))
     assert len(validation) in held
@@ -191,7 +192,7 @@ def test_held_out_documents_are_not_trained_on(tmp_path, count, percentage, held
 
 def test_a_single_text_gives_its_end_for_validation(tmp_path):
     (tmp_path / "book.txt").write_bytes(BOOK.encode())
-    splits = open_splits(Source(train_file=str(tmp_path / "book.txt"), validation_split_percentage=20))
+    splits = open_splits(CorpusSource(train_file=str(tmp_path / "book.txt"), validation_split_percentage=20))
     train, validation = ("".join(piece.text for piece in part.read()) for part in splits.corpora.values())
     assert train + validation == BOOK
     assert len(validation) / len(BOOK) == pytest.approx(0.2, abs=0.03)
@@ -214,7 +215,9 @@ def test_a_folders_parts_are_found_by_name(tmp_path, layout):
     for name in itertools.chain(*layout.values()):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
-    found = {split: part.shards.paths for split, part in open_splits(Source(data_dir=str(tmp_path))).corpora.items()}
+    found = {
+        split: part.shards.paths for split, part in open_splits(CorpusSource(data_dir=str(tmp_path))).corpora.items()
+    }
     assert found == {split: [str(tmp_path / name) for name in names] for split, names in layout.items() if split}
 
 
@@ -224,7 +227,7 @@ def test_the_hubs_wikitext_rows_give_the_raw_file(streaming):
     publish_files(
         "user/wikitext", {f"data/{split}-00000-of-00001.parquet": as_parquet(rows) for split in ("train", "test")}
     )
-    splits = open_splits(Source(dataset_name="user/wikitext", streaming=streaming))
+    splits = open_splits(CorpusSource(dataset_name="user/wikitext", streaming=streaming))
     assert splits.streams == streaming
     assert tokens_of(splits.corpora["test"]) == joined(["".join(row or " \n" for row in rows)])
 
@@ -234,9 +237,9 @@ def test_a_large_hub_corpus_streams_and_resumes(repo_id, monkeypatch):
     publish_files(
         repo_id, {f"{name}.jsonl.zst": zstandard.compress(json_lines(part).encode()) for name, part in parts.items()}
     )
-    assert not open_splits(Source(dataset_name=repo_id)).streams
+    assert not open_splits(CorpusSource(dataset_name=repo_id)).streams
     monkeypatch.setattr("hf_longconv.data.corpus.source._LARGEST_CACHED", 100)
-    splits = open_splits(Source(dataset_name=repo_id))
+    splits = open_splits(CorpusSource(dataset_name=repo_id))
     assert splits.streams
     assert tokens_of(splits.corpora["train"]) == joined(TEXTS)
     assert tokens_of(splits.corpora["validation"]) == joined(TEXTS[:2])
@@ -249,13 +252,13 @@ def test_other_splits_and_the_runs_own_files_are_not_trained_on(tmp_path):
     for name in ("_a.txt", "b.txt", "heldout.txt", "out/config.json"):
         (tmp_path / name).write_text("text")
     for folder in ("data_dir", "train_file"):
-        source = Source(**{folder: str(tmp_path)}, validation_file=str(tmp_path / "heldout.txt"))
+        source = CorpusSource(**{folder: str(tmp_path)}, validation_file=str(tmp_path / "heldout.txt"))
         found = open_splits(source, str(tmp_path / "out")).corpora["train"].shards.paths
         assert found == [str(tmp_path / "_a.txt"), str(tmp_path / "b.txt")]
     for name in ("c4-train.txt", "c4-validation.txt"):
         (tmp_path / name).touch()
     with pytest.raises(ValueError, match=r"c4-validation\.txt would be trained on"):
-        open_splits(Source(data_dir=str(tmp_path)))
+        open_splits(CorpusSource(data_dir=str(tmp_path)))
 
 
 @pytest.mark.parametrize(

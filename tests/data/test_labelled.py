@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from hf_longconv.data.examples import label_names
-from hf_longconv.data.labelled import Source, load_splits
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, infer_labels
 from hf_longconv.data.splits import draw_held_out
 from support.lra import pictures, publish
+from support.scripts import splits_of
 
 
 def everything(splits):
@@ -53,7 +53,7 @@ def test_image_formats_give_the_same_pixels(tmp_path, form, repo_id):
         if form == "archive":
             shutil.make_archive(tmp_path / "train", "gztar", tmp_path, "train")
             shutil.rmtree(tmp_path / "train")
-    splits = load_splits(Source("image", **source))
+    splits = splits_of("image", **source)
     assert pixels_by_label(splits) == {str(label): image.tolist() for label, image in enumerate(images)}
     assert splits.skipped_images == 0
 
@@ -63,7 +63,7 @@ def test_imdbs_own_folders(tmp_path):
         (tmp_path / "train" / name).mkdir(parents=True)
         (tmp_path / "train" / name / "0.txt").write_text(f"A {name} review")
     (tmp_path / "train" / "urls_pos.txt").write_text("not a review")
-    rows = everything(load_splits(Source(data_dir=tmp_path)))
+    rows = everything(splits_of(data_dir=tmp_path))
     assert sorted((*row["labels"], *row["texts"]) for row in rows) == [("neg", "A neg review"), ("pos", "A pos review")]
 
 
@@ -74,17 +74,17 @@ def test_class_folders_of_the_other_kind_name_the_flag(tmp_path, name, asked, me
     (tmp_path / "all" / "cat" / name).write_text("never opened")
     path = shutil.make_archive(tmp_path / "all", "gztar", tmp_path / "all") if is_archive else tmp_path / "all"
     with pytest.raises(ValueError, match=f"pass --task {meant}"):
-        load_splits(Source(asked, train_file=path))
+        splits_of(asked, train_file=path)
 
 
 def test_validation_is_a_seeded_sample_and_a_changed_file_is_read_again(tmp_path):
     path = tmp_path / "sorted.csv"
     for word in ("old", "new"):
         path.write_text("text,label\n" + "".join(f"{word} {row},{row // 50}.0\n" for row in range(100)))
-        splits = load_splits(Source(train_file=path))
+        splits = splits_of(train_file=path)
         assert sorted(row["texts"][0] for row in everything(splits)) == sorted(f"{word} {row}" for row in range(100))
     assert {row["labels"][0] for row in splits.data["validation"]} == {"0", "1"}
-    assert splits.data["validation"][:] == load_splits(Source(train_file=path)).data["validation"][:]
+    assert splits.data["validation"][:] == splits_of(train_file=path).data["validation"][:]
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_validation_is_a_seeded_sample_and_a_changed_file_is_read_again(tmp_path
 def test_a_bad_row_is_named(tmp_path, content, message):
     (tmp_path / "rows").write_text(content)
     with pytest.raises(ValueError, match=message):
-        load_splits(Source(train_file=tmp_path / "rows"))
+        splits_of(train_file=tmp_path / "rows")
 
 
 @pytest.mark.parametrize(
@@ -149,10 +149,10 @@ def test_splits_are_never_merged_or_taken_for_classes(tmp_path):
     for name in ("data/train/a", "data/train/b", "data/Test/a"):
         (tmp_path / name).mkdir(parents=True)
         (tmp_path / name / "0.txt").write_text(name)
-    assert load_splits(Source(data_dir=tmp_path / "data")).data["test"]["texts"][:] == [["data/Test/a"]]
+    assert splits_of(data_dir=tmp_path / "data").data["test"]["texts"][:] == [["data/Test/a"]]
     for path in (tmp_path / "data", shutil.make_archive(tmp_path / "all", "gztar", tmp_path / "data")):
         with pytest.raises(ValueError, match="--data_dir"):
-            load_splits(Source(train_file=path))
+            splits_of(train_file=path)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_lists_read_as_they_were_before_datasets_or_pandas_wrote_them(tmp_path, 
     pandas.DataFrame(columns).to_csv(tmp_path / "pandas.csv")
     pandas.DataFrame(columns | {"label": [list(numpy.array(row)) for row in lists]}).to_csv(tmp_path / "scalars.csv")
     for path in tmp_path.iterdir():
-        assert load_splits(Source(test_file=path)).data["test"]["labels"][:] == (names or lists)
+        assert splits_of(test_file=path).data["test"]["labels"][:] == (names or lists)
 
 
 def test_brackets_alone_make_no_list():

@@ -6,9 +6,9 @@ import pytest
 from PIL import Image
 
 from hf_longconv.cli import main
-from hf_longconv.data.labelled import Source, load_splits
 from hf_longconv.data.lra import listops, pathfinder_drawing, retrieval
 from support.lra import generate, write_retrieval
+from support.scripts import splits_of
 
 REAL_LISTOPS = Path(__file__).parents[3] / "shared" / "data" / "listops"
 
@@ -21,7 +21,7 @@ def contents(folder):
 def test_evaluator_agrees_with_the_real_labels():
     examples = [example for path in REAL_LISTOPS.glob("*.tsv") for example in listops.read(path)]
     assert len(examples) == 10_001
-    assert [[str(listops.evaluate(example["texts"][0]))] for example in examples] == [row["labels"] for row in examples]
+    assert [[str(listops.evaluate(example.content[0]))] for example in examples] == [row.labels for row in examples]
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_evaluator(source, value):
 def test_generated_listops_has_the_releases_format(tmp_path):
     generate("listops", tmp_path / "lra_release" / "lra_release", examples=12)
     assert next(tmp_path.rglob("basic_val.tsv")).read_bytes().startswith(b"Source\tTarget\r\n( ( (")
-    splits = load_splits(Source("listops", data_dir=tmp_path))
+    splits = splits_of("listops", data_dir=tmp_path)
     assert splits.is_generated
     assert {name: len(rows) for name, rows in splits.data.items()} == {"train": 10, "validation": 1, "test": 1}
     tokenizer = listops.listops_tokenizer()
@@ -76,13 +76,13 @@ def test_following_the_dashes_from_one_dot_reaches_the_other_only_if_connected(s
 
 def test_pathfinder_skips_counts_and_reports_unreadable_images(tmp_path):
     generate("pathfinder", tmp_path, examples=22)
-    source = Source("pathfinder", data_dir=tmp_path / "pathfinder32" / "curv_contour_length_14", image_size=32)
-    assert load_splits(source).skipped_images == 0
+    source = {"task": "pathfinder", "data_dir": tmp_path / "pathfinder32" / "curv_contour_length_14", "image_size": 32}
+    assert splits_of(**source).skipped_images == 0
     next(tmp_path.rglob("sample_3.png")).write_bytes(b"")
     next(tmp_path.rglob("sample_4.png")).unlink()
     for _ in ("read", "cached"):
         with pytest.warns(UserWarning, match=r"2 of 22 images.*sample_3\.png"):
-            splits = load_splits(source)
+            splits = splits_of(**source)
         assert splits.skipped_images == 2
     assert [len(rows) for rows in splits.data.values()] == [16, 2, 2]
     assert len({row["image"] for rows in splits.data.values() for row in rows}) == 20
@@ -96,7 +96,7 @@ def test_retrieval_cuts_texts_and_reads_a_row_at_a_time(tmp_path):
     rows = retrieval.read(path)
     for label in "01":
         row = next(rows)
-        assert (row["labels"], row["texts"][1].encode()) == ([label], ('"é' * 20_000).encode()[:4000])
+        assert (row.labels, row.content[1].encode()) == ([label], ('"é' * 20_000).encode()[:4000])
     with pytest.raises(ValueError, match="line 3 has 2 fields"):
         next(rows)
 
@@ -104,12 +104,12 @@ def test_retrieval_cuts_texts_and_reads_a_row_at_a_time(tmp_path):
 def test_a_copy_is_harmless_and_a_missing_or_differing_file_is_named(tmp_path):
     write_retrieval(tmp_path / "one")
     shutil.copytree(tmp_path / "one", tmp_path / "two")
-    assert len(load_splits(Source("retrieval", data_dir=tmp_path)).data) == 3
+    assert len(splits_of("retrieval", data_dir=tmp_path).data) == 3
     (tmp_path / "two" / "tsv_data" / "new_aan_pairs.train.tsv").write_text("1\ta\tb\tother\ttexts")
     with pytest.raises(ValueError, match=r"train\.tsv more than once"):
-        load_splits(Source("retrieval", data_dir=tmp_path))
+        splits_of("retrieval", data_dir=tmp_path)
     (tmp_path / "one" / "tsv_data" / "new_aan_pairs.eval.tsv").unlink()
     with pytest.raises(FileNotFoundError, match=r"new_aan_pairs\.eval\.tsv"):
-        load_splits(Source("retrieval", data_dir=tmp_path / "one"))
+        splits_of("retrieval", data_dir=tmp_path / "one")
     with pytest.raises(FileNotFoundError, match="pathfinder128/curv_contour_length_14"):
-        load_splits(Source("pathfinder", data_dir=tmp_path, image_size=128))
+        splits_of("pathfinder", data_dir=tmp_path, image_size=128)

@@ -69,11 +69,11 @@ def test_a_fresh_model_has_no_base(repo_id):
     tiny_model().push_to_hub(repo_id)
     card = ModelCard.load(repo_id)
     assert (card.data.base_model, card.data.license, "started from" in card.text) == (None, None, False)
-    assert '"transformers>=5.24"' in card.text
+    assert '"transformers>=4.57"' in card.text
 
 
 def test_a_checkpoints_code_names_the_transformers_that_it_needs(monkeypatch):
     tiny_model().save_pretrained("model")
-    monkeypatch.setattr("transformers.__version__", "5.23.1")
-    with pytest.raises(ImportError, match=r"needs Transformers 5\.24 or later, and 5\.23\.1 is installed"):
+    monkeypatch.setattr("transformers.__version__", "4.56.2")
+    with pytest.raises(ImportError, match=r"needs Transformers 4\.57 or later, and 4\.56\.2 is installed"):
         exec(Path("model/modeling_hf_longconv.py").read_text())

@@ -4,6 +4,7 @@ import ast
 import importlib
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ from huggingface_hub import upload_folder
 
 import hf_longconv as ours
 from hf_longconv.hub.card import model_card
-from hf_longconv.training.defaults import LANGUAGE_BLOCK
+from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 from support.models import assert_close, randomized, tiny_model, tokens
 
 SMALL = {"hidden_size": 8, "num_hidden_layers": 1}
@@ -30,11 +31,16 @@ def make_cases():
         name: ("CausalLM", tiny_model(vocab_size=257, **fields), {"input_ids": ids, "labels": ids}, text)
         for name, fields in causal.items()
     }
+    cases["s4"] = "CausalLM", tiny_model(vocab_size=257, block_type="s4"), {"input_ids": ids, "labels": ids}, text
     gpt2 = ours.ButterflyGPT2Config(vocab_size=257, n_embd=16, n_layer=1, n_head=2, bos_token_id=0, eos_token_id=0)
     cases["butterfly"] = "CausalLM", ours.ButterflyGPT2LMHeadModel(gpt2), {"input_ids": ids, "labels": ids}, text
     s4, classifier = {"block_type": "s4", "bidirectional": True}, ours.LongConvForSequenceClassification
     words = tiny_model(classifier, vocab_size=257, **s4, bigram_buckets=99, pooling="sublinear", butterfly_block_size=4)
     cases["words"] = "SequenceClassification", words, padded | classes, text
+    pairs = tiny_model(classifier, vocab_size=257, bidirectional=True, pair_head=True)
+    second = {"token_type_ids": (torch.arange(9) > 5).long().expand(2, -1)}
+    cases["pairs"] = "SequenceClassification", pairs, padded | second | classes, ours.byte_tokenizer()
+    cases["pairs"][3].model_input_names.insert(1, "token_type_ids")
     pixels, sequence = tiny_model(classifier, **s4, input_size=3), {"input_values": torch.randn(2, 16, 3)} | classes
     cases["pixels"] = "SequenceClassification", pixels, sequence, ours.PixelSequenceImageProcessor(4, 4)
     image = ours.LongConvForImageClassification(ours.LongConvImageConfig(**SMALL, kernel_height=4, kernel_width=4))
@@ -67,9 +73,16 @@ def cases(tmp_path, repo_id):
         expected = {"batch": batch, "output": output[1].detach(), "gradients": gradients}
         if model.can_generate():
             expected["generated"] = model.generate(batch["input_ids"], max_new_tokens=20)
+            expected["prompts"] = {
+                "input_ids": batch["input_ids"],
+                "attention_mask": (torch.arange(9) >= torch.tensor([[0], [3]])).long(),
+            }
+            expected["beams"] = model.generate(**expected["prompts"], num_beams=2, max_new_tokens=8)
+        if "input_ids" in batch:
+            expected["states"] = [state.detach() for state in model(**batch, output_hidden_states=True).hidden_states]
         torch.save(expected, tmp_path / f"{name}.pt")
         (tmp_path / f"{name}.md").write_text(model_card(model, str(source), has_tokenizer="input_ids" in batch))
-        listed[name] = {"auto_class": auto_class, "source": str(source)}
+        listed[name] = {"auto_class": auto_class, "source": str(source), "has_tokenizer": "input_ids" in batch}
     (tmp_path / "cases.json").write_text(json.dumps(listed))
     return cases
 
@@ -108,6 +121,10 @@ def test_the_code_is_plain_whole_and_only_the_familys(cases, tmp_path):
             modules |= {node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level}
             extra = "PIL" if file == "longconv_images.py" else "hf_longconv" if "_hf_longconv" in file else None
             assert {module.partition(".")[0] for module in modules} <= {*allowed, extra}
+            inside = {module.partition(".")[2] for module in modules if module.startswith("transformers.")}
+            assert inside <= {"activations", "image_transforms", "initialization", "modeling_outputs", "utils"}
+            private = (x for x in nodes if isinstance(x, ast.Attribute) and re.match("_[a-zA-Z]", x.attr))
+            assert {ast.unparse(node.value) for node in private} <= {"self", "super()"}
             assert not {node.id for node in nodes if isinstance(node, ast.Name)} & {
                 "exec",
                 "eval",
@@ -118,6 +135,9 @@ def test_the_code_is_plain_whole_and_only_the_familys(cases, tmp_path):
     assert "class H3" not in everything["butterfly"]
     assert "class LongConvForCausalLM" not in everything["forecast"]
     assert "def translate_config" not in everything["hyena"]
+    for name in ("H3", "Hyena", "S4", "LongConvAttention", "MaskedBatchNorm", "BigramEmbedding"):
+        assert f"class {name}(" not in everything["gated"]
+    assert max(text.count("\n") for text in everything.values()) < 1100
     linter = pytest.importorskip("ruff.__main__").find_ruff_bin()
     subprocess.run([linter, "check", "--isolated", "--select=F", *tmp_path.glob("*/longconv_*.py")], check=True)
 
@@ -126,9 +146,6 @@ def test_a_checkpoints_code_and_the_package_share_a_process(tmp_path, monkeypatc
     model, ids = tiny_model(), tokens(1, 5)
     model.save_pretrained(tmp_path / "their_copy")
     monkeypatch.syspath_prepend(tmp_path)
-    for kind in ("DYNAMIC", "STATIC"):  # the import replaces these, and other tests must not see that
-        table = getattr(transformers.cache_utils, f"{kind}_LAYER_TYPE_MAPPING")
-        monkeypatch.setitem(table, "long_conv", table["long_conv"])
     copy = importlib.import_module("their_copy.longconv_models").LongConvForCausalLM.from_pretrained(
         tmp_path / "their_copy"
     )
@@ -140,13 +157,16 @@ def test_a_checkpoints_code_and_the_package_share_a_process(tmp_path, monkeypatc
     copy.config.conv_backend = "cpu"
     with pytest.raises(ValueError, match="needs the hf-longconv package"):
         copy(ids)
+    with pytest.raises(ValueError, match="needs `smooth_width`=0; install hf-longconv"):
+        type(copy).from_pretrained(tmp_path / "their_copy", smooth_width=2)
 
 
-def test_saving_a_checkpoint_that_has_only_the_old_shim_makes_it_whole(tmp_path):
+def test_saving_a_checkpoint_of_an_earlier_release_replaces_its_code(tmp_path):
     tiny_model().save_pretrained(tmp_path)
     whole = code_in(tmp_path)
     for name in whole:
         (tmp_path / name).unlink()
     (tmp_path / "modeling_hf_longconv.py").write_text("from hf_longconv import *\n")
+    (tmp_path / "longconv_layers.py").write_text('"""The layers.\n\nWritten by hf-longconv (Apache-2.0)."""\n')
     transformers.AutoModelForCausalLM.from_pretrained(tmp_path, trust_remote_code=True).save_pretrained(tmp_path)
     assert code_in(tmp_path) == whole

@@ -19,9 +19,8 @@ def test_matches_the_authors_block(case, butterfly_block_size):
         load_file(reference_file(f"s4_block_{case}.{part}.safetensors")) for part in ("weights", "expected")
     )
     count = settings.pop("channels")
-    mixer = S4(
-        32, count, tiny_config(kernel_length=64, butterfly_block_size=butterfly_block_size, **settings), nn.Identity()
-    )
+    sizes = {"hidden_size": 32, "kernels_per_feature": count, "kernel_length": 64}
+    mixer = S4(tiny_config(block_type="s4", butterfly_block_size=butterfly_block_size, **sizes, **settings))
     with torch.no_grad():
         mixer.out_proj.load_state_dict({part: theirs[f"output_linear.0.{part}"] for part in ("weight", "bias")})
         for index, conv in enumerate(mixer.convs):

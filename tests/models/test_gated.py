@@ -5,7 +5,7 @@ import torch
 
 import hf_longconv
 from hf_longconv import LongConvForCausalLM, LongConvModel
-from hf_longconv.training.defaults import LANGUAGE_BLOCK
+from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 from support.generation_checks import GenerationChecks
 from support.model_checks import ModelChecks
 from support.models import assert_close, tiny_config, tiny_model, tokens

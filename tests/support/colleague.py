@@ -10,7 +10,12 @@ import transformers
 
 folder, job = Path(sys.argv[1]), sys.argv[2]
 sys.modules["hf_longconv"] = sys.modules["flashbutterfly"] = None
+transformers.logging.disable_progress_bar()
 cases = json.loads((folder / "cases.json").read_text())
+for case in cases.values():  # before any model's code has run
+    if case["has_tokenizer"]:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(case["source"], trust_remote_code=True)
+        assert tokenizer(["ab", "c"], padding=True).input_ids == [[97, 98], [99, 256]]
 models = {
     name: getattr(transformers, case["auto_class"]).from_pretrained(case["source"], trust_remote_code=True)
     for name, case in cases.items()
@@ -27,11 +32,15 @@ for name, model in models.items():  # after all are loaded, so that their copies
         torch.testing.assert_close(gradients, case["gradients"], atol=1e-5, rtol=1e-4)
         if model.can_generate():
             assert torch.equal(model.generate(case["batch"]["input_ids"], max_new_tokens=20), case["generated"])
-        if "input_ids" in case["batch"]:
-            assert transformers.AutoTokenizer.from_pretrained(source, trust_remote_code=True)("ab").input_ids == [
-                97,
-                98,
-            ]
+            assert torch.equal(model.generate(**case["prompts"], num_beams=2, max_new_tokens=8), case["beams"])
+        if "states" in case:
+            states = model(**case["batch"], output_hidden_states=True).hidden_states
+            torch.testing.assert_close(list(states), case["states"], atol=1e-5, rtol=1e-5)
+        if name == "hyena":  # another head, on fresh kernels for the future and the saved ones for the past
+            head = transformers.AutoModelForTokenClassification
+            other = head.from_pretrained(source, trust_remote_code=True, bidirectional=True).state_dict()
+            assert all(torch.equal(other[key], x) for key, x in model.state_dict().items() if key in other)
+            assert 0.01 < other["model.layers.0.mixer.long_conv.future_weight"].std() < 0.03
         exec(re.search(r"```python\n(.*?)```", (folder / f"{name}.md").read_text(), re.DOTALL)[1], {})
         continue
     rows = [{key: tensor[row] for key, tensor in case["batch"].items()} for row in range(2)]

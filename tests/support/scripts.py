@@ -7,6 +7,8 @@ from accelerate.state import AcceleratorState
 from safetensors.torch import load_file
 
 from hf_longconv import cli
+from hf_longconv.tasks.classification.options import Classification
+from hf_longconv.tasks.classification.splits import load_splits
 
 TINY_LM = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "block_size": 16}
 TINY_LM |= {"tokenizer_name": "bytes", "global_batch_size": 5, "per_device_train_batch_size": 2}
@@ -70,3 +72,7 @@ def write_series(path, steps, count, flat=None, unit=1):
     table = pandas.DataFrame(values, pandas.date_range("2000", periods=steps, freq="h", name="date")).add_prefix("s")
     (unit * (table if flat is None else table.assign(flat=flat))).to_csv(path)
     return path
+
+
+def splits_of(task="text", **flags):
+    return load_splits(Classification(task=task, **flags).modality())

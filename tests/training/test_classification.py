@@ -13,7 +13,8 @@ import classification
 import language_modeling
 from hf_longconv import LongConvForSequenceClassification
 from hf_longconv.data.byte_level import byte_tokenizer
-from hf_longconv.training import checkpoints, metrics
+from hf_longconv.tasks import metrics
+from hf_longconv.training import checkpoints
 from support.lra import generate, pictures, publish, write_retrieval
 from support.model_checks import run_card_snippet
 from support.models import tiny_model

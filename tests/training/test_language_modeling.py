@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from hf_longconv.training.language import LanguageModeling, language_task
 from huggingface_hub import ModelCard
 from PIL import Image
 from safetensors.torch import save_file
@@ -19,8 +20,7 @@ from transformers import (
 
 import language_modeling
 from hf_longconv.data.byte_level import byte_tokenizer
-from hf_longconv.training.language import LanguageModeling, language_task
-from hf_longconv.training.language.task import _chunked_losses
+from hf_longconv.tasks.language.task import _chunked_losses
 from support.corpora import documents, json_lines, publish_files, write_corpus
 from support.gpt2 import tiny_gpt2
 from support.model_checks import run_card_snippet
@@ -118,7 +118,7 @@ def test_scores_are_those_of_predicting_each_token_alone(tmp_path, kind, stride)
 
 @pytest.mark.parametrize("dtype", [None, torch.bfloat16, torch.float16])
 def test_the_chunked_loss_has_the_gradients_of_the_whole_one(tmp_path, corpus, monkeypatch, dtype):
-    monkeypatch.setattr("hf_longconv.training.language.task._LOGITS_A_CHUNK", 257 * 5)
+    monkeypatch.setattr("hf_longconv.tasks.language.task._LOGITS_A_CHUNK", 257 * 5)
     source = saved(tmp_path / "lm", SAVED["longconv"]())
     task = language_task(LanguageModeling(data_dir=str(corpus), model_name_or_path=str(source), block_size=16), {})
     rows = [task.splits["train"][index] for index in range(3)]
@@ -133,7 +133,7 @@ def test_the_chunked_loss_has_the_gradients_of_the_whole_one(tmp_path, corpus, m
 
 
 def test_many_chunks_in_bfloat16_sum_the_heads_gradient_in_float32(monkeypatch):
-    monkeypatch.setattr("hf_longconv.training.language.task._LOGITS_A_CHUNK", 20 * 4)
+    monkeypatch.setattr("hf_longconv.tasks.language.task._LOGITS_A_CHUNK", 20 * 4)
     hidden, weight, targets = (
         1 + torch.randn(4000, 8),
         torch.randn(20, 8).div(9).requires_grad_(),
@@ -226,7 +226,7 @@ def test_what_is_not_finite_stops_the_run_and_the_last_good_checkpoint_stays(tmp
         "gradient": ("loss", lambda _, model, batch: (model.lm_head.weight * 0).sqrt().sum()),
         "validation": ("measure", lambda *_: (math.nan, 1)),
     }
-    monkeypatch.setattr(f"hf_longconv.training.language.task.LanguageTask.{faults[fault][0]}", faults[fault][1])
+    monkeypatch.setattr(f"hf_longconv.tasks.language.task.LanguageTask.{faults[fault][0]}", faults[fault][1])
     with pytest.raises(ValueError, match=f"{fault}.* is nan.*checkpoint-2"):
         run(tmp_path / "out", **flags, max_steps=3)
     assert [path.name for path in tmp_path.glob("out/checkpoint-*")] == ["checkpoint-2"]

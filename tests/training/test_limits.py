@@ -37,7 +37,7 @@ def test_whole_numbers_may_be_written_as_floats(tmp_path, capsys):
     for text in ("2.5", "many", "inf", "1e999999999"):
         with pytest.raises(SystemExit):
             run_script(classification, tmp_path / "out", max_steps=text)
-        assert f"--max_steps/--max-steps: '{text}' is not a whole number" in capsys.readouterr().err
+        assert f"--max_steps: '{text}' is not a whole number" in capsys.readouterr().err
 
 
 def test_a_full_memory_ends_with_advice():

@@ -17,7 +17,7 @@ import classification
 import language_modeling
 from hf_longconv.common.background import ahead
 from hf_longconv.data.corpus import patient_hub
-from hf_longconv.training.classification import build
+from hf_longconv.tasks.classification import build
 from hf_longconv.training.learner import Learner
 from support.corpora import json_lines, publish_files, write_corpus
 from support.scripts import TINY_LM, run_script, weights

@@ -125,7 +125,7 @@ def test_a_folder_that_one_process_cannot_see_is_refused_at_the_start(tmp_path):
         f"import os, sys\nsys.path.insert(0, {str(EXAMPLES)!r})\nimport forecasting\n"
         "forecasting.main([*sys.argv[1:], f'--output_dir={sys.path[1]}/machine-' + os.environ['RANK']])"
     )
-    launcher = launch("one_node", tmp_path / "script.py", tmp_path, {"train_file": "never read"})
+    launcher = launch("one_node", tmp_path / "script.py", tmp_path, {"train_file": tmp_path / "script.py"})
     assert "--output_dir must be on a file system that all machines share" in launcher.communicate(timeout=300)[0]
     assert list(tmp_path.glob("machine-*/*")) == []
 

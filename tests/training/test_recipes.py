@@ -12,7 +12,7 @@ from accelerate.state import AcceleratorState
 import language_modeling
 from hf_longconv.training.learner import Learner
 from support.corpora import write_corpus
-from support.scripts import as_flags, weights
+from support.scripts import as_flags, train, weights, write_series
 
 RECIPES = {
     f"{path.parent.name}/{path.stem}": path for path in Path(language_modeling.__file__).parent.glob("recipes/*/*.yaml")
@@ -34,7 +34,8 @@ def test_a_step_does_not_depend_on_the_number_of_processes(name):
 
 
 @pytest.mark.parametrize("name", FIRST_VERSIONS)
-def test_the_refusal_of_an_old_recipes_run_names_the_flags_with_which_it_goes_on(tmp_path, monkeypatch, name):
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_run_of_an_old_recipe_goes_on_with_it(tmp_path, monkeypatch, name, by_name):
     path, step = RECIPES[f"language_modeling/{name}"], Learner.step
     old = {field: value for field, value in yaml.safe_load(path.read_text()).items() if field not in ADDED}
     (tmp_path / "old.yaml").write_text(yaml.safe_dump(old | FIRST_VERSIONS[name]))
@@ -53,10 +54,27 @@ def test_the_refusal_of_an_old_recipes_run_names_the_flags_with_which_it_goes_on
             language_modeling.main([*as_flags(flags | {"recipe": recipe, "output_dir": tmp_path / folder}), *more])
         return weights(tmp_path / folder / f"checkpoint-{steps}")
 
+    monkeypatch.setattr("hf_longconv.tasks.language.build.stream_checksum", lambda corpus: corpus.checksum())  # as then
     run(tmp_path / "old.yaml", "cut", 1)
     progress = tmp_path / "cut" / "checkpoint-1" / "progress.json"
     progress.write_text(progress.read_text().replace('"embedding_dropout": null,', ""))  # the first release had none
-    with pytest.raises(ValueError, match="To go on with it") as refusal:
-        run(path, "cut", 3)
-    advice = shlex.split(re.search(r"add `(.*)`", str(refusal.value))[1])
-    torch.testing.assert_close(run(path, "cut", 3, *advice), run(tmp_path / "old.yaml", "whole", 3), atol=0, rtol=0)
+    advice = []
+    if by_name:
+        progress.write_text(progress.read_text().replace('"edition"', '"format_version"'))
+    else:  # a file is the user's, so the refusal names the flags that undo its changes
+        with pytest.raises(ValueError, match="To go on with it") as refusal:
+            run(path, "cut", 3)
+        advice = shlex.split(re.search(r"add `(.*)`", str(refusal.value))[1])
+        advice += as_flags(FIRST_VERSIONS[name])
+    resumed = run(name if by_name else path, "cut", 3, *advice)
+    torch.testing.assert_close(resumed, run(tmp_path / "old.yaml", "whole", 3), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("flags", [{}, {"recipe": "small"}], ids=["default", "by name"])
+def test_a_stopped_run_keeps_its_recipe_when_ours_changes(tmp_path, monkeypatch, flags):
+    flags = flags | {"train_file": write_series(tmp_path / "a.csv", 400, 1), "prediction_length": 3}
+    first = train("forecasting", tmp_path / "out", **flags, max_steps=2)["settings"]
+    for name in ("tasks.forecasting.build.default_recipe", "training.command_line.read_recipe"):
+        monkeypatch.setattr(f"hf_longconv.{name}", lambda *_: {"hidden_size": "8", "learning_rate": "0.5"})
+    assert train("forecasting", tmp_path / "out", **flags, max_steps=4)["settings"] == first
+    assert train("forecasting", tmp_path / "new", **flags, max_steps=1)["settings"]["learning_rate"] == 0.5

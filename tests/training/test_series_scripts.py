@@ -5,14 +5,14 @@ import numpy
 import pandas
 import pytest
 import torch
+from hf_longconv.training.fmri import FMRI, fmri_task
 from huggingface_hub import ModelCard
 from PIL import Image
 from transformers import AutoModel
 
 import fmri
 import forecasting
-from hf_longconv.training.fmri import FMRI, fmri_task
-from hf_longconv.training.forecasting.task import Windows
+from hf_longconv.tasks.forecasting.task import Windows
 from support.model_checks import run_card_snippet
 from support.scripts import run_script, weights
 

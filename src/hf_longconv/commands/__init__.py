@@ -1,1 +1,28 @@
-"""The subcommands of `hf-longconv`, one module each."""
+"""The subcommands of `hf-longconv`. Each module has `add_arguments(parser)` and `run(options)`."""
+
+import argparse
+import importlib
+import io
+import sys
+from collections.abc import Sequence
+
+from hf_longconv.common.errors import explain
+
+
+def run(command: str, summary: str, argv: Sequence[str]) -> int:
+    """Runs `command`, and returns its exit status. An error that the user can mend is printed with no traceback."""
+    module = importlib.import_module(f"{__name__}.{command.replace('-', '_')}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's code page may lack the user's characters
+    parser = argparse.ArgumentParser(prog=f"hf-longconv {command}", description=f"{summary}.")
+    parser.set_defaults(command=command)
+    module.add_arguments(parser)
+    try:
+        module.run(parser.parse_args(argv))
+    except KeyboardInterrupt:
+        print(f"\n{parser.prog}: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        print(f"{parser.prog}: error: {explain(error)}", file=sys.stderr)
+        return 1
+    return 0

@@ -18,7 +18,7 @@ from hf_longconv.commands.generate import sample
 from hf_longconv.common.options import whole_number
 from hf_longconv.data.byte_level import ByteBlocks, byte_tokenizer
 from hf_longconv.data.text_files import read_text
-from hf_longconv.training.defaults import LANGUAGE_BLOCK
+from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 
 _LENGTH = 128
 _WIDTH = 128

@@ -1,21 +1,20 @@
-"""`hf-longconv predict`"""
+"""`hf-longconv predict`: applies a saved model to a file, and writes a table."""
 
 import argparse
 from pathlib import Path
 
-from hf_longconv.inference import options as flags
-from hf_longconv.inference.inputs import files_read
-from hf_longconv.inference.loading import load_model
-from hf_longconv.inference.outputs import write_table, writing
-from hf_longconv.inference.predictions import predictions
+from hf_longconv.commands import applying
+from hf_longconv.inference.outputs import check_suffix, write_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_arguments(parser, flags.Inputs, flags.SeriesSource, flags.RunSource)
-    parser.add_argument("--output", type=Path, metavar="FILE", help="CSV, or .jsonl; by default CSV is printed")
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="a .csv, .tsv or .jsonl file; by default CSV is printed"
+    )
+    applying.add_arguments(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    model = load_model(options.model, options.use_cpu)
-    with writing(options.output, files_read(model, options.file)) as path:
-        write_table(predictions(model, options), path, options.output)
+    check_suffix(options.output, [".csv", ".tsv", ".jsonl"])
+    with applying.applying(options) as (task, request, path):
+        write_table(task.predict(request), path, options.output)

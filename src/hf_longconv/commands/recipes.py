@@ -2,17 +2,17 @@
 
 import argparse
 
+from hf_longconv.tasks import TASKS
 from hf_longconv.training.recipes import built_in
-from hf_longconv.training.scripts import SCRIPTS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("task", nargs="?", choices=SCRIPTS, help="by default all")
+    parser.add_argument("task", nargs="?", choices=TASKS, help="by default all")
     parser.add_argument("name", nargs="?", help="print this one, as a start for your own")
 
 
 def run(options: argparse.Namespace) -> None:
-    for task in [options.task] if options.task else SCRIPTS:
+    for task in [options.task] if options.task else TASKS:
         texts = {name: path.read_text(encoding="utf-8") for name, path in built_in(task).items()}
         if options.name is None:
             print(task, *(f"  {name:<28}{text.splitlines()[0].lstrip('# ')}" for name, text in texts.items()), sep="\n")

@@ -1,14 +1,72 @@
-"""`hf-longconv train`"""
+"""`hf-longconv train`: from a command line to a trained model and its results."""
 
 import argparse
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
-from hf_longconv.training.scripts import SCRIPTS, run_script
+from hf_longconv.common.folder_lock import check_can_write
+from hf_longconv.compat.recipes import former_recipe
+from hf_longconv.tasks import TASKS
+from hf_longconv.training.command_line import CommandLine
+from hf_longconv.training.options import Housekeeping, Optimization
+from hf_longconv.training.recipes import Recipe
+
+_USUAL_FLAGS = ("output_dir", "model_name_or_path", "recipe", "max_steps", "learning_rate", "push_to_hub")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("task", choices=SCRIPTS)
+    parser.add_argument("task", choices=TASKS)
     parser.add_argument("flags", nargs=argparse.REMAINDER, help="`hf-longconv train TASK --help` lists them")
 
 
 def run(options: argparse.Namespace) -> None:
     run_script(options.task, options.flags, as_command=True)
+
+
+def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = False) -> dict[str, Any]:
+    """Trains or evaluates a model for `task`, and returns the results.
+
+    With no `--recipe`, the command chooses one from the data. A script in `examples/` keeps the flags' own defaults.
+    """
+    entry, is_main_process = TASKS[task], os.environ.get("RANK", "0") == "0"
+    shown: dict[str, Any] = {"first": (*entry.usual_flags, *_USUAL_FLAGS), "hidden": entry.ignored_flags}
+    shown |= {"description": entry.description, "prog": f"hf-longconv train {task}" if as_command else None}
+    line = CommandLine([entry.options, Optimization, Housekeeping], argv, task, **shown)
+    if not line.wants_help:  # these checks come before the heavy imports
+        data, _, housekeeping, _ = line.read(None)
+        if is_main_process:
+            check_can_write(Path(housekeeping.output_dir))
+        data.check_files()
+    from hf_longconv.models.pretrained import public_class
+    from hf_longconv.training.checkpoints import newest_progress
+    from hf_longconv.training.loop import Loop
+
+    configs = list(map(public_class, entry.configs))
+    data, optimization, housekeeping, fields = line.read(configs)
+    builder, trains, stored = entry.module("build"), optimization.max_steps != 0, None
+    # A recipe of ours may improve between releases, so a stopped run keeps its own. A user's file is read anew.
+    if trains and (as_command if line.recipe_path is None else not line.recipe_path.is_file()):
+        name, stopped = line.recipe_path and line.recipe_path.stem, newest_progress(Path(housekeeping.output_dir))
+        if stopped is not None and stopped.recipe is not None and stopped.recipe["name"] == name:
+            recipe = stopped.recipe["fields"]
+        else:
+            recipe = line.recipe or builder.default_recipe(data, fields, housekeeping.output_dir)
+            is_of_an_earlier_release = stopped is not None and "edition" not in stopped.settings
+            recipe = _as_text(
+                former_recipe(recipe, stopped.settings) if stopped and is_of_an_earlier_release else recipe
+            )
+        if name is None and is_main_process and (chosen := line.not_overridden(recipe)):
+            print("Chosen for this data:", *chosen, flush=True)
+        stored = {"name": name, "fields": recipe}
+        data, optimization, housekeeping, fields = line.read(configs, recipe)
+    loop = Loop(optimization, housekeeping, stored)
+    with loop.accelerator.main_process_first() if entry.main_process_first else contextlib.nullcontext():
+        built = builder.build(data, fields, trains, housekeeping.output_dir)
+    return loop.run(built)
+
+
+def _as_text(recipe: Recipe) -> Recipe:
+    return {name: list(map(str, x)) if isinstance(x, list) else str(x) for name, x in recipe.items()}

@@ -6,18 +6,23 @@ import decimal
 from typing import Any
 
 _MOST_DIGITS = 20
+_LARGEST = {"hidden_size": 2**16, "n_embd": 2**16, "num_hidden_layers": 2**10, "n_layer": 2**10}
+_LARGEST |= {"kernels_per_feature": 2**6}
+_LARGEST_OTHER = 2**24
 
 
-def described(default: Any, text: str) -> Any:
-    return dataclasses.field(default=default, metadata={"help": text})
+def described(default: Any, text: str, **argparse_options: Any) -> Any:
+    """A field with a default, and the help of its flag."""
+    return dataclasses.field(default=default, metadata={"help": text, **argparse_options})
 
 
 def listed(text: str) -> Any:
+    """A field that holds a list, empty by default, and the help of its flag."""
     return dataclasses.field(default_factory=list, metadata={"help": text})
 
 
 def whole_number(text: str) -> int:
-    """Also one that is written as `1e5` or `100.0`."""
+    """Reads a whole number, which may be written as `1e5` or `100.0`."""
     try:
         number = decimal.Decimal(text)
         if number.is_finite() and number.adjusted() < _MOST_DIGITS and number == int(number):
@@ -27,18 +32,20 @@ def whole_number(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at most {_MOST_DIGITS} digits")
 
 
-def allow_unset(action: argparse.Action) -> None:
-    """Lets `--field none` take back what a recipe has set."""
-    convert: Any = action.type or str
-
-    def value(text: str) -> Any:
-        return None if text.lower() in ("none", "null") else convert(text)
-
-    value.__name__ = convert.__name__  # argparse's message names it
-    action.type = value
-    action.choices = action.choices and [*action.choices, None]
-
-
 def require(options: object, name: str, holds: bool, what: str) -> None:
+    """Raises, unless `holds`, that the flag `name` must be `what`."""
     if not holds:
         raise ValueError(f"--{name} must be {what}, got {getattr(options, name)!r}")
+
+
+def require_positive(options: object, *names: str) -> None:
+    """Raises unless each of these flags is unset, or at least 1."""
+    for name in names:
+        require(options, name, getattr(options, name) is None or getattr(options, name) >= 1, "at least 1")
+
+
+def check_limits(fields: dict[str, Any]) -> None:
+    """Refuses a size so large that merely building its config or its model would exhaust the machine."""
+    for name, value in fields.items():
+        if isinstance(value, int) and value > (limit := _LARGEST.get(name, _LARGEST_OTHER)):
+            raise ValueError(f"--{name} must be at most {limit:,}, got {value:,}")

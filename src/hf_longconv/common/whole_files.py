@@ -74,8 +74,8 @@ def remove_stale_scratch(folder: Path) -> None:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a file to fill, which then takes the place of `path`, or of the file that `path` links to."""
-    target = path.resolve()
-    is_device = target.exists() and not target.is_file()
+    is_device = path.exists() and not path.is_file()
+    target = path if is_device else path.resolve()
     with naming_failure(path), scratch_folder(None if is_device else target.parent) as scratch:
         yield (partial := scratch / "output")
         move_over(partial, target)

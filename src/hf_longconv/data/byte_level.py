@@ -4,12 +4,12 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from torch import Tensor
 from torch.utils.data import Dataset
-from transformers import PreTrainedTokenizerFast
 
+from hf_longconv.data.cutting import LONGEST_UNCUT_TEXT
+from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
 from hf_longconv.transformers_internals import bytes_to_unicode
 
 END_OF_TEXT = "<|endoftext|>"
-LONGEST_UNCUT_TEXT = 10**6  # bytes. A batch is padded to its longest row, so one such text costs gigabytes
 
 
 def byte_tokenizer(

@@ -1,17 +1,11 @@
-"""Reads `CLASS/FILE` trees of images or texts, from a folder or a tar archive."""
+"""Reads `CLASS/FILE` trees, from a folder or a tar archive."""
 
-import io
 import tarfile
 from collections.abc import Container, Iterator
 from pathlib import Path, PurePath
 
-from PIL import Image
-
 from hf_longconv.data.containers import DAMAGED_ARCHIVE
-from hf_longconv.data.examples import Example, image_example
-from hf_longconv.data.text_files import TextReader
 
-_SPLIT_NAMES = ("train", "validation")
 _UNLABELLED = "unsup"  # IMDB's reviews without a rating
 
 
@@ -21,28 +15,14 @@ def list_files(root: Path) -> list[Path]:
     return sorted(path for folder in root.iterdir() if folder.is_dir() for path in folder.rglob("*") if path.is_file())
 
 
-def read_files(root: Path, images: bool) -> Iterator[tuple[PurePath, bytes]]:
-    return (_read_folder if root.is_dir() else _read_archive)(
-        root, Image.registered_extensions() if images else {".txt"}
-    )
+def is_archive(path: Path) -> bool:
+    """Whether `path` is named as a tar archive."""
+    return ".tar" in path.suffixes or path.suffix == ".tgz"
 
 
-def decode(content: bytes, name: str, encoding: str | None) -> str:
-    return "".join(TextReader(io.BytesIO(content), name, encoding))
-
-
-def read_class_folders(root: Path, images: bool, encoding: str | None) -> Iterator[Example]:
-    name = None
-    for name, content in read_files(root, images):
-        if name.parts[0].casefold() in _SPLIT_NAMES:
-            raise ValueError(f"{root} holds the split {name.parts[0]!r} where a class should be; pass it as --data_dir")
-        if images:
-            yield image_example(content, str(root / name), [name.parts[0]])
-        else:
-            yield {"texts": [decode(content, str(root / name), encoding)], "labels": [name.parts[0]]}
-    if name is None and any(read_files(root, not images)):
-        found, task = ("texts, and no images", "text") if images else ("images, and no texts", "image")
-        raise ValueError(f"{root} holds {found}; pass --task {task}")
+def read_files(root: Path, suffixes: Container[str]) -> Iterator[tuple[PurePath, bytes]]:
+    """Each example's name, which starts with its class, and its content."""
+    return (_read_folder if root.is_dir() else _read_archive)(root, suffixes)
 
 
 def _is_example(name: PurePath, suffixes: Container[str]) -> bool:

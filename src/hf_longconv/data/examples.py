@@ -1,35 +1,26 @@
-"""Labelled examples, kept on disk as `datasets` objects, so that no reader needs more than a row of memory."""
+"""An example as the readers give it, and the reading of its labels."""
 
 import ast
-import hashlib
-import io
 import re
-import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
-from pathlib import Path
-from typing import Any, TypedDict
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy
-from datasets import Dataset, Features, List, NamedSplit, Value
-from datasets.exceptions import DatasetGenerationError
-from PIL import Image
 
-_FORMAT = 2  # raise it when a reader's rows change, so that older caches are not used
 _WHOLE_NUMBER = re.compile(r"-?\d+(\.0+|,00?|\.\d+[eE][+-]?\d+)")
 # A list as Python, JSON, numpy (and so `datasets`) or R writes it to CSV. numpy leaves out the commas.
 _QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
 _ITEM = re.compile(rf"(?:np\.(?:\w+\()?)?({_QUOTED}|-?\d+(?:\.\d*)?(?:e[+-]\d+)?|[Tt]rue|[Ff]alse|\.\.\.)[_)]?")
 _LIST = re.compile(rf"\[\s*({_ITEM.pattern}([\s,]++|(?=\])))*+\]|(c?\(|\{{)\s*(({_QUOTED})[\s,]*+)++[)}}]")
-_FEATURES = Features(
-    texts=List(Value("string")), image=Value("binary"), labels=List(Value("string")), unreadable=Value("string")
-)
 
 
-class Example(TypedDict, total=False):
-    texts: list[str]  # one, or a pair
-    image: bytes  # a file's content
-    labels: list[str]
-    unreadable: str  # the name of an image that is to be skipped
+class Example(NamedTuple):
+    """One row of a data set, or of a file to apply a model to."""
+
+    place: str  # the file and the line, for messages
+    content: Any  # as its modality keeps it: a list of texts, or the bytes of an image's file
+    labels: Sequence[str] = ()
+    record: Any = None  # the columns that the output of `predict` repeats
 
 
 def label_names(value: Any, place: str) -> list[str]:
@@ -63,50 +54,8 @@ def one_of(labels: Collection[str], value: str, place: str) -> list[str]:
     return names
 
 
-def image_example(content: bytes | None, name: str, labels: list[str]) -> Example:
-    try:
-        with Image.open(io.BytesIO(content or b"")) as image:
-            image.load()
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
-        return {"unreadable": name}
-    return {"image": content or b"", "labels": labels}
-
-
-def collect(read: Callable[[], Iterable[Example]], sources: Iterable[Path], *settings: object) -> tuple[Dataset, int]:
-    """The examples, and how many images were skipped. They are read again only if a source or a setting changes."""
-    fingerprint = hashlib.sha256(repr((_FORMAT, settings)).encode())
-    for path in sources:
-        status = path.stat() if path.exists() else None
-        fingerprint.update(repr((path.absolute(), status and (status.st_size, status.st_ctime_ns))).encode())
-
-    def rows() -> Iterator[dict[str, Any]]:
-        empty, blank = True, dict.fromkeys(_FEATURES)
-        for example in read():
-            empty = False
-            yield {**blank, **example}
-        if empty:
-            raise ValueError(f"found no examples in {settings[0]}")
-
-    try:
-        # The progress bar shows the split's name, and by default that is "train" for any file.
-        dataset = Dataset.from_generator(
-            rows, _FEATURES, split=NamedSplit("one"), fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=32
-        )
-    except DatasetGenerationError as error:
-        raise error.__cause__ or error from None
-    names = dataset["unreadable"][:]
-    skipped = [name for name in names if name is not None]
-    if skipped:
-        report = f"{len(skipped)} of {len(names)} images are unreadable: {', '.join(skipped[:5])}"
-        if len(skipped) == len(names):
-            raise ValueError(report)
-        warnings.warn(f"{report}. They are skipped.", stacklevel=2)
-        dataset = dataset.select([index for index, name in enumerate(names) if name is None])
-    return dataset, len(skipped)
-
-
-def sample_rows(rows: Dataset, count: int | None) -> Dataset:
-    """Random, because files are often sorted by label."""
+def sample_rows(rows: Any, count: int | None) -> Any:
+    """A seeded random sample of a data set's rows, or all with no `count`. Files are often sorted by label."""
     if count is None or count >= len(rows):
         return rows
     return rows.select(numpy.random.default_rng(0).choice(len(rows), count, replace=False), keep_in_memory=True)

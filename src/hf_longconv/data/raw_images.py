@@ -51,4 +51,4 @@ def _idx_array(path: Path, dimensions: int) -> numpy.ndarray:
 
 def _example(pixels: numpy.ndarray, label: int) -> Example:
     Image.fromarray(pixels).save(content := io.BytesIO(), "PPM")
-    return {"image": content.getvalue(), "labels": [str(label)]}
+    return Example("", content.getvalue(), [str(label)], {"label": str(label)})

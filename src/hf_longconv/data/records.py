@@ -8,9 +8,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas
-from pyarrow import ArrowException, parquet
-
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.fasta import SUFFIXES, fasta_records
 from hf_longconv.data.text_files import START, Bookmark, open_text, read_lines, read_text
@@ -47,6 +44,8 @@ def is_parquet(path: Path) -> bool:
 
 
 def _parquet(path: Path, skipped: int, choose: Callable[[list[str]], list[str]]) -> Iterator[Record]:
+    from pyarrow import ArrowException, parquet  # slow to import, like pandas below
+
     try:
         with parquet.ParquetFile(path, buffer_size=_PARQUET_BUFFER, pre_buffer=False) as file:
             sizes = (file.metadata.row_group(group).num_rows for group in range(file.num_row_groups))
@@ -73,6 +72,8 @@ def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[R
     except RecursionError:
         raise ValueError(f"{path} {_TOO_DEEP}") from None
     if isinstance(rows, dict) and all(isinstance(column, dict) for column in rows.values()):
+        import pandas
+
         rows = pandas.DataFrame(rows, dtype=object).to_dict("records")
     elif isinstance(rows, dict):
         arrays = [own for own in rows.values() if isinstance(own, list) and own and isinstance(own[0], dict)]

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import transformers
 from tokenizers import Regex, normalizers
-from transformers import AutoTokenizer
 
+from hf_longconv.hub.tokenizers import saving_portably
 from hf_longconv.models.pretrained import naming_damage
 from hf_longconv.transformers_internals import cached_file
 
@@ -25,13 +26,13 @@ def load_tokenizer(source: str, vocab_size: int | None = None) -> Any:
     if not has_tokenizer(source):
         raise ValueError(f"{source} holds no tokenizer; name one with --tokenizer_name")
     with naming_damage(source, "the tokenizer"):
-        tokenizer = AutoTokenizer.from_pretrained(source)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(source)
     if vocab_size is not None and len(tokenizer) > vocab_size:
         raise ValueError(f"the tokenizer {source} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}")
     if _knows_only_plain_bases(tokenizer):  # this is saved with it, so that a trained model reads as it was taught
         steps = [normalizers.Replace(Regex(spellings), base) for base, spellings in _BASES.items()]
         tokenizer.backend_tokenizer.normalizer = normalizers.Sequence(steps)
-    return tokenizer
+    return saving_portably(tokenizer)
 
 
 def _knows_only_plain_bases(tokenizer: Any) -> bool:

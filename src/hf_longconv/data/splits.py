@@ -1,12 +1,19 @@
 """The names of the splits, and the draw that takes validation examples out of training examples."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy
 
-SPLITS = ("train", "validation", "test")
+Spellings = Mapping[str, Sequence[str]]
+# What people call each split's files. The first that is found wins.
+SPELLINGS: Spellings = {
+    "train": ["train"],
+    "validation": ["validation", "valid", "val", "dev", "eval"],
+    "test": ["test", "t10k"],
+}
+SPLITS = tuple(SPELLINGS)
 _SEED = 0  # not the run's, so that every run holds out the same examples
 
 

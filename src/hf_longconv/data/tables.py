@@ -4,9 +4,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hf_longconv.data import fasta
+from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.delimited import find_columns, read_delimited
-from hf_longconv.data.records import read_records
+from hf_longconv.data.records import is_parquet, read_records
 from hf_longconv.data.text_files import START, Bookmark
+
+TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", *fasta.SUFFIXES)
 
 
 class Row(NamedTuple):
@@ -18,6 +22,11 @@ class Row(NamedTuple):
 
 class Conversation(str):
     """A line `role: content` for each turn."""
+
+
+def is_table(path: Path) -> bool:
+    """Whether a file is named as a table, or is Parquet under any name."""
+    return plain_suffix(str(path)) in TABLE_SUFFIXES or is_parquet(path)
 
 
 def read_table(

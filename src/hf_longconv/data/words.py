@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors, trainers
-from transformers import PreTrainedTokenizerFast
 
-WORDS = "words"
+from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
+
 _MOST_TOKENS = 30_000
 _WORD = r"\p{Han}|[\w\p{M}]{1,24}|[^\w\s]"  # the limit cuts what has no spaces, such as DNA
 

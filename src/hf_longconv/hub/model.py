@@ -10,10 +10,12 @@ from transformers import PreTrainedModel
 from hf_longconv.hub.adapters import add_to_new_adapters
 from hf_longconv.hub.card import architecture_table, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card, sign, unsigned
-from hf_longconv.hub.sources import is_ours
+from hf_longconv.hub.sources import Listed, is_ours
 
 
-class HubModel(PreTrainedModel):
+class HubModel(Listed, PreTrainedModel):
+    """The base of our models, for what happens when they are saved, pushed or adapted."""
+
     # Not in a checkpoint's code.
     _local_card: bytes | None = None
 
@@ -36,7 +38,11 @@ class HubModel(PreTrainedModel):
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "peft_config" and value:  # PEFT has no hook, but sets this once it has adapted the model
-            add_to_new_adapters(self, value, getattr(self, "_fresh_weights", ()))
+            self.on_adapters(value)
+
+    def on_adapters(self, adapters: dict[str, Any]) -> None:
+        """Called with PEFT's configs, by name, when it has adapted the model."""
+        add_to_new_adapters(self, adapters, getattr(self, "_fresh_weights", ()))
 
     # Not in a checkpoint's code.
     def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:
@@ -61,7 +67,11 @@ class HubModel(PreTrainedModel):
         if options.get("revision") and (on_main := remote_card(repo_id, options.get("token"), None)):
             tags = [tag for tag in tags if tag not in _tags(ModelCard(on_main))]
         # A generated card of these same weights may hold a run's results.
-        still_fits = existing is not None and is_signed(existing) and architecture_table(self) in existing
+        still_fits = (
+            existing is not None
+            and is_signed(existing)
+            and {*architecture_table(self).splitlines()} <= {*existing.splitlines()}
+        )
         if self._local_card is not None:
             path.write_bytes(self._local_card)
         elif existing is None or not (is_users(existing) or still_fits):

@@ -7,13 +7,16 @@ import os
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hf_longconv.hub.sources import is_ours, source_files
+from hf_longconv.hub.sources import Listed, is_ours, source_files
 
 
-class SavesCode:
+class SavesCode(Listed):
     """For a config or a processor: it saves the code of its family beside itself."""
 
     entry_module: ClassVar[str] = "modeling_hf_longconv"
+    code_module: ClassVar[str] = "longconv_models"
+    # Not in a checkpoint's code.
+    fixed_in_code: ClassVar[tuple[str, ...]] = ()  # the code is written for the values of these fields, and no others
     auto_classes: ClassVar[dict[str, str]] = {}  # for each Auto class, the name of ours
 
     @classmethod
@@ -22,9 +25,15 @@ class SavesCode:
             super().register_for_auto_class(*args, **kwargs)  # type: ignore[misc]
 
     def save_code(self, folder: str | os.PathLike[str]) -> None:
+        """Writes the Python files into `folder`."""
         Path(folder).mkdir(parents=True, exist_ok=True)
-        for name, text in self._code().items():
+        for name, text in source_files(self).items():
             Path(folder, name).write_text(text, encoding="utf-8", newline="\n")
+        # Not in a checkpoint's code.
+        if self.code_module == SavesCode.code_module:  # earlier releases wrote two more files, which nothing reads now
+            for path in (Path(folder, "longconv_layers.py"), Path(folder, "longconv_operators.py")):
+                if path.is_file() and b"Written by hf-longconv" in path.read_bytes():
+                    path.unlink()
 
     def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> Any:
         if is_ours(type(self)):
@@ -34,11 +43,10 @@ class SavesCode:
             self.save_code(save_directory)
         return super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
 
-    def _code(self) -> dict[str, str]:
-        kind: Any = type(self)
-        return source_files(kind) if is_ours(kind) else {}
-
+    # Not in a checkpoint's code.
     def _get_files_timestamps(self, working_dir: str | os.PathLike[str]) -> dict[str, float]:
         """A push uploads only what is newer than these, and the code was written just before."""
         timestamps = super()._get_files_timestamps(working_dir)  # type: ignore[misc]
-        return {name: time for name, time in timestamps.items() if name not in self._code()}
+        return {
+            name: time for name, time in timestamps.items() if not (is_ours(type(self)) and name in source_files(self))
+        }

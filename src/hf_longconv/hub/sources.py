@@ -1,65 +1,64 @@
 """The Python files of a checkpoint: an entry that prefers the installed package, and the code to do without it."""
 
 import functools
-import importlib
+import json
 from typing import Any
 
 from hf_longconv.hub.bundle import bundle, import_line
 
-OLDEST_TRANSFORMERS = "5.24"  # that a checkpoint's code runs on
+OLDEST_TRANSFORMERS = "4.57"  # that a checkpoint's code runs on
 SOURCE_PATTERNS = ("modeling_hf_longconv.py", "image_processing_hf_longconv.py", "longconv_*.py")
+CLASSES: dict[str, type] = {}  # by name. Each of our configs, models and processors adds itself when it is defined
+_HEADING = """This checkpoint's classes in plain torch, for a machine without the hf-longconv package (Apache-2.0).
 
-_ORIGIN = "Written by hf-longconv (Apache-2.0) from its own sources, for a machine that does not have that package."
-_HEADINGS = {
-    "longconv_operators": f"The operators, in plain torch.\n\n{_ORIGIN}\n",
-    "longconv_layers": f"The layers.\n\n{_ORIGIN}\n",
-    "longconv_models": f"The config and the models.\n\n{_ORIGIN}\n",
-    "longconv_images": f"The image processor.\n\n{_ORIGIN}\n",
-}
+The package wrote this file from its own sources, and left out what this checkpoint does not use.
+"""
 # Transformers would tell users to install from PyPI whatever is imported outside a `try`.
-_ENTRY = '''"""Takes the classes from the faster hf-longconv package, or else from the files beside this one."""
+_ENTRY = '''"""Takes the classes from the faster hf-longconv package, or else from the file beside this one."""
 
 import warnings
 
 import transformers
 
-if [int(part) for part in transformers.__version__.split(".")[:2]] < {oldest_parts}:
-    raise ImportError(
-        f"this model's code needs Transformers {oldest} or later, and {{transformers.__version__}} is installed. "
-        'Run `pip install "transformers>={oldest}"`.'
-    )
+if [int(part) for part in transformers.__version__.split(".")[:2]] < [{oldest_parts}]:
+    raise ImportError(f"this model needs Transformers {oldest} or later, and {{transformers.__version__}} is installed")
 
 try:
-    from hf_longconv import *
-except ImportError as error:
-    if error.name != "hf_longconv":
+{package}
+except Exception as error:
+    if getattr(error, "name", None) != "hf_longconv":
         warnings.warn(f"running this checkpoint's own code, because hf-longconv cannot be imported: {{error}}")
 {fallback}
 '''
 
 
-@functools.cache
 def source_files(owner: Any) -> dict[str, str]:
-    """By their names, for the class of a config or of a processor."""
-    package, names = importlib.import_module("hf_longconv"), sorted(set(owner.auto_classes.values()))
-    # A processor is saved apart from its model, and needs Pillow, which a model does not.
-    is_processor = "AutoImageProcessor" in owner.auto_classes
-    main = "longconv_images" if is_processor else "longconv_models"
+    """The text of each file, by its name, for a config or a processor."""
+    return _source_files(owner.__class__, json.dumps({name: getattr(owner, name) for name in owner.fixed_in_code}))
 
-    def file_of(module: str) -> str:
-        if module.startswith("flashbutterfly."):
-            return "longconv_operators"
-        return "longconv_layers" if module.startswith("hf_longconv.layers.") else main
 
-    files = bundle([getattr(package, name) for name in names], file_of, _HEADINGS)
-    files[owner.entry_module] = _ENTRY.format(
-        fallback=import_line(f".{main}", names, indent="    "),
+@functools.lru_cache(64)
+def _source_files(kind: Any, fixed: str) -> dict[str, str]:
+    names = list(dict.fromkeys(kind.auto_classes.values()))
+    entry = _ENTRY.format(
+        package=import_line("hf_longconv", names, indent="    "),
+        fallback=import_line(f".{kind.code_module}", names, indent="    "),
         oldest=OLDEST_TRANSFORMERS,
-        oldest_parts=[*map(int, OLDEST_TRANSFORMERS.split("."))],
+        oldest_parts=OLDEST_TRANSFORMERS.replace(".", ", "),
     )
-    return {f"{name}.py": text for name, text in files.items()}
+    code = bundle([CLASSES[name] for name in names], json.loads(fixed), _HEADING)
+    return {f"{kind.entry_module}.py": entry, f"{kind.code_module}.py": code}
 
 
 def is_ours(cls: type) -> bool:
     """False for users' subclasses, which keep Transformers' usual handling."""
     return cls.__module__.startswith("hf_longconv.")
+
+
+class Listed:
+    """A base for the classes that a checkpoint's code may have to define."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_ours(cls):
+            CLASSES[cls.__name__] = cls

@@ -5,14 +5,13 @@ from typing import Any
 import torch
 import transformers
 
-import hf_longconv
-from hf_longconv.models.pretrained import load_whole, saved_fields
+from hf_longconv.models.pretrained import load_whole, public_class, saved_fields
 
 
 def load_model(source: str, use_cpu: bool = True) -> Any:
-    """A user's own head is left out."""
+    """Loads the model in a folder or on the Hub, and moves it to a GPU if it may. A user's own head is left out."""
     name = next(iter(saved_fields(source).get("architectures") or ()), "")
-    known = getattr(hf_longconv, name) if name in hf_longconv.__all__ else getattr(transformers, name, None)
+    known = public_class(name)
     transformers.logging.disable_progress_bar()
     model = (
         load_whole(known, source) if known else transformers.AutoModel.from_pretrained(source, trust_remote_code=False)

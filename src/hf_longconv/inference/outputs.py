@@ -5,15 +5,17 @@ import itertools
 import json
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy
 from numpy.lib import format as npy
-from torch import Tensor
 
 from hf_longconv.common.csv_output import write_csv
 from hf_longconv.common.whole_files import naming_failure, refuse_to_replace, replacing, scratch_folder
+
+Record = dict[str, Any]  # one row of a table
 
 
 @contextlib.contextmanager
@@ -33,18 +35,34 @@ def writing(output: Path | None, inputs: Iterable[Path]) -> Iterator[Path]:
         yield partial
 
 
+def with_columns(record: Record, new: Record) -> Record:
+    """The input's columns, and then the results'."""
+    for name in new.keys() & record.keys():
+        raise ValueError(f"the file has a column named {name!r} already; rename it")
+    return record | new
+
+
+def short(number: float) -> float:
+    """Rounds to the digits that float32 has."""
+    return float(str(numpy.float32(number)))
+
+
+def check_suffix(output: Path | None, suffixes: Sequence[str]) -> None:
+    """Raises unless `output` is named for one of these formats."""
+    if output is not None and output.suffix.lower() not in suffixes:
+        raise ValueError(f"--output must end in {' or '.join(suffixes)}, got {output}")
+
+
 def write_table(records: Iterable[dict[str, Any]], path: Path, output: Path | None) -> None:
     """In the format that `output` is named for."""
     suffix = ".csv" if output is None else output.suffix.lower()
-    if suffix not in (".csv", ".tsv", ".jsonl"):
-        raise ValueError(f"--output must end in .csv, .tsv or .jsonl, got {output}")
     if suffix != ".jsonl":
         return write_csv(_not_empty(records), path, "\t" if suffix == ".tsv" else ",")
     with path.open("w", encoding="utf-8") as file:
         file.writelines(json.dumps(record, ensure_ascii=False, default=str) + "\n" for record in _not_empty(records))
 
 
-def write_array(vectors: Iterable[Tensor], path: Path) -> tuple[int, int]:
+def write_array(vectors: Iterable[Any], path: Path) -> tuple[int, int]:
     """numpy leaves room in the header for the number of rows to grow."""
     shape = 0, 0
     with path.open("wb") as file:

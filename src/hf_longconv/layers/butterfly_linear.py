@@ -35,7 +35,6 @@ class ButterflyLinear(nn.Module):
         y = y + bias if is_transformed() else y.add_(bias)  # fresh memory of this size costs as much as the sum
         return y.view(*x.shape[:-1], self.out_features)
 
-    # Not in a checkpoint's code.
     @torch.no_grad()
     def project(self, weight: Tensor) -> None:
         """Becomes the nearest such matrix to an `(out, in)` one, by an SVD of each square (Dao et al. 2022)."""

@@ -28,16 +28,19 @@ class Convolution(nn.Module):
     """One convolution for each channel of a `(batch, length, channels)` signal."""
 
     skip: nn.Parameter | None
+    # Not in a checkpoint's code.
     fuses_gates = True
 
     def __init__(self, settings: ConvSettings, taps: int) -> None:
         super().__init__()
         self.settings, self.taps = settings, taps
 
+    # Not in a checkpoint's code.
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
         """Each parameter and buffer, with a fresh value for it."""
         raise NotImplementedError
 
+    # Not in a checkpoint's code.
     def _regularized(self, length: int) -> list[Tensor]:
         """The kernel of the past and any of the future, with at least the taps that reach so many tokens."""
         raise NotImplementedError
@@ -45,6 +48,7 @@ class Convolution(nn.Module):
     def _first_taps(self, count: int) -> Tensor:
         return self._regularized(count)[0][:, :count]
 
+    # Not in a checkpoint's code.
     @torch.no_grad()
     def reset_parameters(self) -> None:
         for tensor, value in self.initial_values():
@@ -60,46 +64,33 @@ class Convolution(nn.Module):
         out_gate: Tensor | None = None,
     ) -> Tensor:
         """`state` remembers the inputs of earlier calls, and is updated."""
+        # Not in a checkpoint's code.
         if layout is None and (state is None or state.is_empty()) and self.fuses_gates:
             if state is not None:
                 state.start(u if in_gate is None else u * in_gate, self.taps)
             return self._fused(u, in_gate, out_gate)
-        x = u if in_gate is None else u * in_gate
-        if state is not None:
-            kernel = Kernel(self.taps, self._first_taps, self._kernel_version(), self._backend)
-            y = state.advance(x, None if layout is None else layout.real, kernel)
-            y = y if self.skip is None else torch.addcmul(y, self.skip, x)
-        else:
-            kernels = self._regularized(u.shape[1])
-            conv = functools.partial(self._convolve, kernels)
-            y = conv(x) if layout is None else layout.convolve(conv, x, bidirectional=len(kernels) > 1)
-        if layout is not None and layout.real is not None:  # the two paths above would leave different values there
-            y = y.masked_fill(~layout.real[..., None], 0)
+        x, real = u if in_gate is None else u * in_gate, None if layout is None else layout.real
+        y = self.whole(x, layout) if state is None else continue_convolution(self, state, x, real)
+        if real is not None:  # the two paths above would leave different values there
+            y = y.masked_fill(~real[..., None], 0)
         return (y if out_gate is None else y * out_gate).to(u.dtype)
+
+    def whole(self, x: Tensor, layout: Layout | None) -> Tensor:
+        """Convolves whole rows, with no gates and no cache."""
+        kernels = self._regularized(x.shape[1])
+        conv = functools.partial(self._convolve, kernels)
+        return conv(x) if layout is None else layout.convolve(conv, x, bidirectional=len(kernels) > 1)
 
     @property
     def _backend(self) -> str:
         return self.settings.conv_backend
 
-    def _fused(self, u: Tensor, in_gate: Tensor | None, out_gate: Tensor | None) -> Tensor:
-        return self._operator(self._regularized(u.shape[1]), self.skip, u, in_gate, out_gate)
-
     def _convolve(self, kernels: list[Tensor], u: Tensor) -> Tensor:
-        return self._operator(kernels, self.skip, u, None, None)
+        return convolve_channels(kernels, self.skip, u, self._backend)
 
-    def _operator(
-        self, kernels: list[Tensor], skip: Tensor | None, u: Tensor, in_gate: Tensor | None, out_gate: Tensor | None
-    ) -> Tensor:
-        past, *future = kernels
-        return long_conv(
-            u.mT,
-            past,
-            skip,
-            k_future=future[0] if future else None,
-            in_gate=None if in_gate is None else in_gate.mT,
-            out_gate=None if out_gate is None else out_gate.mT,
-            backend=self._backend,
-        ).mT
+    def _fused(self, u: Tensor, in_gate: Tensor | None, out_gate: Tensor | None) -> Tensor:
+        kernels = self._regularized(u.shape[1])
+        return convolve_channels(kernels, self.skip, u, self._backend, in_gate=in_gate, out_gate=out_gate)
 
     def _kernel_version(self) -> Hashable | None:
         settings = self.settings
@@ -108,3 +99,17 @@ class Convolution(nn.Module):
             return None
         writes = sum(own._version for own in self._parameters.values() if own is not None and not own.is_inference())
         return writes, settings.squash, settings.smooth_width, settings.smooth_domain
+
+
+def convolve_channels(
+    kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **gates: Tensor | None
+) -> Tensor:
+    """Calls the operator on `(batch, length, channels)`, with the kernel of the past and any of the future."""
+    transposed = {name: gate.mT for name, gate in gates.items() if gate is not None}
+    return long_conv(u.mT, kernels[0], skip, k_future=[*kernels, None][1], backend=backend, **transposed).mT
+
+
+def continue_convolution(conv: Convolution, state: ConvState, x: Tensor, real: Tensor | None) -> Tensor:
+    """The outputs at the new inputs `x`, which `state` adds to its earlier ones."""
+    y = state.advance(x, real, Kernel(conv.taps, conv._first_taps, conv._kernel_version(), conv._backend))
+    return y if conv.skip is None else torch.addcmul(y, conv.skip, x)

@@ -26,19 +26,24 @@ class Documents:
 
     def __init__(self, numbers: Tensor) -> None:
         self._numbers = numbers
-        has_fixed_shapes = torch.compiler.is_compiling() or is_transformed()
-        self._batches = None if has_fixed_shapes else _batches_of_like_length(numbers)
+        # Not in a checkpoint's code.
+        self._batches = None if torch.compiler.is_compiling() or is_transformed() else _batches_of_like_length(numbers)
 
     def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
-        if self._batches is None:
-            return self._convolve_by_halves(conv, x, bidirectional)
+        """Gives each document what `conv` gives it alone."""
+        # Not in a checkpoint's code.
+        if self._batches is not None:
+            return self._convolve_in_batches(conv, x, self._batches)
+        return self._convolve_by_halves(conv, x, bidirectional)
+
+    def _convolve_in_batches(self, conv: Callable[[Tensor], Tensor], x: Tensor, batches: list[Tensor]) -> Tensor:
         tokens = functional.pad(x.flatten(0, 1), (0, 0, 0, 1))  # the extra token is the padding of every batch
-        results = torch.cat([conv(tokens[batch]).flatten(0, 1) for batch in self._batches])
-        places = torch.cat([batch.flatten() for batch in self._batches])
+        results = torch.cat([conv(tokens[batch]).flatten(0, 1) for batch in batches])
+        places = torch.cat([batch.flatten() for batch in batches])
         return results.new_zeros(tokens.shape).index_copy(0, places, results)[:-1].view(x.shape)
 
     def _convolve_by_halves(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
-        """For compiled graphs, whose shapes cannot depend on the data. It takes log(length) convolutions.
+        """Takes log(length) convolutions, whose shapes do not depend on the data, as a compiled graph needs.
 
         Any two tokens lie in opposite halves of just one aligned block, and one document at most spans its middle.
         """

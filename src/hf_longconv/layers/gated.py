@@ -1,8 +1,9 @@
 """The mixer of LFM2 (Liquid AI 2025), with a long convolution in place of its three taps."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
-from hf_longconv.layers.convolution import ConvSettings
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
@@ -14,10 +15,11 @@ class Gated(GatedMixer):
 
     convolutions = 1
 
-    def __init__(self, width: int, settings: ConvSettings) -> None:
+    def __init__(self, config: Any) -> None:
         super().__init__()
+        width = config.hidden_size
         self.in_proj = nn.Linear(width, 3 * width)
-        self.conv = LongConv(width, settings)
+        self.conv = LongConv(width, config)
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:

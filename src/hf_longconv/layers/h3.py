@@ -1,8 +1,9 @@
 """The H3 mixer (Fu, Dao et al. 2023), with long convolutions in place of its two state-space models."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
-from hf_longconv.layers.convolution import ConvSettings
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
@@ -15,13 +16,14 @@ class H3(GatedMixer):
 
     convolutions = 2
 
-    def __init__(self, width: int, settings: ConvSettings) -> None:
+    def __init__(self, config: Any) -> None:
         super().__init__()
+        width = config.hidden_size
         self.q_proj = nn.Linear(width, width)
         self.k_proj = nn.Linear(width, width)
         self.v_proj = nn.Linear(width, width)
-        self.key_conv = LongConv(width, settings)
-        self.value_conv = LongConv(width, settings)
+        self.key_conv = LongConv(width, config)
+        self.value_conv = LongConv(width, config)
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:

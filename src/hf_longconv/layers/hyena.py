@@ -1,10 +1,12 @@
 """The Hyena mixer of order 2 (Poli et al. 2023)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from hf_longconv.layers.convolution import Convolution, ConvSettings
-from hf_longconv.layers.implicit_conv import FilterSettings, ImplicitConv
+from hf_longconv.layers.implicit_conv import ImplicitConv
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
@@ -21,6 +23,7 @@ class ShortConv(Convolution):
         super().__init__(settings, SHORT_TAPS)
         self.weight = nn.Parameter(torch.empty(channels, 1, SHORT_TAPS))
         self.bias, self.skip = nn.Parameter(torch.empty(channels)), None
+        # Not in a checkpoint's code.
         if not self.weight.is_meta:
             self.reset_parameters()
 
@@ -30,6 +33,7 @@ class ShortConv(Convolution):
     def forward(self, u: Tensor, layout: Layout | None = None, state: ConvState | None = None) -> Tensor:  # type: ignore[override]
         return super().forward(u, layout, state) + self.bias.to(u.dtype)
 
+    # Not in a checkpoint's code.
     @property
     def _backend(self) -> str:
         """The C++ core and Triton sum a few taps directly too, but `torch` would transform them."""
@@ -44,14 +48,18 @@ class ShortConv(Convolution):
 class Hyena(GatedMixer):
     """`out(q * long_conv(g * v))`, where `q, g, v = short_conv(in(x))`"""
 
+    # Not in a checkpoint's code.
+    fixed_fields = {"kernels_per_feature": 1, "prenorm": True, "kernel_init": "geometric", "butterfly_block_size": None}
     convolutions = 2
+    # Not in a checkpoint's code.
     lookback = SHORT_TAPS - 1
 
-    def __init__(self, width: int, settings: FilterSettings) -> None:
+    def __init__(self, config: Any) -> None:
         super().__init__()
+        width = config.hidden_size
         self.in_proj = nn.Linear(width, 3 * width)
-        self.short_conv = ShortConv(3 * width, settings)
-        self.long_conv = ImplicitConv(width, settings)
+        self.short_conv = ShortConv(3 * width, config)
+        self.long_conv = ImplicitConv(width, config)
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from hf_longconv.layers.convolution import Convolution, ConvSettings
+from hf_longconv.layers.convolution import Convolution, ConvSettings, convolve_channels
 from hf_longconv.layers.pieces import in_pieces, may_cut
 from hf_longconv.layers.regularization import regularize
 
@@ -34,6 +34,7 @@ class ImplicitConv(Convolution):
     own. Shapes are those of HyenaDNA's checkpoints, which so load by a change of names.
     """
 
+    # Not in a checkpoint's code.
     settings: FilterSettings
     skip: nn.Parameter
 
@@ -51,6 +52,7 @@ class ImplicitConv(Convolution):
         shapes = (1, self.taps, POSITION_FEATURES), (1, self.taps, 1), (1, 1, channels)
         for name, shape in zip(TABLES, shapes, strict=True):
             self.register_buffer(name, torch.empty(shape) if settings.stored_filter_tables else None)
+        # Not in a checkpoint's code.
         if not self.skip.is_meta:
             self.reset_parameters()
 
@@ -75,9 +77,8 @@ class ImplicitConv(Convolution):
         """Before regularisation. They are computed in at least float32."""
         taps = self.taps if taps is None else taps
         with torch.autocast(self.frequency.device.type, enabled=False):
-            both = in_pieces(
-                functools.partial(self._taps_between, channels=channels), taps, self.frequency.device, axis=2
-            )
+            between = functools.partial(self._taps_between, channels=channels)
+            both = in_pieces(between, taps, self.frequency.device, axis=2) if may_cut() else between(0, taps)
         return list(both.unbind())
 
     def extra_repr(self) -> str:
@@ -92,8 +93,10 @@ class ImplicitConv(Convolution):
             return super()._fused(u, in_gate, out_gate)
         y = u.new_empty(u.shape)
         for own in (slice(first, first + group) for first in range(0, u.shape[2], group)):
-            gates = (None if gate is None else gate[..., own] for gate in (in_gate, out_gate))
-            y[..., own] = self._operator(self._regularized(u.shape[1], own), self.skip[own], u[..., own], *gates)
+            gates = {name: x[..., own] for name, x in (("in_gate", in_gate), ("out_gate", out_gate)) if x is not None}
+            y[..., own] = convolve_channels(
+                self._regularized(u.shape[1], own), self.skip[own], u[..., own], self._backend, **gates
+            )
         return y
 
     def _regularized(self, length: int, channels: slice = _ALL) -> list[Tensor]:

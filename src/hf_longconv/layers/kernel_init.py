@@ -45,6 +45,7 @@ def state_space_kernel(channels: int, taps: int) -> Tensor:
     return 2 * torch.exp(-0.5 * time) * kernel
 
 
+# A checkpoint's code has only the entry of its `kernel_init`.
 KERNEL_INITS: dict[str, Callable[[int, int], Tensor]] = {
     "random": random_kernel,
     "geometric": geometric_kernel,

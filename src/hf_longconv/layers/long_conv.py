@@ -24,10 +24,13 @@ class LongConv(Convolution):
         past, *future = (nn.Parameter(torch.empty(shape)) for shape in self._kernel_shapes(channels))
         self.kernel, self.future_kernel = past, future[0] if future else None
         self.skip = nn.Parameter(torch.empty(channels))
-        # Offsets from the DFT's matrix, as real and imaginary parts.
-        radix = settings.butterfly_block_size
-        self.butterfly = nn.Parameter(torch.empty(channels, radix, radix, 2)) if radix else None
-        self.fuses_gates = not radix
+        self.butterfly = None
+        if settings.butterfly_block_size:  # offsets from the DFT's matrix, as real and imaginary parts
+            radix = settings.butterfly_block_size
+            self.butterfly = nn.Parameter(torch.empty(channels, radix, radix, 2))
+        # Not in a checkpoint's code.
+        self.fuses_gates = self.butterfly is None
+        # Not in a checkpoint's code.
         if not self.kernel.is_meta:
             self.reset_parameters()
 
@@ -36,8 +39,9 @@ class LongConv(Convolution):
 
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
         values: list[tuple[Tensor, Tensor]] = [(kernel, self._fresh_kernel(kernel.shape)) for kernel in self.kernels()]
+        # Not in a checkpoint's code.
         self._warn_if_dead(values[0][1])
-        if self.butterfly is not None:
+        if self.settings.butterfly_block_size and self.butterfly is not None:
             values.append((self.butterfly, torch.zeros(self.butterfly.shape)))
         skip = torch.zeros if self.settings.kernel_init == "local" else torch.randn  # or it would drown the neighbours
         return [*values, (self.skip, skip(self.skip.shape))]
@@ -59,7 +63,7 @@ class LongConv(Convolution):
         return regularize(self.kernel, self.settings, self.training, count)
 
     def _convolve(self, kernels: list[Tensor], u: Tensor) -> Tensor:
-        if self.butterfly is None:
+        if not self.settings.butterfly_block_size or self.butterfly is None:
             return super()._convolve(kernels, u)
         return learned_conv(u.mT, kernels[0], self.skip, self.butterfly, *kernels[1:], backend=self._backend).mT
 

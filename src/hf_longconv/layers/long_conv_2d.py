@@ -23,6 +23,7 @@ class LongConv2d(LongConv):
     It is one long convolution of the rows laid end to end, with enough zeros between them that no tap wraps around.
     """
 
+    # Not in a checkpoint's code.
     settings: ImageConvSettings
 
     def forward(self, u: Tensor, layout: Layout | None = None, state: None = None) -> Tensor:  # type: ignore[override]

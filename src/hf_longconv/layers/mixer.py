@@ -1,7 +1,7 @@
 """What a block asks of its mixer, and the form that lets a mixer run on a long input in pieces."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor, nn
 
@@ -10,6 +10,30 @@ from hf_longconv.layers.pieces import several_in_pieces
 from hf_longconv.layers.streaming import ConvState
 
 States = Sequence[ConvState] | None  # one for each of a mixer's convolutions, or None with no cache
+NO_FILTER: dict[str, Any] = {"filter_size": 64, "filter_frequency": 10, "stored_filter_tables": False}
+
+
+class Mixer(nn.Module):
+    """The part of a block that mixes along the sequence. A new one subclasses this, and gets a line in `MIXERS`.
+
+    It is built as `Mixer(config)`, and ends in the linear layer `out_proj`. It mixes positions only through
+    `Convolution` modules, to each of which it passes the `layout` and one of the `states`, by way of `convolve`.
+    Padding, packed documents and the cache then work.
+    """
+
+    has_mlp: ClassVar[bool] = True  # whether its block is GPT-2's, or else S4's
+    # Not in a checkpoint's code.
+    fixed_fields: ClassVar[dict[str, Any]] = {
+        "kernels_per_feature": 1,
+        "prenorm": True,
+    } | NO_FILTER  # it has no other way
+    convolutions: int  # how many states it needs
+    out_proj: nn.Linear
+
+    # Not in a checkpoint's code.
+    def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
+        """Maps `(batch, length, hidden_size)` to the same shape."""
+        raise NotImplementedError
 
 
 class Projections(NamedTuple):
@@ -20,17 +44,18 @@ class Projections(NamedTuple):
     later_gates: Sequence[Tensor]
 
 
-class GatedMixer(nn.Module):
+class GatedMixer(Mixer):
     """A mixer in three stages: `out_proj(mix(project(x)))`. Only `mix` needs the whole length at once."""
 
-    convolutions: int  # how many states it needs
+    # Not in a checkpoint's code.
     lookback = 0  # how many earlier positions `project` reads
-    out_proj: nn.Linear
 
+    # Not in a checkpoint's code.
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
         """The work before the long convolutions."""
         raise NotImplementedError
 
+    # Not in a checkpoint's code.
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:
         """The long convolutions, with their gates."""
         raise NotImplementedError

@@ -21,6 +21,7 @@ class Regularization(Protocol):
 
 def regularize(kernel: Tensor, settings: Regularization, training: bool = False, taps: int | None = None) -> Tensor:
     """The regularised kernel, or its first `taps`."""
+    # Not in a checkpoint's code.
     if taps is not None:
         # Dropout draws the same numbers only on the same shape.
         needs_all = (training and settings.kernel_dropout) or (
@@ -30,7 +31,7 @@ def regularize(kernel: Tensor, settings: Regularization, training: bool = False,
         return regularize(needed, settings, training)[:, :taps]
     kernel = drop_taps(kernel, settings.kernel_dropout) if training else kernel
     if settings.smooth_width:
-        smooth = {"time": smooth_in_time, "frequency": smooth_in_frequency}[settings.smooth_domain]
+        smooth = smooth_in_time if settings.smooth_domain == "time" else smooth_in_frequency
         kernel = (smooth if kernel.ndim == 2 else _on_both_axes(smooth))(kernel, settings.smooth_width)
     return functional.softshrink(kernel, settings.squash) if settings.squash else kernel
 

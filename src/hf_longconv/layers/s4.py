@@ -1,38 +1,32 @@
 """The mixer of S4 (Gu et al. 2022), with long convolutions in place of its state-space model."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hf_longconv.layers.convolution import ConvSettings
+from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
-from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.layers.mixer import NO_FILTER, Mixer, States
 from hf_longconv.layers.per_sample import convolve
-from hf_longconv.layers.streaming import ConvState
 
 
-class S4(nn.Module):
+class S4(Mixer):
     """`GLU(out(dropout(GELU(the results of several convolutions, side by side))))`"""
 
-    def __init__(
-        self,
-        width: int,
-        convolutions: int,
-        settings: ConvSettings,
-        dropout: nn.Module,
-        conv_class: type[LongConv] = LongConv,
-    ) -> None:
-        super().__init__()
-        self.convolutions = convolutions
-        self.convs = nn.ModuleList(conv_class(width, settings) for _ in range(convolutions))
-        self.dropout = dropout
-        self.out_proj = nn.Linear(convolutions * width, 2 * width)
+    has_mlp = False
+    # Not in a checkpoint's code.
+    fixed_fields = {"attention_layers": [], "mlp_type": "gelu"} | NO_FILTER
 
-    def forward(
-        self, hidden_states: Tensor, layout: Layout | None = None, states: Sequence[ConvState] | None = None
-    ) -> Tensor:
+    def __init__(self, config: Any) -> None:
+        super().__init__()
+        self.convolutions, width = config.kernels_per_feature, config.hidden_size
+        self.convs = nn.ModuleList(config.conv_class(width, config) for _ in range(self.convolutions))
+        self.dropout = SequenceDropout(config.hidden_dropout, config.tie_dropout)
+        self.out_proj = nn.Linear(self.convolutions * width, 2 * width)
+
+    def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
         results = [
             convolve(conv, hidden_states, layout, states[index] if states else None)
             for index, conv in enumerate(self.convs)

@@ -1,30 +1,58 @@
-"""Makes the models known to Transformers' Auto classes."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Imports every model, and makes it known to Transformers' Auto classes and pipelines."""
 
 import transformers
 from transformers.pipelines import PIPELINE_REGISTRY
 
+from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
+from hf_longconv.models.butterfly_gpt2.modeling import (
+    ButterflyGPT2ForSequenceClassification,
+    ButterflyGPT2LMHeadModel,
+    ButterflyGPT2Model,
+)
+from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
+from hf_longconv.models.fmri.modeling import (
+    LongConvFMRIForClassification,
+    LongConvFMRIForPreTraining,
+    LongConvFMRIModel,
+)
+from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
+from hf_longconv.models.forecasting.modeling import LongConvForForecasting
+from hf_longconv.models.hyenadna.auto import register_hyenadna
+from hf_longconv.models.image.configuration import LongConvImageConfig
+from hf_longconv.models.image.modeling import LongConvForImageClassification
+from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor
+from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
+from hf_longconv.models.longconv.classification import LongConvForSequenceClassification, LongConvForTokenClassification
+from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.longconv.masked_lm import LongConvForMaskedLM
+from hf_longconv.models.longconv.modeling import LongConvModel
+
+_IMAGE_PROCESSORS = {LongConvConfig: PixelSequenceImageProcessor, LongConvImageConfig: LongConvImageProcessor}
 _PIPELINES = {
     "image-classification": "FaithfulImageClassificationPipeline",
     "text-generation": "ContinuingTextGenerationPipeline",
 }
 
 
-def register(config_class: Any, classes: Mapping[str, Any], image_processor: type | None = None) -> None:
-    """`classes` holds the models that the config names."""
-    transformers.AutoConfig.register(config_class.model_type, config_class)
-    for auto_class, name in config_class.auto_classes.items():
-        if auto_class != "AutoConfig":
-            getattr(transformers, auto_class).register(config_class, classes[name])
-    if image_processor is not None:
-        transformers.AutoImageProcessor.register(config_class, image_processor_classes={"pil": image_processor})
-
-
-def register_pipelines() -> None:
-    """Registers ours by name, so that they are imported only when they are used. Another library's choice stays."""
-    for name, ours in _PIPELINES.items():
+def _register() -> None:
+    for config in (
+        ButterflyGPT2Config,
+        LongConvConfig,
+        LongConvImageConfig,
+        LongConvForecastConfig,
+        LongConvFMRIConfig,
+    ):
+        transformers.AutoConfig.register(config.model_type, config)
+        for auto_class, name in config.auto_classes.items():
+            if auto_class != "AutoConfig":
+                getattr(transformers, auto_class).register(config, globals()[name])
+    for config, processor in _IMAGE_PROCESSORS.items():
+        transformers.AutoImageProcessor.register(config, image_processor_classes={"pil": processor})
+    for name, ours in _PIPELINES.items():  # by name, so that they are imported only when they are used
         task = PIPELINE_REGISTRY.supported_tasks[name]
-        if str(task["impl"]).startswith("transformers."):
+        if str(task["impl"]).startswith("transformers."):  # another library's choice stays
             task["impl"] = f"hf_longconv.models.pipelines.{ours}"
+    register_hyenadna()
+
+
+_register()

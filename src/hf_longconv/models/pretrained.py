@@ -8,12 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import transformers
 from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
 
+from hf_longconv.models import auto
 from hf_longconv.models.longconv.configuration import LongConvConfig
 
 _OLD_MASKS = ("attn.bias", "attn.masked_bias")  # constants that GPT-2 once saved
+
+
+def public_class(name: str) -> Any:
+    """The model or config of this name, ours or Transformers'. None if there is none."""
+    return getattr(auto, name, None) or getattr(transformers, name, None)
 
 
 @contextlib.contextmanager

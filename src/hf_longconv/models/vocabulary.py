@@ -13,11 +13,15 @@ def suppress_padding_rows(model: Any, tokens: int) -> None:
     padding = _padding_rows(model)
     users = [token for token in model.generation_config.suppress_tokens or () if token not in padding]
     model.generation_config.suppress_tokens = [*users, *range(tokens, model.config.vocab_size)] or None
+    if padding or tokens < model.config.vocab_size:
+        model.generation_config.token_count = tokens
 
 
 def _padding_rows(model: Any) -> range:
-    """The suppressed ids at the end of the vocabulary, as far back as the last special token."""
+    """The rows past the last token. An older checkpoint has no count, and only suppresses them."""
     config = model.generation_config
+    if hasattr(config, "token_count"):
+        return range(config.token_count, model.config.vocab_size)
     ends = config.eos_token_id if isinstance(config.eos_token_id, list) else [config.eos_token_id]
     suppressed = set(config.suppress_tokens or ()) - {config.pad_token_id, config.bos_token_id, *ends}
     first = model.config.vocab_size
@@ -36,12 +40,18 @@ class PaddedVocabulary:
         padding, suppressed = _padding_rows(self), self.generation_config.suppress_tokens
         embeddings = super().resize_token_embeddings(new_num_tokens, *args, **kwargs)  # type: ignore[misc]
         if padding:
-            self.generation_config.suppress_tokens = [token for token in suppressed if token not in padding]
+            self.generation_config.suppress_tokens = [token for token in suppressed or () if token not in padding]
             suppress_padding_rows(self, new_num_tokens or padding.start)
         return embeddings
 
-    def release_trained_rows(self, labels: Tensor) -> None:
-        """A row that is being taught is a token. Scripts skip the resizing if added tokens fit in the padding."""
+    def release_trained_rows(self, ids: Tensor) -> None:
+        """Counts a row that is being trained as a token: scripts skip the resizing if added tokens fit the padding."""
         padding = _padding_rows(self) if torch.is_grad_enabled() and not is_recorded() else None
-        if padding and (highest := int(labels.max())) in padding:
+        if padding and (highest := int(ids.max())) in padding:
             suppress_padding_rows(self, highest + 1)
+
+    def on_adapters(self, adapters: dict[str, Any]) -> None:
+        """An adapter with a head of its own may have added tokens, and saves no generation config to say so."""
+        super().on_adapters(adapters)  # type: ignore[misc]
+        if type(self.lm_head) is not torch.nn.Linear and _padding_rows(self):  # type: ignore[attr-defined]
+            suppress_padding_rows(self, self.config.vocab_size)

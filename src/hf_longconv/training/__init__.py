@@ -1,1 +1,5 @@
-"""The loop and the tasks of `hf-longconv train`. Users' copies of the scripts in `examples/` import these modules."""
+"""The training loop, with its command line, checkpoints and resuming. It works for any task."""
+
+from pathlib import Path
+
+__path__.append(str(Path(__file__).parents[1] / "compat" / "training"))  # the names of modules that have moved

@@ -33,6 +33,7 @@ class Progress:
     stream_position: Any = None
     loss_scaler: dict[str, Any] | None = None  # float16's
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    recipe: dict[str, Any] | None = None  # its `name` and `fields`, if it was the package's and not the user's
     format_version: int = FORMAT_VERSION
 
 

@@ -4,21 +4,23 @@ import argparse
 import contextlib
 import dataclasses
 import difflib
-import os
+import re
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from transformers import HfArgumentParser
-
 from hf_longconv.common.errors import explain
-from hf_longconv.common.options import allow_unset, whole_number
-from hf_longconv.training.model_flags import add_model_flags
+from hf_longconv.common.flags import Flag, add_flags, flags_of
+from hf_longconv.common.options import check_limits
+from hf_longconv.training.model_flags import declared_field_names, model_flags
 from hf_longconv.training.recipes import read_recipe
-from hf_longconv.training.sizes import check_limits
 
+_USAGE = "%(prog)s [--recipe RECIPE] [--field value]... --output_dir DIR"
+_FLAG = re.compile(r"^--([\w-]+)")
+_RECIPE_HELP = "a YAML file of these same fields, or the name of one of ours; with none, `train` chooses from the data"
+_RECIPE_FLAG = Flag("recipe", Path, None, "data", {"help": _RECIPE_HELP})
 _HUB_DATA = {"dataset_name", "dataset_config_name"}
 _LOCAL_DATA = {"data_dir", "train_file", "validation_file", "test_file"}
 _STEP_SIZES = {"global_batch_size", "gradient_accumulation_steps"}
@@ -36,65 +38,86 @@ def plain_errors() -> Iterator[None]:
         raise SystemExit(130) from None
 
 
+class CommandLine:
+    """The flags of a training run, which override those of a recipe.
+
+    Args:
+        option_types: Dataclasses whose fields are the flags, besides those of the model's config.
+        task: The folder of built-in recipes that `--recipe` may name.
+        first: The flags that the help shows first.
+        hidden: Flags that are accepted, and left out of the help.
+    """
+
+    def __init__(
+        self,
+        option_types: Sequence[Any],
+        argv: Sequence[str] | None,
+        task: str | None = None,
+        first: Sequence[str] = (),
+        hidden: Sequence[str] = (),
+        **parser_options: Any,
+    ) -> None:
+        self._option_types, self._first, self._hidden, self._parser_options = (
+            option_types,
+            first,
+            hidden,
+            parser_options,
+        )
+        words = sys.argv[1:] if argv is None else argv
+        self._argv = [_FLAG.sub(lambda flag: f"--{flag[1].replace('-', '_')}", word) for word in words]
+        self.wants_help = not {"-h", "--help"}.isdisjoint(self._argv)
+        self.given = [flag[1] for flag in map(_FLAG.match, self._argv) if flag and flag[1] != "help"]
+        early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+        early.add_argument("--recipe", type=Path)
+        self.recipe_path = early.parse_known_args(self._argv)[0].recipe
+        self.recipe = {} if self.recipe_path is None else read_recipe(self.recipe_path, task)
+
+    def read(self, config_classes: Sequence[Any] | None, recipe: dict[str, Any] | None = None) -> tuple[Any, ...]:
+        """Returns an instance of each option type, and then a dict of the config's fields that were set.
+
+        With no `config_classes`, only the names of those fields are checked, which needs no heavy import.
+        """
+        recipe, of_model = (
+            self.recipe if recipe is None else recipe,
+            model_flags(config_classes) if config_classes else [],
+        )
+        flags = [flag for kind in self._option_types for flag in flags_of(kind, getattr(kind, "title", "data"))]
+        known = {flag.name for flag in (*flags, *of_model)} | (set() if config_classes else declared_field_names())
+        _refuse_unknown(self.given, {"recipe", *known}, "the command line")
+        _refuse_unknown(recipe, known, str(self.recipe_path or "the recipe"))
+        parser = argparse.ArgumentParser(usage=_USAGE, allow_abbrev=False, **self._parser_options)
+        fixed = [
+            x.name
+            for x in of_model
+            if all(x.name in getattr(kind, "fixed_fields", ()) for kind in config_classes or ())
+        ]
+        add_flags(parser, [_RECIPE_FLAG, *flags, *of_model], self._first, {*self._hidden, *fixed})
+        words = [*_as_flags(_overridden(recipe, self.given)), *self._argv]
+        values = vars(parser.parse_args(words) if config_classes else parser.parse_known_args(words)[0])
+        rows = values["global_batch_size"] if config_classes and "global_batch_size" in recipe else None
+        if rows and "per_device_train_batch_size" in self.given and values["per_device_train_batch_size"] > rows:
+            name = self.recipe_path or "the recipe"
+            warnings.warn(f"{name} has {rows} rows a step; for more, raise --global_batch_size too", stacklevel=2)
+        fields = {flag.name: values[flag.name] for flag in of_model if flag.name in values}
+        check_limits(fields)
+        options = (kind(**{x.name: values[x.name] for x in dataclasses.fields(kind)}) for kind in self._option_types)
+        return *options, fields
+
+    def not_overridden(self, recipe: dict[str, Any]) -> list[str]:
+        """The part of `recipe` that takes effect, as flags."""
+        return list(
+            _as_flags({name: x for name, x in _overridden(recipe, self.given).items() if name not in self.given})
+        )
+
+
 def parse(
     description: str | None,
     option_types: Sequence[Any],
     config_classes: Sequence[Any],
     argv: Sequence[str] | None = None,
-    *,
-    task: str | None = None,
-    hidden: Sequence[str] = (),
-    default_recipe: Callable[..., dict[str, Any]] | None = None,
 ) -> tuple[Any, ...]:
-    """An instance of each of `option_types`, and then a dict of the configs' fields that were given.
-
-    With no `--recipe`, `default_recipe` makes one from all of those.
-    """
-    name = default_recipe and f"hf-longconv train {task}"
-    usage = "%(prog)s [--recipe RECIPE] [--field value]... --output_dir DIR"
-    parser = HfArgumentParser(option_types, prog=name, usage=usage, description=description, allow_abbrev=False)
-    otherwise = "; by default one that suits the data, in place of the defaults here" if default_recipe else ""
-    parser.add_argument("--recipe", type=Path, help=f"a YAML file of these same fields, or the name of ours{otherwise}")
-    model_fields = add_model_flags(parser, config_classes, hidden)
-    flags = {action.dest: action for action in parser._actions if action.dest != "help"}
-    for action in flags.values():
-        action.type = whole_number if action.type is int else action.type
-    for option_type in option_types:
-        for field in dataclasses.fields(option_type):
-            if field.default is None:
-                allow_unset(flags[field.name])
-
-    argv = list(sys.argv[1:] if argv is None else argv)
-    given = [
-        flag[2:].partition("=")[0].replace("-", "_") for flag in argv if flag.startswith("--") and flag != "--help"
-    ]
-    _refuse_unknown(given, flags, "the command line")
-    early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    early.add_argument("--recipe", type=Path)
-    path = early.parse_known_args(argv)[0].recipe
-    recipe = {} if path is None else read_recipe(path, task)
-    _refuse_unknown(recipe, flags.keys() - {"recipe"}, str(path))
-
-    def read(recipe: dict[str, Any]) -> tuple[Any, ...]:
-        values = vars(parser.parse_args([*_as_flags(_overridden(recipe, given)), *argv]))
-        rows = values["global_batch_size"] if "global_batch_size" in recipe else None
-        if rows and "per_device_train_batch_size" in given and values["per_device_train_batch_size"] > rows:
-            warnings.warn(
-                f"{path or 'the recipe'} has {rows} rows a step; for more, raise --global_batch_size too", stacklevel=3
-            )
-        fields = {name: values[name] for name in model_fields if name in values}
-        check_limits(fields)
-        options = (kind(**{x.name: values[x.name] for x in dataclasses.fields(kind)}) for kind in option_types)
-        return *options, fields
-
-    parsed = read(recipe)
-    if path is not None or default_recipe is None:
-        return parsed
-    recipe = _overridden({name: str(value) for name, value in default_recipe(*parsed).items()}, given)
-    chosen = {name: value for name, value in recipe.items() if name not in given}
-    if chosen and os.environ.get("RANK", "0") == "0":
-        print("Chosen for this data:", *_as_flags(chosen), flush=True)
-    return read(recipe)
+    """Reads a script's command line in one call: see `CommandLine.read`."""
+    return CommandLine(option_types, argv, description=description).read(config_classes)
 
 
 def _overridden(recipe: dict[str, Any], given: Sequence[str]) -> dict[str, Any]:

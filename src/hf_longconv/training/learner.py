@@ -13,10 +13,10 @@ from torch import Tensor
 
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.regularization import regularize
-from hf_longconv.trainer.parameter_groups import parameter_groups
 from hf_longconv.training.batches import Weighted
 from hf_longconv.training.options import Optimization
 from hf_longconv.training.task import Task
+from hf_longconv.transformers_trainer.parameter_groups import parameter_groups
 
 
 class NotFiniteError(ValueError):

@@ -30,9 +30,13 @@ _FEWEST_SCORED = {"tokens": 1000, "rows": 30}
 
 
 class Loop:
-    """Made before the task, whose model it seeds."""
+    """Trains a task's model: steps, evaluation, checkpoints and resuming.
 
-    def __init__(self, optimization: Optimization, options: Housekeeping) -> None:
+    Create it before the task, as it seeds the model's initial weights. `recipe` is stored in the checkpoints.
+    """
+
+    def __init__(self, optimization: Optimization, options: Housekeeping, recipe: dict[str, Any] | None = None) -> None:
+        self._stored_recipe = recipe
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
         self.accelerator = make_accelerator(optimization, options)
         self._on_main_process(lambda: check_can_write(self.folder))
@@ -63,12 +67,13 @@ class Loop:
                 task = task.rebuild(edition=edition)
         checkpoints = Checkpoints(self.folder, accelerator, task)
         results.check_inputs_are_kept(self.folder, task)
-        identity = resuming.identity(task, self._recipe()) | {"edition": edition}
+        identity = resuming.identity(task, self._settings()) | {"edition": edition}
         if stopped is None:
             results.check_nothing_is_replaced(self.folder, task, trains)
         else:
             resuming.check_same_run(checkpoints.path(stopped.step), stopped.settings, identity, task, self.optimization)
         progress = stopped or Progress({})
+        progress.recipe = self._stored_recipe
         progress.settings = identity if trains else {}  # an earlier release may have recorded less
         if len(set(gather_object([progress.step]))) > 1:
             raise ValueError(f"the processes see different checkpoints in {self.folder}; all machines must share it")
@@ -90,7 +95,7 @@ class Loop:
         summary |= {name: next(iter(by_split.values()))[name] for name in task.headlines} | task.facts | scores
         if accelerator.is_main_process:
             if trains:
-                settings = {"steps": progress.step, "best_step": progress.best_step, **self._recipe()}
+                settings = {"steps": progress.step, "best_step": progress.best_step, **self._settings()}
                 run = Run([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
                 results.save_model(self.folder, task, run, progress.history, repo_id)
             results.write_outputs(self.folder, task)
@@ -216,7 +221,7 @@ class Loop:
                 measures.append(feed.task.measure(model.eval(), batch))
         return feed.task.score(split, gather_object(list(itertools.compress(measures, counts))))
 
-    def _recipe(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, Any]:
         return self.optimization.must_match(self.accelerator.num_processes)
 
 

@@ -2,10 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from hf_longconv.common.options import described, listed, require
-from hf_longconv.trainer.parameter_groups import KERNEL_LEARNING_RATE
+from hf_longconv.common.options import described, listed, require, require_positive
 
 _BATCH = ("per_device_train_batch_size", "global_batch_size", "gradient_accumulation_steps")
 _MOST_ROWS = 2**20
@@ -15,6 +14,7 @@ _MOST_ROWS = 2**20
 class Optimization:
     """What decides the weights. A run resumes only if these are the same, apart from its length and its passes."""
 
+    title: ClassVar[str] = "optimisation"
     seed: int = described(0, "of the weights, the order of the data and dropout")
     per_device_train_batch_size: int = described(16, "rows in one forward pass")
     global_batch_size: int | None = described(None, "rows in one step, on any number of processes")
@@ -22,7 +22,7 @@ class Optimization:
     num_train_epochs: float = described(3.0, "passes over the data")
     max_steps: int | None = described(None, "replaces the epochs; 0 only evaluates")
     learning_rate: float = described(1e-3, "AdamW's peak")
-    kernel_learning_rate: float = described(KERNEL_LEARNING_RATE, "the kernels' peak")
+    kernel_learning_rate: float = described(1e-3, "the kernels' peak")
     weight_decay: float = described(0.05, "of matrices and embeddings")
     warmup_ratio: float = described(0.1, "the share of the steps over which the rates rise")
     lr_scheduler_type: Literal["cosine", "linear", "constant"] = described("cosine", "what follows the warm-up")
@@ -76,6 +76,7 @@ class Optimization:
 class Housekeeping:
     """Where a run happens, and what it reports and keeps. These may change when it resumes."""
 
+    title: ClassVar[str] = "checkpoints, reports and the Hub"
     output_dir: str = dataclasses.field(metadata={"help": "a run that finds its checkpoints here resumes"})
     per_device_eval_batch_size: int | None = described(None, "by default, as in training")
     logging_steps: int = described(10, "between reports of the loss")
@@ -91,8 +92,9 @@ class Housekeeping:
     hub_private_repo: bool | None = described(None, "for a new repository; by default, as your account says")
 
     def __post_init__(self) -> None:
-        for name in ("per_device_eval_batch_size", "logging_steps", "eval_steps", "save_steps", "save_total_limit"):
-            require(self, name, getattr(self, name) is None or getattr(self, name) >= 1, "at least 1")
+        require_positive(
+            self, "per_device_eval_batch_size", "logging_steps", "eval_steps", "save_steps", "save_total_limit"
+        )
         require(self, "dataloader_num_workers", self.dataloader_num_workers >= 0, "at least 0")
         for name in ("hub_model_id", "hub_private_repo"):
             require(self, name, self.push_to_hub or getattr(self, name) is None, "left out without --push_to_hub")

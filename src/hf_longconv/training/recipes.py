@@ -1,5 +1,6 @@
-"""Finds a recipe, by its path or by its name, and reads it."""
+"""Reads a recipe by its path or its name, and holds the parts that the default recipes share."""
 
+import math
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,22 @@ import yaml
 
 from hf_longconv.data.text_files import read_text
 
+Recipe = dict[str, Any]  # flags' names and values
+FINE_TUNING: Recipe = {"learning_rate": 2e-4, "kernel_learning_rate": 2e-4, "max_grad_norm": 1}
+
+
+def clamped(least: int, wanted: float, most: int) -> int:
+    """The whole number nearest to `wanted` between `least` and `most`."""
+    return max(least, min(round(wanted), most))
+
+
+def lasting(steps: int, evaluations: int = 6) -> Recipe:
+    """The flags for a run of so many steps."""
+    return {"max_steps": steps, "eval_steps": math.ceil(steps / evaluations), "logging_steps": math.ceil(steps / 30)}
+
 
 def built_in(task: str) -> dict[str, Path]:
+    """The files of a task's recipes, by name."""
     folder = Path(str(resources.files("hf_longconv.recipes").joinpath(task)))
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 

@@ -9,12 +9,10 @@ from typing import Any
 
 from hf_longconv.models.checked_config import CheckedConfig
 from hf_longconv.models.pretrained import saved_fields
-from hf_longconv.training.model_flags import config_fields
+from hf_longconv.training.model_flags import model_flags
 from hf_longconv.training.options import Optimization
 from hf_longconv.training.task import Task
 
-# A checkpoint does not hold the length of its run. By a recipe's steps now and its global batch then, its steps then.
-_FORMER_STEPS = {(190_735, 32): 3_051_758}
 _NO_EFFECT = ("format_version",)
 _SHORT = reprlib.Repr()  # a config may list thousands of labels or series
 _SHORT.maxstring = 120
@@ -31,10 +29,10 @@ def identity(task: Task, recipe: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_same_run(path: Path, saved: dict[str, Any], now: dict[str, Any], task: Task, run: Optimization) -> None:
-    config_class = type(task.model.config)
-    fields = {
-        field.name: field.default for field in (*config_fields([config_class]), *dataclasses.fields(task.options))
-    }
+    """Raises unless the run that was `saved` in `path` is the one that is asked for `now`."""
+    of_model = {flag.name for flag in model_flags([type(task.model.config)])}
+    fields = {field.name: field.default for field in dataclasses.fields(task.model.config) if field.name in of_model}
+    fields |= {field.name: field.default for field in dataclasses.fields(task.options)}
     if saved["model_type"] == now["model_type"]:  # a field that a later release added had its default
         saved = saved | {name: default for name, default in fields.items() if name in now and name not in saved}
     saved = {"embedding_learning_rate": None} | saved
@@ -52,8 +50,6 @@ def check_same_run(path: Path, saved: dict[str, Any], now: dict[str, Any], task:
     if "model_type" in changed or others:
         advice = "Resume with the same model and data (docs/train.md#runs-of-an-earlier-release)"
     else:
-        if steps := _FORMER_STEPS.get((run.max_steps or 0, changed.get("global_batch_size", 0))):
-            changed["max_steps"] = steps
         advice = f"To go on with it, add `{shlex.join(word for item in changed.items() for word in _as_flag(*item))}`"
     raise ValueError(f"{path} is from a run whose {differences}. {advice}, or choose another --output_dir")
 

@@ -6,16 +6,7 @@ from typing import Any
 import psutil
 import torch
 
-_LARGEST = {"hidden_size": 2**16, "n_embd": 2**16, "num_hidden_layers": 2**10, "n_layer": 2**10}
-_LARGEST |= {"kernels_per_feature": 2**6}
-_LARGEST_OTHER = 2**24
 _WEIGHT_BYTES, _TRAINED_WEIGHT_BYTES = 4, 16  # a gradient and AdamW's two moments
-
-
-def check_limits(fields: dict[str, Any]) -> None:
-    for name, value in fields.items():
-        if isinstance(value, int) and value > (limit := _LARGEST.get(name, _LARGEST_OTHER)):
-            raise ValueError(f"--{name} must be at most {limit:,}, got {value:,}")
 
 
 def built_if_it_fits(build: Callable[[Any], Any], config: Any) -> Any:

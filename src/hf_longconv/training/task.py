@@ -6,14 +6,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-import torch
-from evaluate import Metric
 from torch import Tensor
 from transformers import PreTrainedModel
 
 Batch = Mapping[str, Tensor]
 # How data is prepared. A stopped run keeps the edition that it began with. Edition 1 took its checksums of samples,
-# trained tokenizers on whole texts and words of any length, and gave a flat series a deviation of 1.
+# trained tokenizers on whole texts and words of any length, gave a flat series a deviation of 1, and did not know a
+# corpus's `eval` file.
 EDITION = 2
 
 
@@ -59,34 +58,3 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def score(self, split: str, measures: list[Any]) -> dict[str, float]:
         """`loss` among them."""
-
-
-@dataclasses.dataclass(kw_only=True)
-class LabelledTask(Task):
-    """A batch is the model's arguments, `labels` included."""
-
-    metric: Metric  # of logits and labels
-    baseline: tuple[str, list[float]]  # its name, and the logits that it gives every row
-    token_dropout: float = 0.0
-
-    def loss(self, model: Any, batch: Batch) -> Tensor:
-        if self.token_dropout:
-            mask = batch["attention_mask"]
-            batch = {
-                **batch,
-                "attention_mask": mask * (torch.rand(mask.shape, device=mask.device) >= self.token_dropout),
-            }
-        return super().loss(model, batch)
-
-    def measure(self, model: Any, batch: Batch) -> Any:
-        output = model(**batch)
-        labels = batch["labels"].reshape(len(output.logits), -1)
-        return output.logits.tolist(), labels.tolist(), output.loss.item() * len(labels)
-
-    def score(self, split: str, measures: list[Any]) -> dict[str, float]:
-        for logits, labels, _ in measures:
-            self.metric.add_batch(predictions=logits, references=labels)
-        scores = {"loss": sum(loss for *_, loss in measures) / len(self.splits[split]), **self.metric.compute()}
-        (baseline, guess), labels = self.baseline, [label for _, batch, _ in measures for label in batch]
-        trivial = self.metric.compute(predictions=[guess] * len(labels), references=labels)
-        return scores | {f"{baseline}_{name}": value for name, value in trivial.items()}

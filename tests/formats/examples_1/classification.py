@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hf_longconv.training.classification import Classification, classification_task
+
 from hf_longconv import LongConvConfig, LongConvImageConfig
 from hf_longconv.training import command_line
-from hf_longconv.training.classification import Classification, classification_task
 from hf_longconv.training.loop import Loop
 from hf_longconv.training.options import Housekeeping, Optimization
 

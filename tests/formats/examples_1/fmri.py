@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hf_longconv.training.fmri import FMRI, fmri_task
+
 from hf_longconv import LongConvFMRIConfig
 from hf_longconv.training import command_line
-from hf_longconv.training.fmri import FMRI, fmri_task
 from hf_longconv.training.loop import Loop
 from hf_longconv.training.options import Housekeeping, Optimization
 

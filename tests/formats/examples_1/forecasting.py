@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hf_longconv.training.forecasting import Forecasting, forecasting_task
+
 from hf_longconv import LongConvForecastConfig
 from hf_longconv.training import command_line
-from hf_longconv.training.forecasting import Forecasting, forecasting_task
 from hf_longconv.training.loop import Loop
 from hf_longconv.training.options import Housekeeping, Optimization
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from hf_longconv.training import command_line
 from hf_longconv.training.language import CONFIGS, LanguageModeling, language_task
+
+from hf_longconv.training import command_line
 from hf_longconv.training.loop import Loop
 from hf_longconv.training.options import Housekeeping, Optimization
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
-from transformers import PreTrainedTokenizerFast
 
 from hf_longconv.data.byte_level import END_OF_TEXT, with_end_of_text
 from hf_longconv.data.corpus.cache import cached
 from hf_longconv.data.corpus.encoding import BATCH, Cutter
 from hf_longconv.data.corpus.shards import Corpus
+from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
 
 _CHARACTERS = 10**8  # the trainer keeps every distinct word in memory
 _LONG_WORD, _PIECE, _CHARACTERS_OF_LONG_WORDS = re.compile(r"(?<![A-Za-z])([A-Za-z]{50,})"), 32, 2 * 10**6

@@ -3,19 +3,20 @@
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from hf_longconv.common.wording import some_of
 from hf_longconv.data.containers import NOT_DATA, plain_suffix
-from hf_longconv.data.corpus.shards import TABLE_SUFFIXES
+from hf_longconv.data.splits import Spellings
+from hf_longconv.data.tables import TABLE_SUFFIXES
 
 _SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens", *TABLE_SUFFIXES)
-_SPELLINGS = {"train": "train", "validation": "validation|valid|val|dev", "test": "test"}
-PARTS = {
-    split: re.compile(rf"([\w-]+\.)?({spellings})([-_]?\d[\w-]*)?(\.\w+)*", re.IGNORECASE)
-    for split, spellings in _SPELLINGS.items()
-}
+
+
+def part_pattern(spellings: Sequence[str]) -> re.Pattern[str]:
+    """Matches the name of a split's file or folder, such as `wiki.valid.raw` or `test-00000.parquet`."""
+    return re.compile(rf"([\w-]+\.)?({'|'.join(spellings)})([-_]?\d[\w-]*)?(\.\w+)*", re.IGNORECASE)
 
 
 def list_files(*paths: Path, ignored: Collection[Path] = ()) -> list[str]:
@@ -30,12 +31,14 @@ def list_files(*paths: Path, ignored: Collection[Path] = ()) -> list[str]:
     return files
 
 
-def split_folder(root: Path, replaced: Collection[str], ignored: Collection[Path]) -> dict[str, list[str]]:
+def split_folder(
+    root: Path, replaced: Collection[str], ignored: Collection[Path], spellings: Spellings
+) -> dict[str, list[str]]:
     """Parts are named as splits are. If none is named `train`, then all the other files are for training."""
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder")
     entries = _entries(root, ignored)
-    parts = {split: list(filter(pattern.fullmatch, entries)) for split, pattern in PARTS.items()}
+    parts = {split: list(filter(part_pattern(words).fullmatch, entries)) for split, words in spellings.items()}
     named = {name for names in parts.values() for name in names}
     others = [name for name in entries if name not in named]
     if parts["train"] and others:
@@ -53,7 +56,7 @@ def split_folder(root: Path, replaced: Collection[str], ignored: Collection[Path
             files[split] = list_files(*(root / name for name in names), ignored=ignored)
     if not parts["train"] and (rest := _only_data([file for name in others for file in _walk(root / name, ignored)])):
         files["train"] = rest
-        _refuse_pooled_splits(rest)
+        _refuse_pooled_splits(rest, spellings)
     if not (files or named):
         raise FileNotFoundError(f"{root} holds no {', '.join(_SUFFIXES)} files")
     return files
@@ -75,13 +78,13 @@ def _walk(path: Path, ignored: Collection[Path]) -> Iterator[str]:
         yield from _walk(path / name, ignored)
 
 
-def _refuse_pooled_splits(files: list[str]) -> None:
-    def named(spellings: str) -> list[str]:
-        pattern = re.compile(rf"(?<![a-z])({spellings})(?![a-z])", re.IGNORECASE)
+def _refuse_pooled_splits(files: list[str], spellings: Spellings) -> None:
+    def named(*words: str) -> list[str]:
+        pattern = re.compile(rf"(?<![a-z])({'|'.join(words)})(?![a-z])", re.IGNORECASE)
         return [name for name in files if pattern.search(name, start)]
 
     start = len(os.path.commonpath(files))
-    if named("train") and (held_out := named(f"{_SPELLINGS['validation']}|test")):
+    if named(*spellings["train"]) and (held_out := named(*spellings["validation"], *spellings["test"])):
         raise ValueError(
             f"{some_of(held_out)} would be trained on. Name the splits with --train_file and --validation_file, "
             "or pass the whole folder as --train_file"

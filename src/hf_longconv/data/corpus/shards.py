@@ -9,18 +9,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from huggingface_hub import HfFileSystem
 from tqdm.auto import tqdm
 
 from hf_longconv.data import fasta
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.corpus.plain_text import preamble_lines, read_pieces, sequence_pieces
 from hf_longconv.data.delimited import find_columns
-from hf_longconv.data.records import is_parquet
-from hf_longconv.data.tables import Row, read_table, text_of
+from hf_longconv.data.tables import Row, is_table, read_table, text_of
 from hf_longconv.data.text_files import START, Bookmark, read_lines
 
-TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", *fasta.SUFFIXES)
 _WIKITEXT_BLANK_LINE = " \n"  # the Hub has an empty row for it
 _SAMPLED_FILES, _SAMPLES_A_FILE, _SAMPLE_BYTES = 128, 16, 65536
 _LARGEST_READ_TWICE = 10**10  # bytes
@@ -62,8 +59,7 @@ class Files:
         return sum(map(os.path.getsize, self.paths))
 
     def is_table(self, shard: int) -> bool:
-        path = self.paths[shard]
-        return (plain_suffix(path) in TABLE_SUFFIXES or is_parquet(Path(path))) and not self._is_one_sequence
+        return is_table(Path(self.paths[shard])) and not self._is_one_sequence
 
     @functools.cached_property
     def _is_one_sequence(self) -> bool:
@@ -145,6 +141,8 @@ class HubSplit:
 
     def whole_checksum(self) -> str:
         """The Hub knows the hash of each file. `datasets` also takes a local folder for a name."""
+        from huggingface_hub import HfFileSystem
+
         remote = [address for address in self.sizes if address.startswith("hf://")]
         hashes = [HfFileSystem().info(address)["blob_id"] for address in remote]
         return digest(hashes, _checksum_of_files(sorted(self.sizes.keys() - remote)), self.column)
@@ -192,13 +190,13 @@ class Corpus:
         for finished in range(start.shards, len(order)):
             count, bookmark = (start.pieces, Bookmark(*start[2:])) if finished == start.shards else (0, START)
             shard = int(order[finished])
-            is_table = self.shards.is_table(shard)
+            has_rows = self.shards.is_table(shard)
             for text, end in self.shards.read(shard, bookmark):
-                if is_table and self.rows_are_lines:
+                if has_rows and self.rows_are_lines:
                     text = text.removesuffix("\n") + "\n" if text else _WIKITEXT_BLANK_LINE
-                elif is_table and not text.strip():
+                elif has_rows and not text.strip():
                     continue
-                document = (0, 0) if self.rows_are_lines else (shard, count if is_table else 0)
+                document = (0, 0) if self.rows_are_lines else (shard, count if has_rows else 0)
                 count += 1
                 if self.keeps(piece := Piece(text, document, Cursor(finished, count, *end))):
                     yield piece

@@ -1,41 +1,19 @@
 """Opens the splits of a corpus, on the Hub or in the user's files."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import datasets
 from datasets.utils.file_utils import xgetsize, xlistdir
 
-from hf_longconv.common.options import described, require
-from hf_longconv.data.corpus.folders import PARTS, list_files, split_folder
+from hf_longconv.data.corpus.folders import list_files, part_pattern, split_folder
 from hf_longconv.data.corpus.hold_out import hold_out
 from hf_longconv.data.corpus.patient_hub import be_patient
 from hf_longconv.data.corpus.shards import Corpus, Files, HubSplit
-from hf_longconv.data.splits import SPLITS, given_files, title_of
+from hf_longconv.data.sources import CorpusSource
+from hf_longconv.data.splits import SPELLINGS, SPLITS, Spellings, given_files, title_of
 
 _LARGEST_CACHED = 10**9  # bytes of training files
-
-
-@dataclasses.dataclass
-class Source:
-    dataset_name: str | None = described(None, "a data set on the Hub")
-    dataset_config_name: str | None = described(None, "its configuration")
-    data_dir: str | None = described(None, "a folder of files, which may have train, validation and test parts")
-    train_file: str | None = described(None, "a text or a table, or a folder of them")
-    validation_file: str | None = described(None, "by default, a share of the training data")
-    test_file: str | None = described(None, "scored once, with the best checkpoint")
-    validation_split_percentage: float = described(5.0, "held out when there is no validation data")
-    text_column_name: str = described("text", "matched in any letter case")
-    encoding: str | None = described(None, "of files that are not UTF-8 and have no byte-order mark")
-    wikitext_rows: bool = described(False, "rows are the lines of one text; on for a Hub data set named wikitext")
-    keep_gutenberg_licence: bool = described(False, "read the notices around a book from Project Gutenberg too")
-    streaming: bool | None = described(None, "tokenise while training; by default if the files are over 1 GB")
-
-    def __post_init__(self) -> None:
-        require(self, "validation_split_percentage", 0 < self.validation_split_percentage < 100, "between 0 and 100")
-        if self.dataset_name is None:
-            require(self, "dataset_config_name", self.dataset_config_name is None, "left out without --dataset_name")
 
 
 class Splits(NamedTuple):
@@ -44,23 +22,23 @@ class Splits(NamedTuple):
     streams: bool
 
 
-def open_splits(source: Source, output_dir: str | None = None) -> Splits:
+def open_splits(source: CorpusSource, output_dir: str | None = None, spellings: Spellings = SPELLINGS) -> Splits:
     """`output_dir` is never read as data, nor is one split's file as part of another's folder."""
     given = given_files(source)
     if bool(source.dataset_name) == bool(source.data_dir or given):
         raise ValueError("name the data with either --dataset_name, or --data_dir or --train_file")
-    splits = _from_hub(source) if source.dataset_name else _from_files(source, given, output_dir)
+    splits = _from_hub(source, spellings) if source.dataset_name else _from_files(source, given, output_dir, spellings)
     corpora = splits.corpora
     if "train" in corpora and "validation" not in corpora:
         corpora["train"], corpora["validation"] = hold_out(corpora["train"], source.validation_split_percentage)
     return splits._replace(corpora={split: corpora[split] for split in SPLITS if split in corpora})
 
 
-def _streams(source: Source, training_bytes: int) -> bool:
+def _streams(source: CorpusSource, training_bytes: int) -> bool:
     return training_bytes > _LARGEST_CACHED if source.streaming is None else source.streaming
 
 
-def _from_files(source: Source, given: dict[str, Path], output_dir: str | None) -> Splits:
+def _from_files(source: CorpusSource, given: dict[str, Path], output_dir: str | None, spellings: Spellings) -> Splits:
     ignored = {Path(path).resolve() for path in (*given.values(), output_dir) if path}
     if output_dir and Path(output_dir).resolve() in {
         Path(path).resolve() for path in (*given.values(), source.data_dir) if path
@@ -68,7 +46,7 @@ def _from_files(source: Source, given: dict[str, Path], output_dir: str | None) 
         raise ValueError(
             f"{output_dir} holds the data, and a resumed run would read its own files; choose another --output_dir"
         )
-    paths = split_folder(Path(source.data_dir), given, ignored) if source.data_dir else {}
+    paths = split_folder(Path(source.data_dir), given, ignored, spellings) if source.data_dir else {}
     paths |= {split: list_files(path, ignored=ignored) for split, path in given.items()}
     settings = source.text_column_name, source.encoding, source.keep_gutenberg_licence
     files = {split: Files(names, *settings) for split, names in paths.items()}
@@ -80,22 +58,24 @@ def _from_files(source: Source, given: dict[str, Path], output_dir: str | None) 
     return Splits(corpora, name, "train" in files and _streams(source, files["train"].size()))
 
 
-def _builder(name: str, config: str | None) -> Any:
+def _builder(name: str, config: str | None, spellings: Spellings) -> Any:
     """Beside a `train` folder, as in the Pile, `datasets` overlooks files that are named for the other splits."""
     builder: Any = datasets.load_dataset_builder(name, config)
     found = builder.config.data_files or {}
     if set(found) != {"train"} or not all(file.startswith(f"{builder.base_path}/train/") for file in found["train"]):
         return builder
     names = sorted(xlistdir(builder.base_path))
-    beside = {split: files for split in SPLITS[1:] if (files := list(filter(PARTS[split].fullmatch, names)))}
+    beside = {
+        split: files for split in SPLITS[1:] if (files := list(filter(part_pattern(spellings[split]).fullmatch, names)))
+    }
     if not beside:
         return builder
     return datasets.load_dataset_builder(name, config, data_files={"train": list(found["train"]), **beside})
 
 
-def _from_hub(source: Source) -> Splits:
+def _from_hub(source: CorpusSource, spellings: Spellings) -> Splits:
     name, config = str(source.dataset_name), source.dataset_config_name
-    builder = _builder(name, config)
+    builder = _builder(name, config, spellings)
     addresses = builder.config.data_files or {}  # none if only a downloaded copy can be reached
     sizes = {split: {file: xgetsize(file) for file in addresses[split]} for split in SPLITS if split in addresses}
     if streams := _streams(source, sum(sizes.get("train", {}).values())):

@@ -4,10 +4,10 @@ import random
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
 from tqdm.auto import trange
-from transformers import PreTrainedTokenizerFast
 
 from hf_longconv.data.examples import Example, one_of
 from hf_longconv.data.tables import read_table
@@ -26,8 +26,10 @@ _DEEPEST, _MOST_ARGUMENTS, _SHARE_OF_OPERATORS = 10, 10, 0.25
 _MOST_FAILED_DRAWS = 100_000
 
 
-def listops_tokenizer() -> PreTrainedTokenizerFast:
-    """It drops the round brackets, so it takes the release's rows as they are."""
+def listops_tokenizer() -> Any:
+    """A token for each digit and operator. It drops round brackets, so it takes the release's rows as they are."""
+    from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
+
     vocabulary = {token: index for index, token in enumerate([*_TOKENS, "<pad>", "<unk>"])}
     tokenizer = Tokenizer(models.WordLevel(vocabulary, "<unk>"))
     tokenizer.normalizer = normalizers.Replace(Regex("[()]"), " ")
@@ -45,7 +47,7 @@ def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
         tokens = _tokens(source)
         if unknown := set(tokens).difference(_TOKENS):
             raise ValueError(f"{place}: {min(unknown)!r} is not a token of ListOps")
-        yield {"texts": [" ".join(tokens)], "labels": one_of(_DIGITS, target, place)}
+        yield Example(place, [" ".join(tokens)], one_of(_DIGITS, target, place))
 
 
 def evaluate(source: str) -> int:

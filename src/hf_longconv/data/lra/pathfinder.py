@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from hf_longconv.data.examples import Example, image_example
+from hf_longconv.data.examples import Example
 from hf_longconv.data.text_files import read_lines
 
 SIZES = (32, 64, 128, 256)
@@ -31,4 +31,4 @@ def read(folder: Path) -> Iterator[Example]:
     for path, label in list_images(folder):
         if not path.parent.is_dir():
             raise FileNotFoundError(f"{path.parent} is missing, so the release is only partly unpacked")
-        yield image_example(path.read_bytes() if path.is_file() else None, str(path), [label])
+        yield Example(str(path), path.read_bytes() if path.is_file() else b"", [label])

@@ -19,4 +19,4 @@ def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
         if len(fields) < 5 or any(fields[5:]):
             raise ValueError(f"{place} has {len(fields)} fields, and needs a label, two ids and two texts")
         texts = [text[:TEXT_BYTES].encode()[:TEXT_BYTES].decode(errors="ignore") for text in fields[3:5]]
-        yield {"texts": texts, "labels": one_of(("0", "1"), fields[0], place)}
+        yield Example(place, texts, one_of(("0", "1"), fields[0], place))

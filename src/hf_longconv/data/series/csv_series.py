@@ -6,12 +6,10 @@ import itertools
 import re
 import warnings
 from pathlib import Path
-from typing import Literal
 
 import numpy
 import pandas
 
-from hf_longconv.common.options import described, listed
 from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.series.cells import Table, is_missing, is_number
@@ -19,6 +17,7 @@ from hf_longconv.data.series.grid import even_grid
 from hf_longconv.data.series.layout import read_cells
 from hf_longconv.data.series.time_column import find_times
 from hf_longconv.data.series.times import read_times
+from hf_longconv.data.sources import SeriesSource
 
 _ID_NAME = re.compile(r"(?i:(.*[_ ])?id|series|store|item|station|sensor)|.*[a-z]I[Dd]")
 _MOST_IDS = 3
@@ -26,18 +25,6 @@ _SMALL_GRID, _MOST_CELLS_A_ROW = 10**6, 50
 _PART_OF_A_TIME = re.compile(r"[MQWH]?[\d.:]+")
 _SENTINEL = re.compile(r"-?(9{2,}|9(?=\.99)|8{4}|7{4})(\.9+|\.25)?|-3276[78]|-?(1|9\.9\d*)e\+[23]\d")
 _SPANS_AWAY = {True: 1, False: 3}  # from the other values, for a sentinel that is negative, or that could be a price
-
-
-@dataclasses.dataclass
-class SeriesSource:
-    train_file: str | None = described(None, "a table with a row for each time, or for each time and series")
-    target_column_names: list[str] = listed("by default all")
-    time_column_name: str | None = described(None, "by default the first of dates, or one named like `time`")
-    id_column_names: list[str] = listed("those that say which series a row is of; by default found, if times repeat")
-    missing_values: list[str] = listed("marks of a gap besides outliers like -9999; `none` makes those data")
-    date_format: str | None = described(None, "as `strptime` takes it, where the dates alone do not show it")
-    decimal: Literal[".", ","] | None = described(None, "the decimal mark, where the numbers alone do not show it")
-    encoding: str | None = described(None, "of a file that is not UTF-8 and has no byte-order mark")
 
 
 @dataclasses.dataclass

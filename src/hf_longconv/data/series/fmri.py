@@ -8,14 +8,14 @@ import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy
 
-from hf_longconv.common.options import described, require
 from hf_longconv.data.examples import label_names
 from hf_longconv.data.series.cells import is_missing
 from hf_longconv.data.series.layout import read_cells
+from hf_longconv.data.sources import RunSource
 from hf_longconv.data.splits import draw_held_out, given_files
 from hf_longconv.data.tables import read_table
 from hf_longconv.data.text_files import read_text
@@ -25,24 +25,6 @@ _EVENTS = "_events.tsv"
 _PROBES, _ALIKE = 16, 0.02  # a run saved twice, as text and as an array, differs by its rounding
 _NOT_NETWORKS = ("", "unnamed: 0", "index", "time")
 _RUN_ENTITIES = ("sub-", "ses-", "task-", "acq-", "ce-", "rec-", "dir-", "run-")
-
-
-@dataclasses.dataclass
-class RunSource:
-    train_file: str | None = described(None, "a run as .npy, CSV or TSV, or a folder of them at any depth")
-    validation_file: str | None = described(None, "by default, a share of the training runs")
-    test_file: str | None = described(None, "scored once, with the best checkpoint")
-    validation_split_percentage: float = described(20.0, "of the runs, held out when there is no validation data")
-    sampling_interval: float | None = described(None, "in seconds, for runs with no `RepetitionTime` in a .json")
-    run_length: int | None = described(None, "each file holds several runs of this many time points")
-    label_column_name: str | None = described(None, "a column that marks events' onsets, and is else empty or 0")
-    decimal: Literal[".", ","] | None = described(None, "the decimal mark, where the numbers alone do not show it")
-    encoding: str | None = described(None, "of files that are not UTF-8 and have no byte-order mark")
-
-    def __post_init__(self) -> None:
-        require(self, "validation_split_percentage", 0 < self.validation_split_percentage < 100, "between 0 and 100")
-        require(self, "sampling_interval", self.sampling_interval is None or self.sampling_interval > 0, "above 0")
-        require(self, "run_length", self.run_length is None or self.run_length >= 2, "at least 2")
 
 
 class Event(NamedTuple):

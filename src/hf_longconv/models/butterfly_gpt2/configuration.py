@@ -37,6 +37,7 @@ class ButterflyGPT2Config(CheckedConfig, GPT2Config):
     format_version: int = FORMAT_VERSION
 
     def __post_init__(self, **kwargs: Any) -> None:
+        # Not in a checkpoint's code.
         self._warn_of_misspellings(kwargs.keys() - self.attribute_map.keys())
         super().__post_init__(**kwargs)  # first, because `hidden_size` may still set `n_embd`
         if self.butterfly_block_size is None:

@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, GPT2PreTrainedModel, initialization
+from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, GPT2PreTrainedModel
 from transformers.activations import ACT2FN
+from transformers.initialization import normal_, zeros_
 
 from hf_longconv.hub.model import HubModel
 from hf_longconv.layers.butterfly_linear import ButterflyLinear
@@ -39,17 +40,20 @@ class ButterflyMLP(nn.Module):
 
 
 class ButterflyGPT2PreTrainedModel(HubModel, GPT2PreTrainedModel):
+    """The base of the Butterfly GPT-2 models. It initialises their weights."""
+
     config: ButterflyGPT2Config
+    model_parallel = False  # GPT-2's heads read it on Transformers 4
 
     @torch.no_grad()
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
         if isinstance(module, ButterflyLinear):
-            initialization.normal_(module.first, std=module.factor_std)
-            initialization.normal_(module.second, std=module.factor_std)
-            initialization.zeros_(module.bias)
+            normal_(module.first, std=module.factor_std)
+            normal_(module.second, std=module.factor_std)
+            zeros_(module.bias)
         elif getattr(module, "writes_residual", False):
-            initialization.normal_(module.get_parameter("weight"), std=_residual_std(self.config))
+            normal_(module.get_parameter("weight"), std=_residual_std(self.config))
 
 
 class ButterflyGPT2Model(ButterflyGPT2PreTrainedModel, GPT2Model):

@@ -20,12 +20,15 @@ class LongConvFMRIConfig(LongConvConfig):
     """
 
     model_type = "longconv_fmri"
+    # Not in a checkpoint's code.
+    set_from_data = (*LongConvConfig.set_from_data, "network_names")
     auto_classes = {
         "AutoConfig": "LongConvFMRIConfig",
         "AutoModel": "LongConvFMRIModel",
         "AutoModelForPreTraining": "LongConvFMRIForPreTraining",
         "AutoModelForSequenceClassification": "LongConvFMRIForClassification",
     }
+    # Not in a checkpoint's code.
     fixed_fields = {
         "bidirectional": False,
         "butterfly_block_size": None,

@@ -23,11 +23,14 @@ class LongConvForecastConfig(LongConvConfig):
 
     model_type = "longconv_forecast"
     keys_to_ignore_at_inference = ["loc", "scale"]
+    # Not in a checkpoint's code.
+    set_from_data = (*LongConvConfig.set_from_data, "series_mean", "series_std", "series_names")
     auto_classes = {
         "AutoConfig": "LongConvForecastConfig",
         "AutoModel": "LongConvForForecasting",
         "AutoModelForTimeSeriesPrediction": "LongConvForForecasting",
     }
+    # Not in a checkpoint's code.
     fixed_fields = {"input_size": 2, "pair_head": False, "pooling": "mean", "classifier_bias": True}
 
     prediction_length: int = 24

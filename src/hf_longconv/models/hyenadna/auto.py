@@ -8,8 +8,9 @@ import functools
 from typing import Any
 
 from tokenizers import Tokenizer, decoders, models, processors
-from transformers import AutoConfig, AutoTokenizer, PreTrainedConfig, PreTrainedTokenizerFast
+from transformers import AutoConfig, AutoTokenizer, PreTrainedConfig
 
+from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
 from hf_longconv.models.hyenadna.checkpoint import MODEL_TYPE, VOCABULARY, translate_config
 from hf_longconv.models.longconv.configuration import LongConvConfig
 

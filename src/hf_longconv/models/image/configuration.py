@@ -18,11 +18,14 @@ class LongConvImageConfig(LongConvConfig):
 
     model_type = "longconv_image"
     conv_class = LongConv2d
+    # Not in a checkpoint's code.
+    set_from_data = (*LongConvConfig.set_from_data, "num_channels")
     auto_classes = {
         "AutoConfig": "LongConvImageConfig",
         "AutoModel": "LongConvForImageClassification",
         "AutoModelForImageClassification": "LongConvForImageClassification",
     }
+    # Not in a checkpoint's code.
     fixed_fields = {
         "block_type": "s4",
         "classifier_bias": True,

@@ -21,7 +21,7 @@ class LongConvImageProcessor(SavesCode, BaseImageProcessor):
     """
 
     model_input_names = ["pixel_values"]
-    entry_module = "image_processing_hf_longconv"
+    entry_module, code_module = "image_processing_hf_longconv", "longconv_images"  # apart, as they need Pillow
     auto_classes = {"AutoImageProcessor": "LongConvImageProcessor"}
 
     def __init__(

@@ -53,9 +53,12 @@ class LongConvAttention(nn.Module):
         )
         if cache is not None:
             key, value = cache.update(key, value, self.layer_idx)
-        attend = ALL_ATTENTION_FUNCTIONS.get_interface(self.config._attn_implementation, eager_attention_forward)
         dropout = self.config.attention_dropout if self.training else 0.0
-        attended, weights = attend(
-            self, query, key, value, attention_mask, dropout=dropout, scaling=query.shape[-1] ** -0.5, **kwargs
-        )
+        attended, weights = attend(self, query, key, value, attention_mask, dropout, **kwargs)
         return self.out_proj(attended.flatten(2)), weights
+
+
+def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, dropout: float, **options: Any) -> Any:
+    """Runs the implementation of attention that the config names. Returns its result and any weights."""
+    function = ALL_ATTENTION_FUNCTIONS.get_interface(module.config._attn_implementation, eager_attention_forward)
+    return function(module, query, key, value, mask, dropout=dropout, scaling=query.shape[-1] ** -0.5, **options)

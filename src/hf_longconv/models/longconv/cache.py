@@ -118,9 +118,9 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
 
 def conv_states(
     cache: Cache | None,
+    config: LongConvConfig,
     layer_idx: int,
     convolutions: int,
-    kernel_length: int,
     hidden_states: Tensor,
     layout: Layout | None,
 ) -> list[ConvState] | None:
@@ -129,7 +129,7 @@ def conv_states(
     layer = cache.layers[layer_idx]
     assert isinstance(layer, ConvCacheLayer)
     return layer.states_for(
-        convolutions, kernel_length, hidden_states.shape[1], None if layout is None else layout.real
+        convolutions, config.kernel_length, hidden_states.shape[1], None if layout is None else layout.real
     )
 
 

@@ -18,6 +18,10 @@ _CAUSAL: dict[str, list[Any]] = {
 }
 
 
+def warn_of_outside_loss(options: dict[str, Any]) -> None:
+    """Does nothing here. A checkpoint's own code cannot enter the table at this file's end, and so warns."""
+
+
 class LongConvForCausalLM(PaddedVocabulary, LongConvPreTrainedModel, GenerationMixin):
     """Predicts the next token."""
 
@@ -54,22 +58,20 @@ class LongConvForCausalLM(PaddedVocabulary, LongConvPreTrainedModel, GenerationM
             labels: `(batch, length)`, usually `input_ids`: the model shifts them. -100 is left out of the loss.
             logits_to_keep: How many of the last positions get logits, or their indices. 0 is all.
         """
+        others = {"cache": cache, "inputs_embeds": inputs_embeds, "use_cache": use_cache}
         body = self.model(
-            input_ids=input_ids,
-            attention_mask=attention_mask,
-            position_ids=position_ids,
-            cache=cache,
-            inputs_embeds=inputs_embeds,
-            use_cache=use_cache,
-            **kwargs,
+            input_ids=input_ids, attention_mask=attention_mask, position_ids=position_ids, **others, **kwargs
         )
         logits = self.lm_head(slice_logits_to_keep(body.last_hidden_state, logits_to_keep))
         loss = None
+        if (taught := input_ids if self.training and labels is None else labels) is not None:
+            self.release_trained_rows(taught)
         if labels is not None:
-            self.release_trained_rows(labels)
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **kwargs)
+        elif self.training:
+            warn_of_outside_loss(kwargs)
         return CausalLMOutputWithPast(
-            loss=loss, logits=logits, cache=body.cache, hidden_states=body.hidden_states, attentions=body.attentions
+            loss, logits, **{name: x for name, x in body.items() if name != "last_hidden_state"}
         )
 
 

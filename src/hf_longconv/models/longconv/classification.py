@@ -12,20 +12,26 @@ from transformers.modeling_outputs import SequenceClassifierOutput, TokenClassif
 from hf_longconv.models.hyenadna.checkpoint import HEAD_NAMES, WEIGHT_NAMES
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
-from hf_longconv.transformers_internals import ForSequenceClassificationLoss, can_return_tuple
+from hf_longconv.transformers_internals import can_return_tuple
 
 _USUAL_LENGTH = 256  # a sublinear sum of so many distinct tokens is their mean
 
 
 def classification_loss(config: Any, logits: Tensor, labels: Tensor) -> Tensor:
-    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-    if config.num_labels == 1 and config.problem_type == "single_label_classification":
-        raise ValueError("with one label, `problem_type` must be 'regression'; a saved classifier keeps its own")
-    if config.num_labels == 1 or config.problem_type in ("regression", "multi_label_classification"):
-        if labels.numel() != logits.numel():  # the loss would broadcast them
-            raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")
-        labels = labels.to(logits.dtype).view(logits.shape)
-    return ForSequenceClassificationLoss(labels, logits, config)
+    """The loss of `config.problem_type`. If that is unset, the labels decide it for good, as in BERT."""
+    logits, labels = logits.to(torch.promote_types(logits.dtype, torch.float32)), labels.to(logits.device)
+    kind = "single_label_classification" if labels.dtype in (torch.long, torch.int) else "multi_label_classification"
+    if config.problem_type is None:
+        config.problem_type = "regression" if config.num_labels == 1 else kind
+    kind = config.problem_type
+    if kind == "single_label_classification":
+        if config.num_labels == 1:
+            raise ValueError("with one label, `problem_type` must be 'regression'; a saved classifier keeps its own")
+        return functional.cross_entropy(logits.view(-1, config.num_labels), labels.view(-1).long())
+    if labels.numel() != logits.numel():  # the loss would broadcast them
+        raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")
+    loss = functional.mse_loss if kind == "regression" else functional.binary_cross_entropy_with_logits
+    return loss(logits, labels.to(logits.dtype).view(logits.shape))
 
 
 def _token_numbers(config: LongConvConfig, input_ids: Tensor | None, inputs_embeds: Any) -> tuple[Tensor, int]:
@@ -88,10 +94,10 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         hidden = body.last_hidden_state
         real = None if attention_mask is None else attention_mask.to(hidden.device, torch.bool)
         config = self.config
-        if real is None and input_ids is not None and (config.block_type, config.pooling) == ("hyena", "last"):
+        if real is None and input_ids is not None and config.block_type == "hyena" and config.pooling == "last":
             real = None if config.pad_token_id is None else input_ids != config.pad_token_id  # as HyenaDNA does
         pool: Callable[[Tensor, Tensor | None], Tensor] = self._pool
-        if config.pooling == "sublinear":
+        if config.pools_sublinearly:
             pool = functools.partial(_sublinear_sum, *_token_numbers(config, input_ids, inputs_embeds))
         if self.pair_proj is None or token_type_ids is None:
             pooled = pool(hidden, real)

@@ -10,6 +10,7 @@ from transformers import PreTrainedConfig
 from flashbutterfly import BACKENDS, MAX_LENGTH
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.layers.mixers import MIXERS
 from hf_longconv.layers.regularization import SMOOTH_DOMAINS
 from hf_longconv.models.checked_config import FORMAT_VERSION, CheckedConfig
 from hf_longconv.models.hyenadna.checkpoint import refuse_lightning_release, translate_config
@@ -19,70 +20,92 @@ CONV_LAYER_TYPE = "long_conv"
 _PAPER_ATTENTION_LAYERS = (1, 8)
 _PAPER_HEAD_SIZE = 64
 _DECIDING_FIELDS = ("block_type", "hidden_size", "num_hidden_layers")  # the other defaults follow from these
-_GPT2_BLOCK = {"kernels_per_feature": 1, "prenorm": True}
-_NO_FILTER = {"filter_size": 64, "filter_frequency": 10, "stored_filter_tables": False}
-_FIXED_FIELDS: dict[str, dict[str, Any]] = {
-    "h3": _GPT2_BLOCK | _NO_FILTER,
-    "gated": _GPT2_BLOCK | _NO_FILTER,
-    "s4": {"attention_layers": [], "mlp_type": "gelu"} | _NO_FILTER,
-    "hyena": _GPT2_BLOCK | {"kernel_init": "geometric", "butterfly_block_size": None},
-}
 
 
 @strict
 class LongConvConfig(CheckedConfig, PreTrainedConfig):
-    """The defaults are the paper's best OpenWebText model. A config that only shrinks the sizes is valid.
+    """The configuration of a long-convolution model of sequences.
 
-    Args:
+    The defaults are the paper's best OpenWebText model. A config that only shrinks the sizes is valid.
+
+    Size fields:
         hidden_size: Width of the model.
         num_hidden_layers: Blocks in the stack.
         intermediate_size: Width of the MLPs. By default four times `hidden_size`, or 8/3 of it with SwiGLU.
-        mlp_type: `"gelu"`, or `"swiglu"`, which has a third matrix for a gate.
+
+    Input fields:
+        vocab_size: Rows of the table of embeddings.
+        input_size: Real numbers at each position, for a model that reads `input_values` in place of tokens.
+        bigram_buckets: Rows of a hashed table that adds to each embedding one of the token and the one before it.
+            It needs `bidirectional`, and no `pair_head` or packed documents.
+        pad_token_id: The token that pads a batch. Set it, like the next two, from your tokenizer.
+        bos_token_id: The token that starts a text.
+        eos_token_id: The token, or tokens, that end a text.
+
+    Block fields:
         block_type: `"h3"`, `"hyena"` or `"gated"`: that mixer and an MLP, each behind a norm. `"s4"`: the S4-style
             block.
-        input_size: Real numbers at each position, for a model that reads `input_values` in place of tokens.
+        bidirectional: Whether tokens see later ones too.
         kernels_per_feature: Convolutions side by side in an S4-style block. By default 2 there, and else 1.
+        mlp_type: `"gelu"`, or `"swiglu"`, which has a third matrix for a gate.
         norm_type: `"layer"`, `"rms"` or, for S4-style blocks, `"batch"`.
         prenorm: Whether the norm comes before the mixer or, for S4-style blocks, after the residual sum.
         final_norm: Whether a stack with `prenorm` ends in a norm. With none, a token's weight is not evened out, and
             S4-style blocks start as the identity.
+        layer_norm_eps: What a norm adds to the variance.
         attention_layers: Layers that have attention for a mixer. By default, with H3, those of 1 and 8 that exist.
         num_attention_heads: By default as many heads of 64 features, or a little more, as `hidden_size` holds.
-        bidirectional: Whether tokens see later ones too.
+        initializer_range: The deviation of fresh embeddings, and of H3's linear layers. By default 0.02, or 1 for the
+            embeddings of S4-style blocks if no head is tied to them.
+
+    Kernel fields:
         kernel_length: Taps of each kernel. Inputs may be longer: a convolution then sees a sliding window.
         kernel_init: `"geometric"`, `"random"`, `"local"` (strong near taps, which suit text) or `"ssm"` (a diagonal
             state-space model, written out).
-        kernel_dropout: Dropout on the taps.
+        squash: Squash moves each tap this far towards zero (the paper's λ). A tap within it gets no gradient.
         smooth_width: Smooth averages each tap with this many neighbours on either side. 0 turns it off.
         smooth_domain: `"time"`, or `"frequency"` to average the kernel's spectrum.
-        squash: Squash moves each tap this far towards zero (the paper's λ). A tap within it gets no gradient.
         butterfly_block_size: Makes the transform's blocks of this size parameters. None is the fixed FFT.
+
+    Hyena filter fields:
         filter_size: Width of the network that computes a Hyena kernel from the position.
         filter_frequency: The frequency at which that network's sines start.
         stored_filter_tables: Whether its tables of positions and decay are saved, as for a checkpoint with its own.
+
+    Dropout fields:
         hidden_dropout: Dropout on each residual branch, and inside the S4-style mixer.
+        kernel_dropout: Dropout on the taps.
         embedding_dropout: Dropout on the embeddings. By default `hidden_dropout`, or none with S4-style blocks.
         attention_dropout: Dropout on the attention weights.
-        layer_norm_eps: What a norm adds to the variance.
-        tie_word_embeddings: Whether a language model's head is its embeddings.
         tie_dropout: Whether `hidden_dropout` drops a feature along the whole sequence.
-        initializer_range: The deviation of fresh embeddings, and of H3's linear layers. By default 0.02, or 1 for the
-            embeddings of S4-style blocks if no head is tied to them.
+
+    Head fields:
         pooling: What the sequence classifier reads: the `"mean"` of the real tokens, the `"last"`, or a
             `"sublinear"` sum, in which a token's repeats and a text's length count by their square roots.
-        bigram_buckets: Rows of a hashed table that adds to each embedding one of the token and the one before it.
-            It needs `bidirectional`, and no `pair_head` or packed documents.
         pair_head: Whether the sequence classifier encodes two texts apart, and compares them.
         classifier_bias: Whether the sequence classifier has a bias. HyenaDNA's has none.
         target_mean: What a regressor adds to its outputs, after `target_scale`.
         target_scale: What a regressor multiplies its outputs by, so that it can learn targets of any size.
+        tie_word_embeddings: Whether a language model's head is its embeddings.
+
+    Runtime fields:
+        use_cache: Whether a forward pass returns a cache, unless its caller says otherwise.
         conv_backend: The backend of `flashbutterfly.long_conv`. It suits a machine, and so is never saved.
+        format_version: The version of the saved format. A config from a later one is refused.
     """
 
     model_type = "longconv"
     keys_to_ignore_at_inference = ["cache"]
     conv_class: ClassVar[type[LongConv]] = LongConv
+    # Not in a checkpoint's code.
     fixed_fields: ClassVar[dict[str, Any]] = {}  # that a subclass's models cannot do otherwise
+    # Not in a checkpoint's code.
+    set_from_data: ClassVar[tuple[str, ...]] = ("input_size", "stored_filter_tables")  # so `train` has no such flags
+    # Not in a checkpoint's code.
+    fixed_in_code = (
+        *("block_type", "attention_layers", "norm_type", "mlp_type", "input_size", "bigram_buckets", "kernel_init"),
+        *("smooth_width", "smooth_domain", "butterfly_block_size", "stored_filter_tables", "pools_sublinearly"),
+    )
     auto_classes = {
         "AutoConfig": "LongConvConfig",
         "AutoModel": "LongConvModel",
@@ -92,51 +115,57 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         "AutoModelForTokenClassification": "LongConvForTokenClassification",
     }
 
-    vocab_size: int = 50257
+    # Size
     hidden_size: int = 768
-    intermediate_size: int | None = None
     num_hidden_layers: int = 12
-    block_type: str = "h3"
-    attention_layers: list[int] | None = None
-    num_attention_heads: int | None = None
-    bidirectional: bool = False
+    intermediate_size: int | None = None
+    # Input
+    vocab_size: int = 50257
     input_size: int | None = None
-    kernels_per_feature: int | None = None
-    norm_type: str = "layer"
-    prenorm: bool = True
-    pooling: str = "mean"
-    pair_head: bool = False
-
-    kernel_length: int = 1024
-    kernel_init: str = "geometric"
-    kernel_dropout: float | int = 0.0
-    smooth_width: int = 0
-    smooth_domain: str = "time"
-    squash: float | int = 0.001
-    butterfly_block_size: int | None = None
-
-    hidden_dropout: float | int = 0.0
-    tie_dropout: bool = False
-    attention_dropout: float | int = 0.0
-    layer_norm_eps: float | int = 1e-5
-    initializer_range: float | int | None = None
-    tie_word_embeddings: bool = True
+    bigram_buckets: int | None = None
     pad_token_id: int | None = None
     bos_token_id: int | None = None
     eos_token_id: int | list[int] | None = None
-    use_cache: bool = True
-    conv_backend: str = "auto"
-    format_version: int = FORMAT_VERSION
-    embedding_dropout: float | int | None = None
+    # Block
+    block_type: str = "h3"
+    bidirectional: bool = False
+    kernels_per_feature: int | None = None
+    mlp_type: str = "gelu"
+    norm_type: str = "layer"
+    prenorm: bool = True
+    final_norm: bool = True
+    layer_norm_eps: float | int = 1e-5
+    attention_layers: list[int] | None = None
+    num_attention_heads: int | None = None
+    initializer_range: float | int | None = None
+    # Kernel
+    kernel_length: int = 1024
+    kernel_init: str = "geometric"
+    squash: float | int = 0.001
+    smooth_width: int = 0
+    smooth_domain: str = "time"
+    butterfly_block_size: int | None = None
+    # Hyena filter
     filter_size: int = 64
     filter_frequency: float | int = 10
     stored_filter_tables: bool = False
+    # Dropout
+    hidden_dropout: float | int = 0.0
+    kernel_dropout: float | int = 0.0
+    embedding_dropout: float | int | None = None
+    attention_dropout: float | int = 0.0
+    tie_dropout: bool = False
+    # Head
+    pooling: str = "mean"
+    pair_head: bool = False
     classifier_bias: bool = True
-    mlp_type: str = "gelu"
-    final_norm: bool = True
-    bigram_buckets: int | None = None
     target_mean: float | int = 0
     target_scale: float | int = 1
+    tie_word_embeddings: bool = True
+    # Runtime
+    use_cache: bool = True
+    conv_backend: str = "auto"
+    format_version: int = FORMAT_VERSION
 
     def __post_init__(self, **kwargs: Any) -> None:
         if self.intermediate_size is None:
@@ -153,6 +182,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         if self.num_attention_heads is None:
             candidates = range(1, self.hidden_size // _PAPER_HEAD_SIZE + 1)
             self.num_attention_heads = max((heads for heads in candidates if self.hidden_size % heads == 0), default=1)
+        # Not in a checkpoint's code.
         self._warn_of_misspellings(kwargs)
         super().__post_init__(**kwargs)
 
@@ -175,8 +205,12 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     def sees_later_tokens(self) -> bool:
         return self.bidirectional or self.butterfly_block_size is not None
 
+    @property
+    def pools_sublinearly(self) -> bool:
+        return self.pooling == "sublinear"
+
     def unused_fields(self) -> set[str]:
-        unused = {*self.fixed_fields, *_FIXED_FIELDS.get(self.block_type, {})} - {"block_type"}
+        unused = {*self.fixed_fields, *MIXERS[self.block_type].fixed_fields} - {"block_type"}
         if self.block_type == "s4":
             unused |= {"intermediate_size", "num_attention_heads", "attention_dropout"}
         if type(self).model_type != LongConvConfig.model_type:  # the others read no tokens, and keep no cache
@@ -213,7 +247,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     def validate_choices(self) -> None:
         choices: dict[str, Collection[Any]] = {
-            "block_type": _FIXED_FIELDS,
+            "block_type": MIXERS,
             "norm_type": ["layer", "rms", "batch"],
             "mlp_type": ["gelu", "swiglu"],
             "pooling": ["mean", "last", "sublinear"],
@@ -235,8 +269,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require("bigram_buckets", self.bigram_buckets is None, what)
         fits = self.norm_type != "batch" or self.block_type == "s4"
         self._require("norm_type", fits, f"'layer' or 'rms' with `block_type`={self.block_type!r}")
-        fixed = _FIXED_FIELDS.get(self.block_type, {})
-        for name, value in fixed.items():
+        for name, value in getattr(MIXERS.get(self.block_type), "fixed_fields", {}).items():
             self._require(name, getattr(self, name) == value, f"{value!r} with `block_type`={self.block_type!r}")
 
     def validate_attention(self) -> None:

@@ -18,7 +18,11 @@ def check_source(
     if other is not None or (own is None) == (inputs_embeds is None):
         name = "input_ids" if config.input_size is None else "input_values"
         raise ValueError(f"with `input_size`={config.input_size}, pass exactly one of `{name}` and `inputs_embeds`")
-    if input_values is not None and (input_values.ndim != 3 or input_values.shape[2] != config.input_size):
+    if (
+        config.input_size is not None
+        and input_values is not None
+        and (input_values.ndim != 3 or input_values.shape[2] != config.input_size)
+    ):
         shape = tuple(input_values.shape)
         raise ValueError(f"`input_values` must have shape (batch, length, {config.input_size}), got {shape}")
 
@@ -81,12 +85,12 @@ def packed_documents(
     documents = number_documents(position_ids.to(inputs_embeds.device), real).expand(inputs_embeds.shape[0], -1)
     unpacked = (documents[:, -1] == 1).all()
     problem = "`position_ids` mark packed documents, which a cache cannot hold; pass no `cache`, and `use_cache=False`"
-    if is_recorded():  # the graph cannot choose, so it takes the caller's word
-        if not use_cache:
-            return documents
-        torch._assert_async(unpacked, problem)
-    elif not unpacked:
-        if cache is not None:
-            raise ValueError(problem)
+    if is_recorded() and not use_cache:  # the graph cannot choose, so it takes the caller's word
         return documents
-    return None
+    # Not in a checkpoint's code.
+    if is_recorded():
+        torch._assert_async(unpacked, problem)
+        return None
+    if not unpacked and cache is not None:
+        raise ValueError(problem)
+    return None if unpacked else documents

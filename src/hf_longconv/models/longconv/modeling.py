@@ -6,7 +6,8 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from transformers import Cache, initialization
+from transformers import Cache
+from transformers.initialization import copy_, normal_, uniform_, zeros_
 from transformers.modeling_outputs import BaseModelOutputWithPast
 from transformers.utils import logging
 
@@ -15,6 +16,7 @@ from hf_longconv.layers.bigrams import BigramEmbedding, embed_across_padding
 from hf_longconv.layers.convolution import Convolution
 from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
+from hf_longconv.layers.mixers import MIXERS
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.models.hyenadna import checkpoint as hyenadna
 from hf_longconv.models.hyenadna.loading import load_any
@@ -33,22 +35,31 @@ from hf_longconv.transformers_internals import (
 accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="cache")
 
 
+def with_usual_options(forward: Any) -> Any:
+    """Gives the body's `forward` its `output_hidden_states`, `return_dict` and their like."""
+    return merge_with_config_defaults(capture_outputs(accepts_past_key_values(forward)))
+
+
 def _block_class(config: LongConvConfig) -> type[LongConvBlock | LongConvS4Block]:
-    return LongConvS4Block if config.block_type == "s4" else LongConvBlock
+    return LongConvBlock if MIXERS[config.block_type].has_mlp else LongConvS4Block
 
 
 class LongConvPreTrainedModel(HubModel):
     config: LongConvConfig
     base_model_prefix = "model"
     supports_gradient_checkpointing = True
+    # Not in a checkpoint's code.
     _no_split_modules = ["LongConvBlock", "LongConvS4Block"]
     _supports_sdpa = True
+    # Not in a checkpoint's code.
     _can_record_outputs = {"hidden_states": [LongConvBlock, LongConvS4Block], "attentions": LongConvAttention}
     # Not in a checkpoint's code.
     hyenadna_names = hyenadna.WEIGHT_NAMES
 
     def __init__(self, config: LongConvConfig) -> None:
+        # Not in a checkpoint's code.
         expected = cast(type, self.config_class).__name__  # by name, as each checkpoint's own code has a copy
+        # Not in a checkpoint's code.
         if expected not in (kind.__name__ for kind in type(config).__mro__):
             raise TypeError(f"{type(self).__name__} needs a {expected}, not a {type(config).__name__}")
         super().__init__(config)
@@ -80,17 +91,21 @@ class LongConvPreTrainedModel(HubModel):
         super()._init_weights(module)
         if isinstance(module, Convolution):
             for parameter, value in module.initial_values():
-                initialization.copy_(parameter, value)
-        elif isinstance(module, BigramEmbedding):
-            initialization.zeros_(module.bigram_weight)
+                copy_(parameter, value)
+        elif self.config.bigram_buckets and isinstance(module, BigramEmbedding):
+            zeros_(module.bigram_weight)
         elif getattr(module, "starts_at_zero", False):
             for parameter in module.parameters():
-                initialization.zeros_(parameter)
+                zeros_(parameter)
         elif isinstance(module, nn.Linear) and self.config.block_type == "s4":  # torch's default, as in the paper
             for parameter in module.parameters(recurse=False):
-                initialization.uniform_(parameter, -(module.in_features**-0.5), module.in_features**-0.5)
-        elif isinstance(module, nn.Linear) and (scale := getattr(module, "init_scale", None)):
-            initialization.normal_(module.weight, std=self.config.initializer_range * scale)
+                uniform_(parameter, -(module.in_features**-0.5), module.in_features**-0.5)
+        elif (
+            self.config.block_type != "s4"
+            and isinstance(module, nn.Linear)
+            and (scale := getattr(module, "init_scale", None))
+        ):
+            normal_(module.weight, std=self.config.initializer_range * scale)
 
 
 class LongConvModel(LongConvPreTrainedModel):
@@ -120,9 +135,7 @@ class LongConvModel(LongConvPreTrainedModel):
         self.gradient_checkpointing = self._has_warned = False
         self.post_init()
 
-    @merge_with_config_defaults
-    @capture_outputs
-    @accepts_past_key_values
+    @with_usual_options
     def forward(
         self,
         input_ids: Tensor | None = None,
@@ -144,12 +157,14 @@ class LongConvModel(LongConvPreTrainedModel):
             image_width: With a `LongConvImageConfig`, whose rows are the pixels of images.
         """
         check_source(self.config, input_ids, input_values, inputs_embeds)
-        if input_values is not None:  # padding may hold NaN, which a zero gradient would not keep out of the weights
+        if self.config.input_size is not None and input_values is not None:
+            # Padding may hold NaN, which a zero gradient would not keep out of the weights.
             if attention_mask is not None and attention_mask.shape == input_values.shape[:2]:
                 input_values = input_values.masked_fill(attention_mask[..., None] == 0, 0)
             inputs_embeds = self.embed_values(input_values.to(self.dtype))
-        elif inputs_embeds is None:
+        elif self.config.input_size is None and inputs_embeds is None:
             inputs_embeds = self._embed(cast(Tensor, input_ids), attention_mask)
+        inputs_embeds = cast(Tensor, inputs_embeds)
         check_inputs(self.config, inputs_embeds, attention_mask, position_ids, cache, kwargs)
         real = real_tokens(attention_mask, inputs_embeds)
         use_cache = makes_cache(self.config, cache, use_cache)
@@ -173,18 +188,20 @@ class LongConvModel(LongConvPreTrainedModel):
         for layer in itertools.islice(self.layers, self.config.num_hidden_layers):  # early exit lowers it for a while
             hidden_states = layer(hidden_states, attention_mask=attention_mask, layout=layout, cache=cache, **kwargs)
         if self.norm is not None:
-            hidden_states = apply_norm(self.norm, hidden_states, layout)
-        return BaseModelOutputWithPast(last_hidden_state=hidden_states, cache=cache)
+            hidden_states = apply_norm(self.config, self.norm, hidden_states, layout)
+        cached: dict[str, Any] = {} if cache is None else {"cache": cache}  # the field is new in Transformers 5
+        return BaseModelOutputWithPast(last_hidden_state=hidden_states, **cached)
 
     def _embed(self, input_ids: Tensor, attention_mask: Tensor | None) -> Tensor:
-        self._warn_of_unknown_bases(input_ids)
+        if self.config.block_type == "hyena":
+            self._warn_of_unknown_bases(input_ids)
         if self.config.bigram_buckets and attention_mask is not None and attention_mask.shape == input_ids.shape:
             return embed_across_padding(self.embed_tokens, input_ids, attention_mask)
         return self.embed_tokens(input_ids)
 
     def _warn_of_unknown_bases(self, input_ids: Tensor) -> None:
         """Warns once for a model of HyenaDNA's, whose tokenizer turns lower case into `[UNK]` without a word."""
-        unknown = getattr(self.config, "unk_token_id", None) if self.config.block_type == "hyena" else None
+        unknown = getattr(self.config, "unk_token_id", None)
         if unknown is not None and not (self._has_warned or is_recorded()) and (input_ids == unknown).any():
             self._has_warned = True
             logging.get_logger("transformers.hf_longconv").warning(

@@ -1,0 +1,1 @@
+"""What keeps the programs and the stopped runs of earlier releases working. Nothing new belongs here."""

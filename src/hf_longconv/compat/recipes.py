@@ -1,0 +1,26 @@
+"""Works out the recipe of a stopped run whose checkpoint does not hold one, as none did up to a748112."""
+
+from typing import Any
+
+from hf_longconv.training.recipes import Recipe
+
+# By a recipe's steps now and its global batch then, its steps then.
+_FORMER_STEPS = {("190735", 32): 3_051_758}
+_BYTE_TOKENS = 257
+_ADDED_SINCE = ("embedding_dropout", "sample_series")
+
+
+def former_recipe(today: Recipe, settings: dict[str, Any]) -> Recipe:
+    """Today's recipe, with the values that the run's `settings` recorded. They lack its length, which is today's."""
+    recipe = {
+        name: settings.get(name, value) for name, value in today.items() if name in settings or name not in _ADDED_SINCE
+    }
+    if "sample_series" in today:  # a row held every series
+        recipe["per_device_train_batch_size"] = 32 if "context_length" in today else 16
+    if "pad_vocab_size_multiple" in today and settings["vocab_size"] % int(today["pad_vocab_size_multiple"]):
+        del recipe["pad_vocab_size_multiple"]
+    if today.get("tokenizer_name") == "bytes" and "block_size" in today and settings["vocab_size"] != _BYTE_TOKENS:
+        recipe["tokenizer_name"] = "bpe"  # much DNA got that
+    if steps := _FORMER_STEPS.get((str(today.get("max_steps")), settings["global_batch_size"])):
+        recipe["max_steps"] = steps
+    return recipe

@@ -1,0 +1,1 @@
+"""The modules that users' copies of `examples/` import from `hf_longconv.training`, under their old names."""

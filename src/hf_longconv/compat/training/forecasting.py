@@ -1,0 +1,6 @@
+"""Moved to `hf_longconv.tasks.forecasting`."""
+
+from hf_longconv.tasks.forecasting.build import build as forecasting_task
+from hf_longconv.tasks.forecasting.options import Forecasting
+
+__all__ = ["Forecasting", "forecasting_task"]

@@ -1,0 +1,5 @@
+"""Moved to `hf_longconv.commands.train`."""
+
+from hf_longconv.commands.train import run_script
+
+__all__ = ["run_script"]

@@ -1,0 +1,186 @@
+"""What the commands need to know about a kind of input, and the one reader of examples that builds on it."""
+
+import abc
+import dataclasses
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hf_longconv.data import class_folders
+from hf_longconv.data.examples import Example, label_names
+from hf_longconv.data.splits import SPLITS
+from hf_longconv.data.tables import Row, read_table
+from hf_longconv.training.recipes import Recipe, clamped, lasting
+
+Tensors = dict[str, Any]  # a model's arguments
+
+
+@dataclasses.dataclass(kw_only=True)
+class NoFlags:
+    """For a modality that has none."""
+
+
+class Modality(abc.ABC):
+    """A kind of input: its flags, its files, its processor, its batches, its config fields and its default recipe.
+
+    A subclass's module is imported before the flags are checked, so it imports torch and Transformers only in methods.
+
+    Args:
+        options: The command's flags, among which are this modality's own.
+    """
+
+    plural: ClassVar[str]  # for messages, such as "images"
+    column: ClassVar[str]  # under which a data set's rows keep an example's content
+    input_names: ClassVar[Collection[str]]  # the `main_input_name` of the models that read it
+    reading_flags: ClassVar[type] = NoFlags  # a dataclass of the flags of `predict` and `embed`
+    training_flags: ClassVar[type] = NoFlags  # one of the flags of `train`
+    recorded_flags: ClassVar[Collection[str]] = ()  # those that go into the results, and that a resumed run must keep
+    # By `--model_type`, the public names of the config and the classifier.
+    models: ClassVar[dict[str, tuple[str, str]]] = {"longconv": ("LongConvConfig", "LongConvForSequenceClassification")}
+    comes_as_files: ClassVar[bool] = True  # False if only `--data_dir` can name its data
+    comes_from_hub: ClassVar[bool] = True
+    draws_test_split: ClassVar[bool] = False  # whether a tenth each is drawn for validation and for testing
+
+    def __init__(self, options: Any) -> None:
+        self.options = options
+
+    @classmethod
+    def suits(cls, model: Any) -> bool:
+        """Whether a saved model reads this kind of input."""
+        return model.main_input_name in cls.input_names
+
+    # Reading
+
+    @abc.abstractmethod
+    def suffixes(self) -> Collection[str]:
+        """The endings of the files that each hold one example."""
+
+    @abc.abstractmethod
+    def columns(self) -> list[str]:
+        """The columns of a table that hold an example's content."""
+
+    @abc.abstractmethod
+    def from_file(self, content: bytes, name: str) -> Any:
+        """An example's content, from the bytes of its file."""
+
+    @abc.abstractmethod
+    def from_cells(self, cells: list[Any], place: str, folder: Path) -> Any:
+        """An example's content, from its cells in a table. A path in a cell starts at `folder`."""
+
+    @abc.abstractmethod
+    def feature(self) -> Any:
+        """The type of that content, as a feature of `datasets`."""
+
+    def is_readable(self, content: Any) -> bool:
+        """Whether an example can be used. Training skips and counts the others."""
+        return True
+
+    def read_own_format(self, path: Path) -> Iterator[Example] | None:
+        """The examples of a file in a format that is neither a table nor class folders. None for any other file."""
+        return None
+
+    def find_release(self, root: Path) -> tuple[str, dict[str, list[Path]]] | None:
+        """For a data set with a layout of its own: its title, and each split's files under `--data_dir`."""
+        return None
+
+    def source_files(self, path: Path) -> list[Path]:
+        """Every file that the training data at `path` is read from."""
+        return class_folders.list_files(path)
+
+    def unlabelled_files(self, folder: Path) -> Iterable[Path]:
+        """The files of a folder that `predict` reads, in order."""
+        return (file for file in sorted(folder.rglob("[!.]*")) if file.suffix.lower() in self.suffixes())
+
+    def read_whole_file(self, file: Path, is_named: bool) -> Any:
+        """The content of `file` if it is one example, and else None. `is_named` is false for a file of a folder."""
+        return self.from_file(file.read_bytes(), str(file)) if file.suffix.lower() in self.suffixes() else None
+
+    def record_of(self, row: Row, file: Path) -> dict[str, Any]:
+        """The columns of a table's row that the output repeats."""
+        return {name: x.get("path") if isinstance(x, dict) and "bytes" in x else x for name, x in row.record.items()}
+
+    def read_labelled(self, path: Path) -> Iterator[Example]:
+        """The examples of a file, of class folders or of an archive of them, each with its labels."""
+        if examples := self.read_own_format(path):
+            yield from examples
+        elif path.is_dir() or class_folders.is_archive(path):
+            for example in self._read_class_folders(path):
+                if example.labels[0].casefold() in SPLITS[:2]:  # "test" or "dev" may well be a class
+                    raise ValueError(
+                        f"{path} holds the split {example.labels[0]!r} where a class should be; pass it as --data_dir"
+                    )
+                yield example
+        else:
+            rows = read_table(path, [*self.columns(), self.options.label_column_name], self.options.encoding)
+            yield from self.labelled_examples(rows, path.parent)
+
+    def labelled_examples(self, rows: Iterable[Row], folder: Path) -> Iterator[Example]:
+        """The examples of rows whose last value is the label."""
+        for place, (*cells, label), *_ in rows:
+            labels = label_names(label, place)
+            yield Example(place, self.from_cells(cells, place, folder), labels)
+
+    def read_unlabelled(self, path: Path) -> Iterator[Example]:
+        """The examples of a file, a folder or an archive, each with the record that the output repeats."""
+        if class_folders.is_archive(path):
+            yield from self._read_class_folders(path)
+            return
+        for file in self.unlabelled_files(path) if path.is_dir() else [path]:
+            if examples := self.read_own_format(file):
+                yield from examples
+            elif (content := self.read_whole_file(file, file == path)) is not None:
+                yield Example(str(file), content, (), {"file": str(file if file == path else file.relative_to(path))})
+            else:
+                for row in read_table(file, self.columns(), self.options.encoding, whole=True):
+                    cells = ["" if value is None else value for value in row.values]
+                    yield Example(
+                        row.place, self.from_cells(cells, row.place, file.parent), (), self.record_of(row, file)
+                    )
+
+    def _read_class_folders(self, root: Path) -> Iterator[Example]:
+        for name, content in class_folders.read_files(root, self.suffixes()):
+            place = str(root / name)
+            yield Example(place, self.from_file(content, place), name.parts[:1], {"file": str(name)})
+
+    # Training
+
+    def check_options(self) -> None:  # noqa: B027
+        """Raises if a flag is wrong in a way that shows without the data, which can take minutes to read."""
+
+    def check_split(self, rows: Any, name: str) -> None:  # noqa: B027
+        """Raises if the rows of the split `name` cannot be trained on."""
+
+    @abc.abstractmethod
+    def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
+        """The tokenizer or processor of a run, which is saved with the model."""
+
+    @abc.abstractmethod
+    def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
+        """The fields of a fresh model's config that follow from the processor. The user's flags win."""
+
+    def adapt(self, processor: Any, config: Any, splits: dict[str, Any]) -> dict[str, Any]:
+        """Fits the processor to the model that was built. Returns facts that a resumed run must share."""
+        return {}
+
+    @abc.abstractmethod
+    def batch(self, processor: Any, contents: list[Any]) -> Tensors:
+        """The model's arguments for some examples."""
+
+    def augment(self, batch: Tensors) -> Tensors:
+        """Changes a batch at random, in training only."""
+        return batch
+
+    def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
+        """The flags that suit the training `rows`. `fields` are those of the config that the user has set."""
+        steps = lasting(clamped(300, len(rows) / 8, 3000))
+        return {"hidden_size": 32, "learning_rate": 0.01} | steps | {"bidirectional": True}
+
+    # Applying a saved model
+
+    @abc.abstractmethod
+    def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
+        """Each example's record, and its arguments with no axis for the batch, for the model saved as `source`."""
+
+    def body_inputs(self, batch: Tensors) -> Tensors:
+        """The arguments for the model's body, which `embed` calls without the head."""
+        return batch

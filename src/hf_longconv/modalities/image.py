@@ -1,0 +1,142 @@
+"""Images, which a model reads in two dimensions or as a sequence of pixels."""
+
+import dataclasses
+import io
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy
+from PIL import Image
+
+from hf_longconv.common.options import described, require, require_positive
+from hf_longconv.data import raw_images
+from hf_longconv.data.examples import Example, sample_rows
+from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.training.recipes import Recipe
+
+_GRID = "longconv_image"
+_IMAGES_FOR_STATISTICS = 2000
+_LONGEST_SIDE = 4096  # the operator's longest input is its square
+
+
+@dataclasses.dataclass(kw_only=True)
+class ImageFlags:
+    """How images are read."""
+
+    image_column_name: str = described("image", "the column of images or of their paths, in a table or on the Hub")
+
+
+@dataclasses.dataclass(kw_only=True)
+class ImageTrainingFlags(ImageFlags):
+    """How images are trained on."""
+
+    image_size: int | None = described(None, "images are resized to this side; by default, to the first one's size")
+    grayscale: bool = described(False, "one number for each pixel, in place of three")
+
+    def __post_init__(self) -> None:
+        require_positive(self, "image_size")
+        require(self, "image_size", (self.image_size or 0) <= _LONGEST_SIDE, f"at most {_LONGEST_SIDE:,}")
+
+
+class Images(Modality):
+    """An example's content is the bytes of its file."""
+
+    plural, column, input_names = "images", "image", ["pixel_values", "input_values"]
+    reading_flags, training_flags = ImageFlags, ImageTrainingFlags
+    recorded_flags = ["image_size"]
+    models = Modality.models | {_GRID: ("LongConvImageConfig", "LongConvForImageClassification")}
+
+    def suffixes(self) -> Collection[str]:
+        return Image.registered_extensions()
+
+    def columns(self) -> list[str]:
+        return [self.options.image_column_name]
+
+    def from_file(self, content: bytes, name: str) -> bytes:
+        return content
+
+    def from_cells(self, cells: list[Any], place: str, folder: Path) -> bytes:
+        image = cells[0] if isinstance(cells[0], dict) else {"path": cells[0]}  # as `datasets` stores one, or a path
+        path = folder / str(image.get("path"))
+        return image.get("bytes") or (path.read_bytes() if path.is_file() else b"")
+
+    def feature(self) -> Any:
+        import datasets
+
+        return datasets.Value("binary")
+
+    def is_readable(self, content: bytes) -> bool:
+        return _decoded(content) is not None
+
+    def read_own_format(self, path: Path) -> Iterator[Example] | None:
+        return None if path.is_dir() else raw_images.read_raw(path)
+
+    def source_files(self, path: Path) -> list[Path]:
+        return [*super().source_files(path), raw_images.idx_labels_path(path)]
+
+    def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
+        from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor, as_it_looks
+
+        options, rows = self.options, next(iter(splits.values()))
+        if options.model_name_or_path:
+            processor = _load_processor(options.model_name_or_path)
+            if options.grayscale and len(processor.image_mean) != 1:
+                raise ValueError(f"--grayscale does not fit {options.model_name_or_path}, which reads colour")
+            if options.image_size:
+                processor.height = processor.width = options.image_size
+            return processor
+        width, height = (
+            (options.image_size,) * 2 if options.image_size else as_it_looks(_decoded(rows[0]["image"])).size
+        )
+        channels = 1 if options.grayscale else 3
+        plain = PixelSequenceImageProcessor(height, width, [0] * channels, [1] * channels)
+        sample = sample_rows(rows, _IMAGES_FOR_STATISTICS)
+        images = (plain(_decoded(row["image"]))["input_values"][0].astype(float) for row in sample)
+        mean, square = numpy.mean([(pixels.mean(0), numpy.square(pixels).mean(0)) for pixels in images], 0)
+        kind = LongConvImageProcessor if model_type == _GRID else PixelSequenceImageProcessor
+        return kind(height, width, mean.tolist(), numpy.sqrt((square - mean**2).clip(1e-6)).tolist())
+
+    def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
+        channels = len(processor.image_mean)
+        grid = {"num_channels": channels, "kernel_height": processor.height, "kernel_width": processor.width}
+        return {"input_size": channels} | (grid if model_type == _GRID else {})
+
+    def batch(self, processor: Any, contents: list[Any]) -> Tensors:
+        return dict(processor(list(map(_decoded, contents)), return_tensors="pt"))
+
+    def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
+        recipe = super().default_recipe(rows, fields)
+        if self.options.model_type == "longconv":
+            return recipe
+        return {name: value for name, value in recipe.items() if name != "bidirectional"} | {"model_type": _GRID}
+
+    def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
+        processor = _load_processor(source)
+        for example in self.read_unlabelled(path):
+            if (image := _decoded(example.content)) is None:
+                raise ValueError(f"{example.place} is no readable image")
+            yield example.record, {name: rows[0] for name, rows in processor(image, return_tensors="pt").items()}
+
+    def body_inputs(self, batch: Tensors) -> Tensors:
+        if (pixels := batch.get("pixel_values")) is None:
+            return batch
+        return {"input_values": pixels.flatten(2).mT, "image_width": pixels.shape[3]}
+
+
+def _decoded(content: bytes) -> Any:
+    """The image, or None if it is unreadable."""
+    try:
+        (image := Image.open(io.BytesIO(content))).load()
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
+        return None
+    return image
+
+
+def _load_processor(source: str) -> Any:
+    from transformers import AutoImageProcessor
+
+    from hf_longconv.models.pretrained import naming_damage
+
+    with naming_damage(source, "the image processor"):
+        return AutoImageProcessor.from_pretrained(source)

@@ -1,0 +1,246 @@
+"""Texts, and pairs of texts."""
+
+import dataclasses
+import functools
+import io
+import math
+import statistics
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy
+
+from hf_longconv.common.options import described, require, require_positive
+from hf_longconv.data import cutting, fasta
+from hf_longconv.data.containers import plain_suffix
+from hf_longconv.data.corpus.folders import list_files
+from hf_longconv.data.corpus.plain_text import read_pieces
+from hf_longconv.data.corpus.shards import digest
+from hf_longconv.data.examples import sample_rows
+from hf_longconv.data.tables import Row, is_table, read_table, text_of
+from hf_longconv.data.text_files import START, TextReader
+from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.training.recipes import Recipe, clamped, lasting
+
+WORDS, BYTES = "words", "bytes"
+_TEXTS_FOR_WORDS = 100_000
+_CHARACTERS_A_WORD = 25  # at most, with its space
+_NO_LIMIT = 2**24  # tokens. A tokenizer with no limit has a huge number for one
+
+
+@dataclasses.dataclass(kw_only=True)
+class TextFlags:
+    """How texts are read."""
+
+    text_column_name: str | None = described(None, "the column of texts; by default `text`, or the one trained on")
+    text_pair_column_name: str | None = described(None, "the column of a second text, for a classifier of pairs")
+    max_seq_length: int | None = described(None, "texts are cut to this many tokens, or scored in windows of so many")
+
+    def __post_init__(self) -> None:
+        require_positive(self, "max_seq_length")
+
+
+@dataclasses.dataclass(kw_only=True)
+class TextTrainingFlags(TextFlags):
+    """How texts are trained on."""
+
+    text_column_name: str = described("text", "the column of texts, in any letter case")
+    tokenizer_name: str | None = described(
+        None, "a saved one, `bytes`, or `words` to train one; by default the model's, or bytes"
+    )
+    token_dropout: float = described(0.0, "the share of a text's tokens that training leaves out")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "token_dropout", 0 <= self.token_dropout < 1, "at least 0 and below 1")
+
+
+class Texts(Modality):
+    """An example's content is a list of one or two texts."""
+
+    plural, column, input_names = "texts", "texts", ["input_ids"]
+    reading_flags, training_flags = TextFlags, TextTrainingFlags
+    recorded_flags = ["max_seq_length", "token_dropout"]
+
+    def suffixes(self) -> Collection[str]:
+        return [".txt"]
+
+    def columns(self) -> list[str]:
+        return [self.options.text_column_name or "text", *filter(None, [self.options.text_pair_column_name])]
+
+    def has_pairs(self) -> bool:
+        """Whether each example is two texts."""
+        return len(self.columns()) == 2
+
+    def from_file(self, content: bytes, name: str) -> list[str]:
+        return ["".join(TextReader(io.BytesIO(content), name, self.options.encoding))]
+
+    def from_cells(self, cells: list[Any], place: str, folder: Path) -> list[str]:
+        return [text_of(cell, place) for cell in cells]
+
+    def feature(self) -> Any:
+        import datasets
+
+        return datasets.List(datasets.Value("string"))
+
+    def unlabelled_files(self, folder: Path) -> Iterable[Path]:
+        return map(Path, list_files(folder))
+
+    def read_whole_file(self, file: Path, is_named: bool) -> list[str] | None:
+        if is_table(file) or (is_named and self._has_columns(file, self.columns(), self.columns() != ["text"])):
+            return None
+        return ["".join(piece for piece, _ in read_pieces(file, self.options.encoding, START, False))]
+
+    def _has_columns(self, file: Path, columns: list[str], must: bool = False) -> bool:
+        try:
+            return any(read_table(file, columns, self.options.encoding))
+        except ValueError:
+            if must:
+                raise
+            return False
+
+    def record_of(self, row: Row, file: Path) -> dict[str, Any]:
+        is_fasta = plain_suffix(str(file)) in fasta.SUFFIXES  # a sequence may be a chromosome
+        return {"id": row.record["id"]} if is_fasta else row.record
+
+    def fresh_tokenizer(self) -> Any:
+        """The tokenizer of a run that names none."""
+        from hf_longconv.data.byte_level import byte_tokenizer
+
+        return byte_tokenizer()
+
+    @functools.cached_property
+    def _tokenizer(self) -> Any:
+        """The one that the flags name. None if it is yet to be trained."""
+        from hf_longconv.data.saved_tokenizer import load_tokenizer
+
+        if (name := self.options.tokenizer_name or self.options.model_name_or_path) in (WORDS, BYTES):
+            return None if name == WORDS else Texts.fresh_tokenizer(self)
+        return load_tokenizer(name) if name else self.fresh_tokenizer()
+
+    def check_options(self) -> None:
+        if self._tokenizer is None and self.options.model_name_or_path:
+            raise ValueError("--tokenizer_name words is trained on the training data, for a fresh model")
+
+    def check_split(self, rows: Any, name: str) -> None:
+        limit = getattr(self._tokenizer, "model_max_length", math.inf)
+        if not self.options.max_seq_length and (limit > _NO_LIMIT or limit == cutting.LONGEST_UNCUT_TEXT):
+            cutting.refuse_huge_texts(rows, name)
+
+    def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
+        from hf_longconv.data.words import train_words
+
+        options, tokenizer = self.options, self._tokenizer
+        if tokenizer is None:
+            if "train" not in splits:
+                raise ValueError("--tokenizer_name words is trained on the training data, and there is none")
+            read = _CHARACTERS_A_WORD * options.max_seq_length if options.max_seq_length and edition > 1 else None
+            batches = sample_rows(splits["train"], _TEXTS_FOR_WORDS).select_columns("texts").iter(16)
+            tokenizer = train_words(text[:read] for batch in batches for texts in batch["texts"] for text in texts)
+        tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+        tokenizer.model_max_length = options.max_seq_length or tokenizer.model_max_length
+        tokenizer.init_kwargs["text_columns"] = [
+            options.text_column_name,
+            options.text_pair_column_name,
+        ]  # for `predict`
+        return tokenizer
+
+    def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
+        return {"vocab_size": len(processor), "pad_token_id": processor.pad_token_id}
+
+    def adapt(self, processor: Any, config: Any, splits: dict[str, Any]) -> dict[str, Any]:
+        from tokenizers.processors import TemplateProcessing
+
+        if config.pair_head:
+            self._require_pairs("`pair_head`")
+            names = ["input_ids", "token_type_ids", "attention_mask"]
+            processor.model_input_names = processor.init_kwargs["model_input_names"] = names
+        elif self.has_pairs() and not processor.num_special_tokens_to_add(pair=True):
+            end = processor.eos_token  # or nothing would show where the first text ends
+            template = TemplateProcessing("$A", ["$A", end, "$B:1"], [(end, processor.eos_token_id)])
+            processor.backend_tokenizer.post_processor = template
+        for split, rows in splits.items():
+            cutting.warn_of_cut_texts(processor, rows, split)
+        return {"tokenizer_checksum": digest(sorted(processor.get_vocab().items()))}
+
+    def _require_pairs(self, subject: str) -> None:
+        if not self.has_pairs():
+            raise ValueError(f"{subject} compares two texts; name the second with --text_pair_column_name")
+
+    def batch(self, processor: Any, contents: list[Any]) -> Tensors:
+        limit = processor.model_max_length
+        columns = (
+            [cutting.shortened(processor, text, limit) for text in texts] for texts in zip(*contents, strict=True)
+        )
+        padded = processor(*columns, padding=True, truncation=True)
+        return {name: _as_tensor([row or [0] for row in ids]) for name, ids in padded.items()}  # all may be empty
+
+    def augment(self, batch: Tensors) -> Tensors:
+        if not (rate := self.options.token_dropout):
+            return batch
+        mask = batch["attention_mask"]
+        return {**batch, "attention_mask": mask * (mask.new_empty(mask.shape).float().uniform_() >= rate)}
+
+    def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
+        """In effect a linear model of words and their pairs, which little data can train. Its block learns slowly."""
+        if self.options.tokenizer_name == BYTES or fields.get("block_type", "s4") != "s4":
+            return super().default_recipe(rows, fields)
+        sample = sample_rows(rows, 2000)
+        classes = len({label for labels in sample["labels"][:] for label in labels})
+        characters = max(1, statistics.mean(sum(map(len, row["texts"])) for row in sample))
+        steps = 110 + len(rows) // 16
+        recipe: Recipe = {"tokenizer_name": WORDS, "max_seq_length": 2048, "pooling": "sublinear", "final_norm": False}
+        recipe |= {"num_hidden_layers": 1, "bidirectional": True, "kernel_length": 64, "layer_norm_eps": 0.01}
+        recipe |= {"hidden_size": 16 if classes <= 2 else 32 if classes <= 32 else 64}
+        recipe |= {"initializer_range": 0.003, "token_dropout": 0.1 if len(rows) >= 10_000 else 0}
+        if fields.get("bidirectional", True) and not fields.get("pair_head"):
+            recipe["bigram_buckets"] = clamped(1000, len(rows) * characters / 10, 2**19)
+        rate = min(max(3e-5, 2e-9 * len(rows)), 1e-3)
+        # A word gets more updates in a longer run, and fewer if the texts are short.
+        word_rate = min(0.6, 140 / math.sqrt(steps**0.85 * min(characters, 1300) / 2))
+        rates = {
+            "learning_rate": rate,
+            "kernel_learning_rate": min(4 * rate, 1e-3),
+            "embedding_learning_rate": word_rate,
+        }
+        recipe |= {name: f"{value:.2g}" for name, value in rates.items()}
+        recipe["validation_split_percentage"] = 5 if len(rows) >= 1500 else 10
+        # A few held-out rows would pick a checkpoint by chance, and the last is usually the best.
+        return recipe | lasting(steps, evaluations=clamped(1, len(rows) / 5000, 6))
+
+    def use_trained_columns(self, trained: list[Any] | None, path: Path) -> None:
+        """Chooses the columns that a model was trained on, unless flags name others or the file lacks its one."""
+        first, second = trained or ("text", None)
+        if second or first == "text" or self._has_columns(Path(list_files(path)[0]), [first]):
+            self.options.text_column_name = self.options.text_column_name or first
+            self.options.text_pair_column_name = self.options.text_pair_column_name or second
+
+    def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
+        from hf_longconv.data.saved_tokenizer import load_tokenizer
+
+        tokenizer, cut = load_tokenizer(source), 0
+        self.use_trained_columns(tokenizer.init_kwargs.get("text_columns"), path)
+        if getattr(model.config, "pair_head", False):
+            self._require_pairs(source)
+        positions = getattr(model.config, "max_position_embeddings", math.inf)
+        limit = self.options.max_seq_length or min(tokenizer.model_max_length, positions)
+        truncation = {"truncation": True, "max_length": limit} if limit <= _NO_LIMIT else {}
+        for place, texts, _, record in self.read_unlabelled(path):
+            if not truncation and sum(map(len, texts)) > cutting.LONGEST_UNCUT_TEXT:
+                raise ValueError(f"{place} has over {cutting.LONGEST_UNCUT_TEXT:,} characters; pass --max_seq_length")
+            parts = [cutting.shortened(tokenizer, text, limit) for text in texts]
+            encoded = tokenizer(*parts, **truncation, return_attention_mask=True)
+            cut += parts != texts or bool(encoded.encodings and encoded.encodings[0].overflowing)
+            yield record, {name: _as_tensor(ids or [0]) for name, ids in encoded.items()}
+        if cut and not self.options.max_seq_length:
+            message = f"{cut:,} of the texts had to be cut to the model's {limit:,} tokens; --max_seq_length sets that"
+            warnings.warn(message, stacklevel=1)
+
+
+def _as_tensor(ids: list[Any]) -> Any:
+    """Through numpy: the tokenizer's own tensors take far longer, and would keep the GIL from the training thread."""
+    import torch
+
+    return torch.from_numpy(numpy.array(ids, numpy.int64))

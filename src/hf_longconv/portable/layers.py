@@ -1,0 +1,35 @@
+"""Plain forms of what the package does faster: dropout, GELU, and decoding with a cache."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers import DynamicLayer
+
+from hf_longconv.layers.layout import Layout
+
+drop_taps, convolve = functional.dropout, nn.Module.__call__
+gelu = nn.GELU("tanh")
+
+
+def is_recorded() -> bool:
+    """Whether this pass will be replayed on other inputs, and so must not branch on its own."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def conv_states(cache: Any, config: Any, layer_idx: int, convolutions: int, *_: Any) -> Any:
+    """For each convolution of a block, the cache and the index of the layer in it that holds its inputs."""
+    if cache is None:
+        return None
+    indices = range(layer_idx, convolutions * config.num_hidden_layers, config.num_hidden_layers)
+    cache.layers += [DynamicLayer() for _ in range(indices[-1] + 1 - len(cache.layers))]
+    return [(cache, index) for index in indices]
+
+
+def continue_convolution(conv: Any, state: Any, x: Tensor, real: Tensor | None) -> Tensor:
+    """Keeps the inputs as a cache's keys, and whether each is real as its values, and convolves them again."""
+    flags = torch.ones_like(x[..., 0]) if real is None else real.to(x.dtype)
+    keys, values = state[0].update(x[:, None], flags[:, None, :, None], state[1])
+    layout = None if not is_recorded() and values.all() else Layout(values[:, 0, :, 0].bool())
+    return conv.whole(keys[:, 0], layout)[:, -x.shape[1] :]

@@ -1,0 +1,1 @@
+"""Classification and regression of whole rows, for any kind of input."""

@@ -1,0 +1,54 @@
+"""Applies a classifier, or embeds with any model that reads one of the modalities."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from hf_longconv.data.labels import MULTIPLE, REGRESSION
+from hf_longconv.inference.batches import Row, pooled_states, run_in_order
+from hf_longconv.inference.outputs import Record, short, with_columns
+from hf_longconv.inference.request import Request
+from hf_longconv.modalities import modality_of
+
+
+def predict(request: Request) -> Iterator[Record]:
+    """Each row of the file, with its class or its number."""
+    model = request.model
+    if not (name := type(model).__name__).endswith("Classification") or "Token" in name:
+        raise ValueError(
+            f"{request.source} is a {name}, which predicts nothing for a whole row; try `hf-longconv embed`"
+        )
+    results = _run(request, lambda batch: model(**batch).logits.float().cpu())
+    return (with_columns(record, verdict(model.config, logits)) for record, (logits,) in results)
+
+
+def embed(request: Request, pooling: str) -> Iterator[Tensor]:
+    """A vector for each row of the file."""
+    body_inputs = modality_of(request.model)(request.options).body_inputs
+    return (
+        vector
+        for _, (vector,) in _run(request, lambda batch: pooled_states(request.model, body_inputs(batch), pooling))
+    )
+
+
+def files_read(request: Request) -> Iterable[Path]:
+    """The files inside a folder that the model would be given."""
+    return modality_of(request.model)(request.options).unlabelled_files(request.file) if request.file.is_dir() else ()
+
+
+def _run(request: Request, run: Callable[[Row], Iterable[Any]]) -> Iterator[tuple[Record, list[Any]]]:
+    model, source, file, options = request
+    rows = ((record, [row]) for record, row in modality_of(model)(options).encode_file(model, source, file))
+    return run_in_order(rows, run, model.device, options.batch_tokens)
+
+
+def verdict(config: Any, logits: Tensor) -> Record:
+    """The columns that say what one row's `logits` mean."""
+    if config.problem_type == REGRESSION or config.num_labels == 1:
+        return {"prediction": short(logits.item()) if len(logits) == 1 else list(map(short, logits.tolist()))}
+    if config.problem_type == MULTIPLE:
+        chosen = {config.id2label[index]: short(p) for index, p in enumerate(logits.sigmoid().tolist()) if p > 0.5}
+        return {"prediction": list(chosen), "probability": list(chosen.values())}
+    return {"prediction": config.id2label[int(logits.argmax())], "probability": short(logits.softmax(0).max().item())}

@@ -1,0 +1,149 @@
+"""Builds a classification task: its data, its tokenizer or processor, and its model."""
+
+import functools
+import statistics
+from typing import Any
+
+from hf_longconv.common.wording import some_quoted
+from hf_longconv.data.examples import sample_rows
+from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, Labels, infer_labels, number_of
+from hf_longconv.modalities import MODALITIES
+from hf_longconv.modalities.base import Modality
+from hf_longconv.models.pretrained import load_whole, public_class, saved_config, saved_fields
+from hf_longconv.tasks import metrics
+from hf_longconv.tasks.classification.options import Classification
+from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of
+from hf_longconv.tasks.classification.splits import load_splits
+from hf_longconv.tasks.labelled import LabelledTask
+from hf_longconv.training.recipes import FINE_TUNING, Recipe
+from hf_longconv.training.sizes import built_if_it_fits
+from hf_longconv.training.task import EDITION, Batch
+
+_FRESH_MODEL = {"block_type": "s4", "hidden_size": 128, "num_hidden_layers": 4, "tie_word_embeddings": False}
+_HEAD = ("classifier.", "pair_proj.")
+_CLASSIFIERS = {name: head for kind in MODALITIES.values() for name, (_, head) in kind.models.items()}
+_MAY_BE_ADDED = ("future_kernel", "future_weight", ".butterfly")  # to a saved model, by a change of its config
+_METRICS = {  # the class, the score that picks the best checkpoint, and whether greater is better
+    SINGLE: (metrics.SingleLabel, "accuracy", True),
+    MULTIPLE: (metrics.MultiLabel, "macro_f1", True),
+    REGRESSION: (metrics.Regression, "mse", False),
+}
+
+
+def default_recipe(options: Classification, fields: dict[str, Any], output_dir: str) -> Recipe:
+    """The modality's recipe for this data and, for regression, the scale of the targets."""
+    if options.model_name_or_path:
+        return FINE_TUNING
+    modality = options.modality()
+    rows = sample_rows(next(iter(load_splits(modality, None, checks=False).data.values())), options.max_train_samples)
+    recipe = {"per_device_train_batch_size": 32, "kernels_per_feature": 1} | modality.default_recipe(rows, fields)
+    if options.problem_type == REGRESSION and "model_type" not in recipe:  # only the sequence classifier scales them
+        targets = [number_of(target) for row in rows["labels"][:] for target in row] or [0]
+        recipe |= {"target_mean": statistics.fmean(targets), "target_scale": statistics.pstdev(targets) or 1}
+    return recipe
+
+
+def build(
+    options: Classification,
+    fields: dict[str, Any],
+    trains: bool = True,
+    output_dir: str | None = None,
+    edition: int = EDITION,
+) -> LabelledTask:
+    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+    modality, source = options.modality(), options.model_name_or_path
+    model_class = _model_class(options, fields)
+    model_type, config_class = model_class.config_class.model_type, model_class.config_class
+    saved: Any = saved_config(config_class, source, {}) if source else None
+    if saved is None:
+        config_class(**_FRESH_MODEL | fields)  # a bad field must show before the data is read, which can take minutes
+    modality.check_options()
+
+    known = None if saved is None else _class_names(saved)
+    problem_type = options.problem_type or (saved.problem_type if saved and not trains else None)
+    splits = load_splits(modality, None if problem_type == REGRESSION else known or ())
+    labels = infer_labels(
+        {name: rows["labels"][:] for name, rows in splits.data.items()}, problem_type, known or splits.class_names
+    )
+    keeps_head = known is not None and (
+        labels.names == known or labels.problem_type == saved.problem_type == REGRESSION
+    )
+    if saved is not None and not trains and not (keeps_head and fields.get("pair_head") in (None, saved.pair_head)):
+        raise ValueError(
+            f"{source} has no head for the labels {some_quoted(labels.names)} "
+            f"(its own: {some_quoted(known or ()) or 'none'}), so --max_steps 0 would score a random one"
+        )
+    most = {name: options.max_train_samples if name == "train" else options.max_eval_samples for name in splits.data}
+    data = {name: sample_rows(rows, most[name]) for name, rows in splits.data.items()}
+
+    processor = modality.make_processor(data, model_type, edition)
+    head = {"id2label": dict(enumerate(labels.names)), "problem_type": labels.problem_type}
+    head["label2id"] = {name: index for index, name in enumerate(labels.names)}
+    model = _model(model_class, source, fields | head, modality.config_fields(processor, model_type), saved)
+    if known is not None and not keeps_head:  # even if there are as many classes
+        model.classifier.reset_parameters()
+
+    facts: dict[str, Any] = {f"{split}_examples": len(rows) for split, rows in data.items()}
+    facts |= {
+        "generated_data": splits.is_generated,
+        "skipped_images": splits.skipped_images,
+        "model_name_or_path": source,
+    }
+    facts |= {name: getattr(options, name) for kind in MODALITIES.values() for name in kind.recorded_flags}
+    checked = [data[split] for split in ("train", "validation") if split in data]
+    facts["data_checksum"] = checksum_of(checked)
+    if edition == 1:
+        facts |= {"whole_data_checksum": facts["data_checksum"], "data_checksum": sampled_checksum_of(checked)}
+    metric, main_metric, greater_is_better = _METRICS[labels.problem_type]
+    return LabelledTask(
+        model=model,
+        options=options,
+        processor=processor,
+        splits=data,
+        collate=functools.partial(collate, modality, processor, labels),
+        augment=modality.augment,
+        metric=metric(),
+        baseline=labels.baseline(data.get("train", next(iter(data.values())))["labels"][:]),
+        main_metric=main_metric,
+        greater_is_better=greater_is_better,
+        data_name=splits.description + " (generated, not the LRA release)" * splits.is_generated,
+        dataset_id=options.dataset_name,
+        facts=facts | modality.adapt(processor, model.config, data),
+        rebuild=functools.partial(build, options, fields, trains),
+    )
+
+
+def collate(modality: Modality, processor: Any, labels: Labels, rows: list[dict[str, Any]]) -> Batch:
+    """The model's arguments for some rows, `labels` included."""
+    inputs = modality.batch(processor, [row[modality.column] for row in rows])
+    return {**inputs, "labels": labels.targets([row["labels"] for row in rows])}
+
+
+def _model_class(options: Classification, fields: dict[str, Any]) -> Any:
+    saved = saved_fields(options.model_name_or_path).get("model_type") if options.model_name_or_path else None
+    model_type = options.model_type or (saved if saved in _CLASSIFIERS else "longconv")
+    if model_type not in MODALITIES[options.task].models:
+        task, kind = next((task, kind) for task, kind in MODALITIES.items() if model_type in kind.models)
+        raise ValueError(f"a {model_type} model reads {kind.plural}; pass --task {task}")
+    configs = {name: public_class(head).config_class for name, head in _CLASSIFIERS.items()}
+    for name in fields.keys() - configs[model_type].__dataclass_fields__.keys():
+        owner = next(other for other, config in configs.items() if name in config.__dataclass_fields__)
+        raise ValueError(f"--{name} needs --model_type {owner}")
+    return public_class(_CLASSIFIERS[model_type])
+
+
+def _class_names(config: Any) -> list[str] | None:
+    """Those of a saved classifier, in the spelling of data: Transformers' default `LABEL_0` is the label 0."""
+    if config.problem_type is None and not set(_CLASSIFIERS.values()).intersection(config.architectures or ()):
+        return None
+    return [str(index) if name == f"LABEL_{index}" else name for index, name in sorted(config.id2label.items())]
+
+
+def _model(model_class: Any, source: str | None, fields: dict[str, Any], inputs: dict[str, Any], saved: Any) -> Any:
+    if source is None:
+        return built_if_it_fits(model_class, model_class.config_class(**_FRESH_MODEL | inputs | fields))
+    if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get("input_size") != saved.input_size:
+        raise ValueError(
+            f"{source} has `vocab_size` {saved.vocab_size} and `input_size` {saved.input_size}; the data needs {inputs}"
+        )
+    return load_whole(model_class, source, _HEAD, _MAY_BE_ADDED, **fields)

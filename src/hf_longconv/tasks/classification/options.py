@@ -1,0 +1,74 @@
+"""The flags of classification: its own, and those of every modality."""
+
+import dataclasses
+from typing import Any, Literal
+
+from hf_longconv.common.options import described, require, require_positive
+from hf_longconv.data.class_folders import is_archive
+from hf_longconv.data.sources import Encoded, SplitsOrHub
+from hf_longconv.data.splits import given_files
+from hf_longconv.modalities import MODALITIES
+from hf_longconv.modalities.base import Modality
+
+_MODEL_TYPES = list(dict.fromkeys(name for kind in MODALITIES.values() for name in kind.models))
+
+
+def _of_all_modalities(attribute: str) -> Any:
+    """A dataclass with the fields of every modality's flags, and their checks."""
+    kinds = tuple(dict.fromkeys(getattr(kind, attribute) for kind in MODALITIES.values()))
+
+    def check(self: Any) -> None:
+        for kind in kinds:
+            getattr(kind, "__post_init__", bool)(self)
+
+    return dataclasses.make_dataclass(attribute, [], bases=kinds[::-1], namespace={"check_modalities": check})
+
+
+_ReadingFlags, _TrainingFlags = map(_of_all_modalities, ("reading_flags", "training_flags"))
+
+
+@dataclasses.dataclass(kw_only=True)
+class Reading(_ReadingFlags, Encoded):  # type: ignore[misc, valid-type]
+    """How `predict` and `embed` read a file of examples."""
+
+    batch_tokens: int = described(16384, "tokens or pixels in one pass, padding included")
+
+    def __post_init__(self) -> None:
+        self.check_modalities()
+        require_positive(self, "batch_tokens")
+
+
+@dataclasses.dataclass(kw_only=True)
+class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-type]
+    """The data and the model of a classifier's run."""
+
+    task: str = described("text", "the kind of input", choices=list(MODALITIES))
+    label_column_name: str = described("label", "the column of labels: numbers, names, or lists of them")
+    model_name_or_path: str | None = described(None, "a saved model to start from, with any head")
+    model_type: str | None = described(
+        None, "longconv_image reads images in two dimensions", choices=[*_MODEL_TYPES, None]
+    )
+    problem_type: Literal["single_label_classification", "multi_label_classification", "regression"] | None = described(
+        None, "by default multi-label if labels are lists, and else single-label"
+    )
+    max_train_samples: int | None = described(None, "train on a seeded sample of so many rows")
+    max_eval_samples: int | None = described(None, "score a seeded sample of so many validation rows, and test rows")
+
+    def __post_init__(self) -> None:
+        self.check_modalities()
+        require_positive(self, "max_train_samples", "max_eval_samples")
+        applicable = {field.name for field in dataclasses.fields(MODALITIES[self.task].training_flags)}
+        for field in dataclasses.fields(_TrainingFlags):
+            if field.name not in applicable and not field.default:
+                require(self, field.name, not getattr(self, field.name), f"left out with --task {self.task}")
+
+    def modality(self) -> Modality:
+        """The kind of input, set up with these flags."""
+        return MODALITIES[self.task](self)
+
+    def check_files(self) -> None:
+        """Reads the first row of each file too, which shows a wrong column."""
+        super().check_files()
+        for path in given_files(self).values() if self.modality().comes_as_files else ():
+            if path.is_file() and not is_archive(path):
+                next(self.modality().read_labelled(path), None)

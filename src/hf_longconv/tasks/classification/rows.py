@@ -1,0 +1,74 @@
+"""Keeps a split's examples on disk as a `datasets` object, so that no reader needs more than a few rows of memory."""
+
+import hashlib
+import itertools
+import json
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from datasets import Dataset, Features, List, NamedSplit, Value
+from datasets.exceptions import DatasetGenerationError
+
+from hf_longconv.data.examples import Example, sample_rows
+from hf_longconv.modalities.base import Modality
+
+_FORMAT = 3  # raise it when a reader's rows change, so that older caches are not used
+_SAMPLED_ROWS = 500
+
+
+def collect(
+    modality: Modality, read: Callable[[], Iterable[Example]], sources: Iterable[Path], *settings: object
+) -> tuple[Dataset, int]:
+    """The examples that `read` gives, and how many were skipped. They are read again if a source or setting changes."""
+    fingerprint = hashlib.sha256(repr((_FORMAT, settings)).encode())
+    for path in sources:
+        status = path.stat() if path.exists() else None
+        fingerprint.update(repr((path.absolute(), status and (status.st_size, status.st_ctime_ns))).encode())
+
+    def rows() -> Iterator[dict[str, Any]]:
+        example = None
+        for example in read():
+            unreadable = None if modality.is_readable(example.content) else example.place
+            yield {modality.column: example.content, "labels": example.labels, "unreadable": unreadable}
+        if example is None:
+            raise ValueError(f"found no examples in {settings[0]}")
+
+    features = Features({modality.column: modality.feature()}, labels=List(Value("string")), unreadable=Value("string"))
+    try:
+        # The progress bar shows the split's name, and by default that is "train" for any file.
+        dataset = Dataset.from_generator(
+            rows, features, split=NamedSplit("one"), fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=32
+        )
+    except DatasetGenerationError as error:
+        raise error.__cause__ or error from None
+    names = dataset["unreadable"][:]
+    skipped = [name for name in names if name is not None]
+    if skipped:
+        report = f"{len(skipped)} of {len(names)} {modality.plural} are unreadable: {', '.join(skipped[:5])}"
+        if len(skipped) == len(names):
+            raise ValueError(report)
+        warnings.warn(f"{report}. They are skipped.", stacklevel=2)
+        dataset = dataset.select([index for index, name in enumerate(names) if name is None])
+    return dataset, len(skipped)
+
+
+def checksum_of(splits: list[Dataset]) -> str:
+    """A checksum of every input and label. It does not depend on where the files are, or on their format."""
+    checksum = hashlib.sha256()
+    for split in splits:
+        for batch in split.iter(16):
+            for value in itertools.chain.from_iterable(batch.values()):
+                checksum.update(
+                    b"%d:%b" % (len(value), value) if isinstance(value, bytes) else json.dumps(value).encode()
+                )
+    return checksum.hexdigest()[:16]
+
+
+def sampled_checksum_of(splits: list[Dataset]) -> str:
+    """Edition 1's checksum, of every label and a sample of the inputs. Its rows had these four columns."""
+    samples = (sample_rows(split, _SAMPLED_ROWS)[:] for split in splits)
+    padded = (dict.fromkeys(["texts", "image", "labels", "unreadable"], rows["unreadable"]) | rows for rows in samples)
+    content = [(split["labels"][:], sample) for split, sample in zip(splits, padded, strict=True)]
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]

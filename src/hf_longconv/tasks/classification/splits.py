@@ -1,0 +1,159 @@
+"""Finds the splits of a classification task: in the LRA release, on the Hub, or in the user's files."""
+
+import dataclasses
+import fnmatch
+import functools
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import datasets
+from datasets import Dataset
+
+from hf_longconv.data import class_folders
+from hf_longconv.data.delimited import find_columns
+from hf_longconv.data.examples import Example
+from hf_longconv.data.lra import release
+from hf_longconv.data.splits import SPELLINGS, SPLITS, draw_held_out, given_files, title_of
+from hf_longconv.data.tables import Row
+from hf_longconv.modalities import MODALITIES
+from hf_longconv.modalities.base import Modality
+from hf_longconv.tasks.classification.rows import collect
+
+# What a split's files are called in a folder. The first pattern that matches is taken.
+_PATTERNS = {
+    split: [f"{name}{ending}" for name in names for ending in ("", ".*", "-images*", "-*.parquet")]
+    for split, names in SPELLINGS.items()
+}
+_PATTERNS["train"].append("data_batch_*.bin")
+_PATTERNS["test"].append("test_batch.bin")
+
+
+@dataclasses.dataclass
+class Splits:
+    """The rows of each split, and what the results say about them."""
+
+    data: dict[str, Dataset]
+    description: str
+    is_generated: bool = False
+    skipped_images: int = 0
+    class_names: list[str] | None = None  # in the order that the source gives
+
+
+def load_splits(modality: Modality, known: Collection[str] | None = (), checks: bool = True) -> Splits:
+    """Reads the data that the modality's flags name, and draws a validation split if there is none.
+
+    Args:
+        known: The labels that need no training example. None is all of them.
+        checks: Whether the modality may refuse the rows.
+    """
+    source, files = modality.options, given_files(modality.options)
+    if sum(map(bool, (source.dataset_name, source.data_dir, files))) != 1:
+        raise ValueError("name the data with exactly one of --dataset_name, --data_dir and --train_file")
+    if (source.dataset_name and not modality.comes_from_hub) or (files and not modality.comes_as_files):
+        raise ValueError(f"--task {source.task} reads the LRA release, or what `generate-data` wrote; pass --data_dir")
+    if source.dataset_name:
+        splits = _from_hub(modality)
+    elif files:
+        title = next(iter(files.values())).name if modality.comes_from_hub else source.task
+        splits = _from_files(modality, title, {split: [path] for split, path in files.items()})
+    else:
+        root = Path(source.data_dir)
+        splits = _from_files(modality, *modality.find_release(root) or (root.resolve().name, _files_in_folder(root)))
+    for split, dataset in splits.data.items() if checks else ():
+        modality.check_split(dataset, str(files.get(split, f"{splits.description} ({split})")))
+    if modality.draws_test_split:
+        train, held_out = _hold_out(splits.data["train"], 20)
+        splits.data = dict(zip(SPLITS, (train, *_hold_out(held_out, 50)), strict=True))
+    if "validation" not in splits.data and "train" in splits.data:
+        labels = () if known is None else splits.data["train"]["labels"][:]
+        splits.data["train"], splits.data["validation"] = _hold_out(
+            splits.data["train"], source.validation_split_percentage, labels, known or splits.class_names or ()
+        )
+    return splits
+
+
+def _hold_out(dataset: Dataset, percentage: float, *classes: Any) -> tuple[Dataset, Dataset]:
+    if not 0 < percentage < 100 or len(dataset) < 2:
+        raise ValueError(f"--validation_split_percentage {percentage} of {len(dataset)} examples leaves a split empty")
+    kept, held = draw_held_out(len(dataset), percentage, *classes)
+    return dataset.select(kept), dataset.select(held)
+
+
+def _files_in_folder(root: Path) -> dict[str, list[Path]]:
+    if not root.is_dir():
+        raise FileNotFoundError(f"{root} is not a folder")
+    files = {}
+    for split, patterns in _PATTERNS.items():
+        for pattern in patterns:
+            if paths := sorted(path for path in root.iterdir() if fnmatch.fnmatch(path.name.lower(), pattern)):
+                # Shards add up, but two formats of one split would repeat it.
+                if len(paths) > 1 and "*." not in pattern:
+                    raise ValueError(f"{root} has {' and '.join(path.name for path in paths)}; pass --{split}_file")
+                files[split] = paths
+                break
+    if "train" not in files:
+        raise FileNotFoundError(f"{root} holds none of {', '.join(_PATTERNS['train'])}")
+    return files
+
+
+def _from_files(modality: Modality, title: str, files: dict[str, list[Path]]) -> Splits:
+    first, source = next(iter(files.values()))[0], modality.options
+    splits = Splits({}, title, any((folder / release.GENERATED_MARK).exists() for folder in (first, first.parent)))
+    for split, paths in files.items():
+        sources = [file for path in paths for file in modality.source_files(path)]
+        settings = paths[0], source.task, modality.columns(), source.label_column_name, source.encoding
+        splits.data[split], skipped = collect(modality, functools.partial(_read, modality, paths), sources, *settings)
+        splits.skipped_images += skipped
+    return splits
+
+
+def _read(modality: Modality, paths: list[Path]) -> Iterator[Example]:
+    for path in paths:
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist")
+        example = None
+        for example in modality.read_labelled(path):
+            yield example
+        if example is None and (path.is_dir() or class_folders.is_archive(path)):
+            for task, kind in MODALITIES.items():
+                if any(class_folders.read_files(path, kind(modality.options).suffixes())):
+                    raise ValueError(f"{path} holds {kind.plural}, and no {modality.plural}; pass --task {task}")
+
+
+def _from_hub(modality: Modality) -> Splits:
+    source = modality.options
+    name = str(source.dataset_name)
+    splits = Splits({}, title_of(name))
+    for split, dataset in datasets.load_dataset(name, source.dataset_config_name).items():
+        if split not in SPLITS:
+            continue
+        wanted = [*modality.columns(), source.label_column_name]
+        columns = [dataset.column_names[index] for index in find_columns(dataset.column_names, wanted, name)]
+        label = dataset.features[columns[-1]]
+        if isinstance(classes := getattr(label, "feature", label), datasets.ClassLabel):
+            splits.class_names = classes.names
+            if split == "test" and classes is label and set(dataset.unique(columns[-1])) == {-1}:  # labels withheld
+                continue
+        if getattr(feature := dataset.features[columns[0]], "decode", False):  # the modality decodes a file's bytes
+            dataset = dataset.cast_column(columns[0], dataclasses.replace(feature, decode=False))
+        read = functools.partial(_read_hub_split, dataset, f"{name}, {split}", columns, modality)
+        splits.data[split], skipped = collect(modality, read, [], name, dataset._fingerprint, source.task, columns)
+        splits.skipped_images += skipped
+    if not splits.data:
+        raise ValueError(f"{name} has no split named {', '.join(SPLITS)}")
+    return splits
+
+
+def _read_hub_split(dataset: Dataset, name: str, columns: list[str], modality: Modality) -> Iterator[Example]:
+    label = dataset.features[columns[-1]]
+    classes = getattr(label, "feature", label)
+
+    def rows() -> Iterator[Row]:
+        for number, record in enumerate(dataset.select_columns(columns), 1):
+            *inputs, value = (record[column] for column in columns)
+            if isinstance(classes, datasets.ClassLabel):
+                value = None if value in (-1, None) else classes.int2str(value)
+            yield Row(f"{name}, row {number}", [*inputs, value])
+
+    return modality.labelled_examples(rows(), Path())

@@ -1,0 +1,146 @@
+"""Builds a forecasting task: its windows and its model."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy
+
+from hf_longconv.common.options import require
+from hf_longconv.data.series.csv_series import Series, read_series
+from hf_longconv.data.series.season import season_of
+from hf_longconv.data.splits import SPLITS
+from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
+from hf_longconv.models.forecasting.modeling import LongConvForForecasting
+from hf_longconv.models.pretrained import load_whole, saved_config
+from hf_longconv.tasks.forecasting.options import Forecasting
+from hf_longconv.tasks.forecasting.task import ForecastTask, Windows
+from hf_longconv.training.recipes import FINE_TUNING, Recipe, lasting
+from hf_longconv.training.sizes import built_if_it_fits
+from hf_longconv.training.task import EDITION
+
+_MOST_SERIES_A_ROW = 8
+_OTHER_UNITS = 100  # a ratio of deviations that no stretch of the same series would have
+_OTHER_SIZE = 5  # one that suffices if the values have grown or shrunk as much
+_FLAT_DEVIATION = 1e-4  # of a series that never varies, as a share of its value
+
+
+def default_recipe(options: Forecasting, fields: dict[str, Any], output_dir: str) -> Recipe:
+    """A small model that sees about four seasons."""
+    horizon = fields.get("prediction_length", LongConvForecastConfig.prediction_length)
+    series = read_series(options, horizon)
+    batch: Recipe = {}
+    if len(series.names) > _MOST_SERIES_A_ROW and options.sample_series is not False:
+        batch = {"sample_series": True, "per_device_train_batch_size": 32 * _MOST_SERIES_A_ROW}
+    if options.model_name_or_path:
+        return FINE_TUNING | batch | lasting(300)
+    steps = split_ends(options, len(series.values), horizon)[0]
+    context = max(4 * season_of(series, steps), min(2 * horizon, 168), 24)
+    recipe = {"context_length": max(1, min(context, (steps - horizon) // 3)), "scaling": "last"}
+    recipe |= {"hidden_size": 16, "num_hidden_layers": 2, "kernels_per_feature": 1, "learning_rate": 3e-3}
+    return recipe | {"weight_decay": 0.01, "per_device_train_batch_size": 32} | batch | lasting(600)
+
+
+def build(
+    options: Forecasting,
+    fields: dict[str, Any],
+    trains: bool = True,
+    output_dir: str | None = None,
+    edition: int = EDITION,
+) -> ForecastTask:
+    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+    source = options.model_name_or_path
+    if not (source or trains):
+        raise ValueError("--max_steps 0 needs a trained model, as --model_name_or_path")
+    config = saved_config(LongConvForecastConfig, source, fields) if source else LongConvForecastConfig(**fields)
+    context, horizon = int(config.context_length or 0), config.prediction_length
+    if source and not options.target_column_names and not trains:
+        options = dataclasses.replace(options, target_column_names=config.series_names or [])
+    series = read_series(options, horizon)
+    ends = split_ends(options, len(series.values), horizon)
+    season = season_of(series, ends[0])
+
+    splits = {}
+    for split, (start, end) in zip(SPLITS, itertools.pairwise([0, *ends]), strict=True):
+        if (split != "train" or trains) and len(
+            windows := Windows(series.values, start, end, context, horizon, season, bool(options.sample_series))
+        ):
+            splits[split] = windows
+        elif trains and (split != "test" or end > start):
+            raise ValueError(
+                f"{options.train_file} has {len(series.values):,} steps, and the {end - start:,} for `{split}` "
+                f"hold no window of --context_length {context} and --prediction_length {horizon}; lower those"
+            )
+    if trains or not _is_in_saved_units(series, config):  # the weights suit any series, but the units are its own
+        _set_units(config, series, ends[0] if trains else len(series.values), str(options.train_file), edition)
+    for name in itertools.compress(series.names, numpy.isnan(series.values[-context:]).all(0)):
+        warnings.warn(f"{name!r} has no value in the last {context} steps, so its forecast will be poor", stacklevel=2)
+    model = (
+        load_whole(LongConvForForecasting, source, config=config)
+        if source
+        else built_if_it_fits(LongConvForForecasting, config)
+    )
+
+    facts: dict[str, Any] = {f"{split}_windows": len(windows.nows) for split, windows in splits.items()}
+    facts |= {"missing_values": int(numpy.isnan(series.values).sum()), "model_name_or_path": source, "season": season}
+    facts["sample_series"] = options.sample_series or None
+    facts["data_checksum"] = hashlib.sha256(series.values[: ends[1]].astype("<f4").tobytes()).hexdigest()[:16]
+    return ForecastTask(
+        model=model,
+        options=options,
+        splits=splits,
+        collate=dict,
+        rebuild=functools.partial(build, options, fields, trains),
+        main_metric="mse",
+        greater_is_better=False,
+        data_name=Path(str(options.train_file)).name,
+        facts=facts,
+        series=series,
+        season=season,
+    )
+
+
+def split_ends(options: Forecasting, steps: int, horizon: int) -> list[int]:
+    if not options.split_steps:
+        validation, test = (max(horizon, round(share * steps)) for share in (0.1, 0.2))
+        return [max(0, end) for end in (steps - validation - test, steps - test, steps)]
+    require(options, "split_steps", sum(options.split_steps) <= steps, f"at most the file's {steps:,} in all")
+    return list(itertools.accumulate(options.split_steps))
+
+
+def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
+    if series.names != config.series_names:
+        return False
+    ratios = _deviations(series.values) / config.series_std
+    sizes = numpy.sqrt(numpy.nanmean(series.values**2, 0)) / numpy.hypot(
+        config.series_mean or 0, config.series_std or 1
+    )
+    grown = (ratios > _OTHER_UNITS) | (numpy.minimum(ratios, sizes) > _OTHER_SIZE)
+    shrunk = (ratios < 1 / _OTHER_UNITS) | (numpy.maximum(ratios, sizes) < 1 / _OTHER_SIZE)
+    for name in itertools.compress(series.names, grown | (shrunk & (ratios > 0))):
+        warnings.warn(f"{name!r} is on another scale than in training, so this file's own is used", stacklevel=3)
+        return False
+    return True
+
+
+def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str, edition: int) -> None:
+    values = series.values[:steps]
+    for name in itertools.compress(series.names, numpy.isnan(values).all(0)):
+        raise ValueError(f"column {name!r} of {path} has no value in its first {steps:,} steps")
+    config.series_names, config.series_mean = series.names, numpy.nanmean(values, 0).tolist()
+    deviations = _deviations(values)
+    fallback = numpy.ones_like(deviations)
+    if edition > 1:  # a flat series needs a unit too, which must follow its own or, if it is zero, the others'
+        deviations = numpy.where(deviations, deviations, _deviations(series.values))
+        sizes = numpy.where(config.series_mean, numpy.abs(config.series_mean), deviations.max())
+        fallback = numpy.where(sizes, _FLAT_DEVIATION * sizes, 1)
+    config.series_std = numpy.where(deviations, deviations, fallback).tolist()
+
+
+def _deviations(values: numpy.ndarray) -> numpy.ndarray:
+    """Exactly 0 for a flat series, whose mean is rounded."""
+    return numpy.nanstd(values, 0) * (numpy.nanmax(values, 0) > numpy.nanmin(values, 0))

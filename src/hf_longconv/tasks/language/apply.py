@@ -1,0 +1,46 @@
+"""Scores texts with a causal language model."""
+
+import math
+from collections.abc import Iterator
+
+import numpy
+import torch
+
+from hf_longconv.data.corpus.encoding import Cutter, Encoder
+from hf_longconv.data.corpus.shards import Cursor, Piece
+from hf_longconv.data.examples import Example
+from hf_longconv.data.saved_tokenizer import load_tokenizer
+from hf_longconv.inference.batches import Row, run_in_order
+from hf_longconv.inference.outputs import Record, short, with_columns
+from hf_longconv.inference.request import Request
+from hf_longconv.modalities.text import Texts
+from hf_longconv.tasks.classification.apply import embed, files_read
+from hf_longconv.tasks.language.task import token_losses
+
+__all__ = ["embed", "files_read", "predict"]
+_LEAST_WINDOW = 1024
+
+
+def predict(request: Request) -> Iterator[Record]:
+    """Each row with its log-likelihood, in nats. As in training, an end-of-text token is the first one's context."""
+    (model, source, file, inputs), config = request, request.model.config
+    if inputs.text_pair_column_name:
+        raise ValueError("a language model scores one text; leave out --text_pair_column_name")
+    encoder, positions = Encoder(load_tokenizer(source)), getattr(config, "max_position_embeddings", math.inf)
+    window = int(min(positions, inputs.max_seq_length or max(_LEAST_WINDOW, getattr(config, "kernel_length", 0))))
+
+    def windows(item: Example) -> tuple[Record, list[Row]]:
+        passages = [each for batch, _ in Cutter().batches([Piece(item.content[0], (0, 0), Cursor())]) for each in batch]
+        ids = torch.from_numpy(numpy.concatenate(list(encoder(passages))).astype(numpy.int64))
+        parts = (ids[start : start + window + 1] for start in range(0, len(ids) - 1, window))
+        return item.record, [{"input_ids": x[:-1], "targets": x[1:], "count": torch.tensor(len(x) - 1)} for x in parts]
+
+    def score(batch: Row) -> list[tuple[float, int]]:
+        is_padding = torch.arange(batch["targets"].shape[1], device=model.device) >= batch["count"][:, None]
+        losses = token_losses(model, batch | {"targets": batch["targets"].masked_fill(is_padding, -100)})
+        return [(-math.fsum(row.tolist()), len(row)) for row in losses.split(batch["count"].tolist())]
+
+    items = map(windows, Texts(inputs).read_unlabelled(file))
+    for record, scores in run_in_order(items, score, model.device, inputs.batch_tokens):
+        total = short(math.fsum(nats for nats, _ in scores))
+        yield with_columns(record, {"log_likelihood": total, "tokens": sum(count for _, count in scores)})

@@ -1,0 +1,151 @@
+"""Builds a language-modelling task: its corpus, its tokenizer and its model."""
+
+import functools
+import itertools
+import math
+import warnings
+from typing import Any
+
+import numpy
+from transformers import GPT2Config
+
+from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.data.corpus.bpe import train_bpe
+from hf_longconv.data.corpus.encoding import Encoder
+from hf_longconv.data.corpus.shards import Corpus
+from hf_longconv.data.corpus.source import open_splits
+from hf_longconv.data.corpus.stream import TokenStream, stream_checksum
+from hf_longconv.data.corpus.tokens import Blocks, Windows, check_fills_a_block, tokenize
+from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, load_tokenizer
+from hf_longconv.data.splits import SPELLINGS
+from hf_longconv.data.tables import Conversation
+from hf_longconv.tasks.language.models import fresh_model, make_config, saved_model
+from hf_longconv.tasks.language.options import BPE, BYTES, LanguageModeling
+from hf_longconv.tasks.language.task import LanguageTask, collate
+from hf_longconv.training.recipes import FINE_TUNING, Recipe, clamped, lasting
+from hf_longconv.training.task import EDITION
+
+_BPE_SIZE = 8192
+LANGUAGE_BLOCK: Recipe = {"block_type": "gated", "norm_type": "rms", "mlp_type": "swiglu", "kernel_init": "local"}
+
+_MOST_READ_AS_BYTES = 10**7
+_FIRST_SPELLINGS = {
+    split: [name for name in names if name not in ("eval", "t10k")] for split, names in SPELLINGS.items()
+}
+
+
+def default_recipe(options: LanguageModeling, fields: dict[str, Any], output_dir: str) -> Recipe:
+    """Chooses the tokenizer, the model's size and the run's length from the amount of text."""
+    corpora, _, streams = open_splits(options, output_dir)
+    recipe: Recipe
+    characters = in_sequences = 0
+    for piece in next(iter(corpora.values())).read():
+        in_sequences += len(piece.text) * (piece.text.isascii() and " " not in piece.text)
+        if (characters := characters + len(piece.text)) >= _MOST_READ_AS_BYTES:
+            break
+    if characters >= _MOST_READ_AS_BYTES and streams:
+        width, depth, recipe = 512, 8, {"block_size": 1024, "global_batch_size": 64, "max_eval_tokens": 2**20}
+        recipe |= lasting(20_000, evaluations=20)
+    elif characters >= _MOST_READ_AS_BYTES:
+        width, depth, recipe = 256, 6, {"block_size": 512, "num_train_epochs": 1, "eval_steps": 1000}
+    else:
+        block = clamped(16, characters / 64, 256)
+        width, depth, recipe = 128, 4, {"block_size": block} | lasting(clamped(100, 3 * characters / 4096, 1200))
+    recipe["max_grad_norm"] = 1
+    if options.model_name_or_path:
+        return recipe | FINE_TUNING
+    has_no_words = 2 * in_sequences > characters  # as DNA or proteins, where BPE finds little
+    recipe |= {
+        "tokenizer_name": BYTES if width == 128 or has_no_words else BPE,
+        "learning_rate": 0.384 / width,
+        "weight_decay": 0.1,
+    }
+    if options.model_type not in (None, "longconv"):
+        sizes = {"n_embd": width, "n_layer": depth, "n_head": 4}
+        return recipe | {name: sizes[name] for name in sizes.keys() - map(GPT2Config.attribute_map.get, fields)}
+    recipe |= {"hidden_size": width, "num_hidden_layers": depth}
+    if fields.get("block_type", "gated") != "gated":
+        return recipe
+    return recipe | LANGUAGE_BLOCK | {"initializer_range": round(0.05 * math.sqrt(128 / width), 3)}
+
+
+def build(
+    options: LanguageModeling,
+    fields: dict[str, Any],
+    trains: bool = True,
+    output_dir: str | None = None,
+    edition: int = EDITION,
+) -> LanguageTask:
+    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+    config, block_size = make_config(options, fields)  # a bad field must show before the data is read
+    stride = options.eval_stride or block_size
+    if stride > block_size:
+        raise ValueError(f"--eval_stride {stride} is above the block size, {block_size}, and would skip tokens")
+    corpora, name, streams = open_splits(options, output_dir, SPELLINGS if edition > 1 else _FIRST_SPELLINGS)
+    tokenizer = _tokenizer(options, corpora.get("train"), edition)
+    if tokenizer.chat_template and _holds_conversations(next(iter(corpora.values()))):
+        warnings.warn("turns are read as lines of `role: content`, and not by the chat template", stacklevel=1)
+    if options.model_name_or_path:
+        model = saved_model(options.model_name_or_path, config, tokenizer)
+    else:
+        model = fresh_model(config, tokenizer, options)
+
+    encoder, training = Encoder(tokenizer), corpora.pop("train", None)
+    facts: dict[str, Any] = {"model_name_or_path": options.model_name_or_path, "tokenizer_checksum": encoder.checksum}
+    facts |= {"block_size": block_size, "eval_stride": stride, "max_eval_tokens": options.max_eval_tokens}
+    splits: dict[str, Any] = {}
+    if trains and training and streams:
+        splits["train"] = TokenStream(training, encoder, block_size, options.shuffle_buffer_tokens)
+        facts |= {"streaming": True, "shuffle_buffer_tokens": options.shuffle_buffer_tokens}
+        facts["train_data_checksum"] = stream_checksum(training)
+        if edition == 1:
+            facts |= {"whole_data_checksum": facts["train_data_checksum"], "train_data_checksum": training.checksum()}
+    elif trains and training:
+        tokens = tokenize(training, encoder)
+        check_fills_a_block(training.name, tokens.count, block_size)
+        splits["train"] = Blocks(tokens, block_size)
+        facts |= {"streaming": False, "train_data_checksum": tokens.checksum, "train_tokens": tokens.count}
+    for split, corpus in corpora.items():
+        splits[split] = Windows(tokenize(corpus, encoder, options.max_eval_tokens), block_size, stride)
+    if "validation" in splits:
+        facts["validation_data_checksum"] = splits["validation"].tokens.checksum
+    held_out = {split: windows.tokens for split, windows in splits.items() if split != "train"}
+    # A stream's later data may be far away, or bad, so its baseline and a mere evaluation's use the scored text's own.
+    counted = splits["train"].tokens.frequencies(len(tokenizer)) if isinstance(splits.get("train"), Blocks) else None
+    return LanguageTask(
+        unigram_losses={
+            split: _unigram_loss(own.frequencies(len(tokenizer)), counted) for split, own in held_out.items()
+        },
+        model=model,
+        options=options,
+        processor=tokenizer,
+        splits=splits,
+        collate=collate,
+        main_metric="loss",
+        greater_is_better=False,
+        data_name=name,
+        dataset_id=options.dataset_name,
+        facts=facts,
+        tokens_a_row=block_size,
+        rebuild=functools.partial(build, options, fields, trains, output_dir),
+    )
+
+
+def _unigram_loss(scored: numpy.ndarray, trained: numpy.ndarray | None) -> float:
+    """Of guessing each token by how often it occurs, plus one."""
+    counts = 1 + (scored if trained is None else trained)
+    return float(-scored @ numpy.log(counts / counts.sum()) / scored.sum())
+
+
+def _holds_conversations(corpus: Corpus) -> bool:
+    return any(isinstance(piece.text, Conversation) for piece in itertools.islice(corpus.read(), 1))
+
+
+def _tokenizer(options: LanguageModeling, training: Corpus | None, edition: int) -> Any:
+    if options.tokenizer_name == BYTES:
+        return byte_tokenizer()
+    if options.tokenizer_name != BPE:
+        return load_tokenizer(options.tokenizer_name or options.model_name_or_path or GPT2_TOKENIZER)
+    if training is None:
+        raise ValueError("--tokenizer_name bpe is trained on the training data, and there is none")
+    return train_bpe(training, options.vocab_size or _BPE_SIZE, cuts_long_words=edition > 1)
