@@ -1,11 +1,13 @@
-"""`long_conv` against `torch.fft`, and FlashFFTConv where that is installed, with the kernel's transform included."""
+"""`hf-longconv bench`: times `long_conv` against `torch.fft`, and against FlashFFTConv if that is installed.
+
+Every timing includes the transform of the kernel.
+"""
 
 import argparse
-import contextlib
 import functools
 import importlib.util
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -26,28 +28,32 @@ Shape = tuple[int, ...]
 
 
 def fft_conv(u: Tensor, k: Tensor) -> Tensor:
+    """Convolves `u` causally with `k` through `torch.fft`, in the precision of `k`. It is the baseline."""
     size = 2 * u.shape[-1]
-    return torch.fft.irfft(torch.fft.rfft(u.to(k.dtype), size) * torch.fft.rfft(k, size))[..., : u.shape[-1]].to(
-        u.dtype
-    )
+    spectrum = torch.fft.rfft(u.to(k.dtype), size) * torch.fft.rfft(k, size)
+    return torch.fft.irfft(spectrum)[..., : u.shape[-1]].to(u.dtype)
 
 
 @functools.cache
 def flashfftconv_module(size: int, dtype: torch.dtype, device: torch.device) -> Convolution:
+    """Builds the FlashFFTConv module for an FFT of `size`, once, so that building it is not timed."""
     from flashfftconv import FlashFFTConv
 
     return FlashFFTConv(size, dtype=dtype).to(device)
 
 
 def flashfftconv(u: Tensor, k: Tensor) -> Tensor:
+    """Convolves `u` causally with `k` through the authors' FlashFFTConv."""
     return flashfftconv_module(2 * u.shape[-1], u.dtype, u.device)(u.contiguous(), k)
 
 
 def channels_last(signal: Tensor) -> Tensor:
+    """Returns `signal` with the same shape, but with its channels adjacent in memory, as models pass it."""
     return signal.mT.contiguous().mT
 
 
 def repeat(conv: Convolution, u: Tensor, k: Tensor, grad_y: Tensor, backward: bool, calls: int) -> tuple[Tensor, ...]:
+    """Runs `conv` `calls` times. Returns its output or, with `backward`, the gradients of `u` and `k`."""
     u, k = u.detach().requires_grad_(backward), k.detach().requires_grad_(backward)
     for _ in range(calls):
         results = torch.autograd.grad(conv(u, k), (u, k), grad_y) if backward else (conv(u, k),)
@@ -55,71 +61,63 @@ def repeat(conv: Convolution, u: Tensor, k: Tensor, grad_y: Tensor, backward: bo
 
 
 def relative_error(actual: Tensor, expected: Tensor) -> float:
+    """Returns the norm of the difference, as a share of the norm of `expected`."""
     return float((actual.double() - expected.double()).norm() / expected.double().norm())
 
 
-def require_agreement(ours: Tensor, theirs: Tensor, dtype: torch.dtype) -> None:
-    if not relative_error(ours, theirs) < (1e-5 if dtype == torch.float32 else 2e-2):
-        raise ArithmeticError(f"the results of shape {tuple(ours.shape)} disagree")
+def require_agreement(actual: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
+    """Raises if two results differ by more than rounding in `dtype` explains."""
+    if not relative_error(actual, expected) < (1e-5 if dtype == torch.float32 else 2e-2):
+        raise ArithmeticError(f"the results of shape {tuple(actual.shape)} disagree")
 
 
-def measure(
-    ours: Convolution, rival: Convolution, shape: Shape, backward: bool, options: argparse.Namespace
-) -> list[float]:
-    """Seconds for a plain copy of the input and for each of the two, and then the error of each."""
+def measure(rival: Convolution, shape: Shape, backward: bool, options: argparse.Namespace) -> list[float]:
+    """Returns the seconds of a copy of the input, of `long_conv` and of `rival`, and then the errors of those two.
+
+    Each convolution gets its best time and its worst error over the memory layouts.
+    """
+    long_conv = functools.partial(flashbutterfly.long_conv, backend=options.backend)
     u, grad_y = (torch.randn(shape, dtype=getattr(torch, options.dtype), device=options.device) for _ in range(2))
     k = torch.randn(shape[1:], device=options.device)
     layouts = [(u, k, grad_y), (channels_last(u), k, channels_last(grad_y))]
-    cases = [(ours, inputs) for inputs in layouts[options.channels_last :]] + [(rival, inputs) for inputs in layouts]
+    chosen_layouts = layouts[1:] if options.channels_last else layouts
+    # The last two cases are always the rival's.
+    cases = [(long_conv, inputs) for inputs in chosen_layouts] + [(rival, inputs) for inputs in layouts]
     exact = repeat(fft_conv, u[:, -1:].double(), k[-1:].double(), grad_y[:, -1:].double(), backward, 1)
     errors = []
     for conv, inputs in cases:
         pairs = zip(repeat(conv, *inputs, backward, 1), exact, strict=True)
         errors.append(max(relative_error(result[..., -1:, :], expected) for result, expected in pairs))
-    for _, inputs in cases[:-2]:
-        for mine, theirs in zip(
-            repeat(ours, *inputs, backward, 1), repeat(fft_conv, *inputs, backward, 1), strict=True
-        ):
-            require_agreement(mine, theirs, u.dtype)
+    for inputs in chosen_layouts:
+        pairs = zip(repeat(long_conv, *inputs, backward, 1), repeat(fft_conv, *inputs, backward, 1), strict=True)
+        for result, expected in pairs:
+            require_agreement(result, expected, u.dtype)
     contenders = [functools.partial(repeat, conv, *inputs, backward, options.calls) for conv, inputs in cases]
-    *seconds, copy = median_seconds([*contenders, functools.partial(torch.empty_like(u).copy_, u)], options.rounds)
-    return [
-        copy,
-        min(seconds[:-2]) / options.calls,
-        min(seconds[-2:]) / options.calls,
-        max(errors[:-2]),
-        max(errors[-2:]),
-    ]
+    *totals, copy = median_seconds([*contenders, functools.partial(torch.empty_like(u).copy_, u)], options.rounds)
+    seconds = [total / options.calls for total in totals]
+    return [copy, min(seconds[:-2]), min(seconds[-2:]), max(errors[:-2]), max(errors[-2:])]
 
 
 def compare(name: str, rival: Convolution, title: str, options: argparse.Namespace) -> dict[str, float]:
-    """Prints a table, and returns the gain at each shape."""
-    ours = functools.partial(flashbutterfly.long_conv, backend=options.backend)
+    """Prints the table of one pass against `rival`, and returns the speed-up at each shape that ran."""
     print(f"\n| {title} | A copy | `{options.backend}` | {name} | Gain | Errors |\n|---|--:|--:|--:|--:|---|")
     gains = {}
     for shape in options.shapes:
         label = ", ".join(map(str, shape))
-        with reported_in_row(label):
-            copy, own, other, *errors = measure(ours, rival, shape, PASSES[title], options)
-            gains[label] = other / own
-            times = " | ".join(f"{1e3 * seconds:.2f} ms" for seconds in (copy, own, other))
-            print(f"| {label} | {times} | {other / own:.1f}× | {errors[0]:.0e}, {errors[1]:.0e} |", flush=True)
+        try:
+            copy_time, long_conv_time, rival_time, *errors = measure(rival, shape, PASSES[title], options)
+            gains[label] = rival_time / long_conv_time
+            times = " | ".join(f"{1e3 * seconds:.2f} ms" for seconds in (copy_time, long_conv_time, rival_time))
+            print(f"| {label} | {times} | {gains[label]:.1f}× | {errors[0]:.0e}, {errors[1]:.0e} |", flush=True)
+        except Exception as error:  # a shape that runs out of memory or fails to compile must not stop the others
+            print(f"| {label} | {type(error).__name__}: {' '.join(str(error).split())[:200]} |", flush=True)
     if len(gains) == len(options.shapes):
         print(f"| Geometric mean | | | | **{statistics.geometric_mean(gains.values()):.1f}×** | |")
     return gains
 
 
-@contextlib.contextmanager
-def reported_in_row(label: object) -> Iterator[None]:
-    """One row that runs out of memory, or fails to compile, must not cost a GPU's owner the other tables."""
-    try:
-        yield
-    except Exception as error:
-        print(f"| {label} | {type(error).__name__}: {' '.join(str(error).split())[:200]} |", flush=True)
-
-
 def report(options: argparse.Namespace) -> dict[str, dict[str, float]]:
-    """Prints every table, and returns the gains on `torch.fft`."""
+    """Prints every table, and returns the speed-ups over `torch.fft`, by pass and by shape."""
     if options.device == "cuda" and not torch.cuda.is_available():
         raise ValueError("torch finds no CUDA or ROCm device")
     for name, value in _DEFAULTS[options.device].items():
@@ -149,12 +147,11 @@ def _count(text: str) -> int:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     device = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", choices=_DEFAULTS, default=device, help="by default, a GPU if there is one")
-    parser.add_argument("--backend", choices=flashbutterfly.BACKENDS, help="by default, the device's own")
+    parser.add_argument("--backend", choices=flashbutterfly.BACKENDS, help="by default, cpu or triton, by the device")
     parser.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], help="by default, bfloat16 on a GPU")
     parser.add_argument("--shapes", nargs="+", type=_shape, metavar="BATCH,CHANNELS,LENGTH", help="the inputs' sizes")
-    parser.add_argument(
-        "--channels_last", action="store_true", help="time ours as models call it; by default, each on its best layout"
-    )
+    layout_help = "time long_conv in the memory layout that models use; by default, in whichever is faster"
+    parser.add_argument("--channels_last", action="store_true", help=layout_help)
     parser.add_argument("--rounds", type=_count, default=7, help="timings of each contender (default: %(default)s)")
     parser.add_argument("--calls", type=_count, help="calls in each timing")
 

@@ -1,4 +1,4 @@
-"""Convert a checkpoint of the authors' H3 code, or make a Butterfly model from a GPT-2."""
+"""`hf-longconv convert`: converts a checkpoint of the authors' H3 code, or makes a Butterfly model from a GPT-2."""
 
 import argparse
 from pathlib import Path
@@ -23,27 +23,24 @@ _GPT2_FLAGS = ("butterfly_block_size", "butterfly_rank", "repair_steps")
 _REPAIR_FLAGS = ("repair_steps", "encoding")
 _WEIGHT_SUFFIXES = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
 _REPAIR_ROWS, _REPAIR_LENGTH = 64, 256
-_REPAIR_CHARACTERS = 8192  # from which a row is taken
+_REPAIR_CHARACTERS = 8192  # of text that are tokenised for each row
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", help="an H3 model's file, or a GPT-2's folder or Hub id")
     parser.add_argument("--output_dir", type=Path, required=True)
-    parser.add_argument(
-        "--tokenizer_name", help=f"by default the model's own, or {GPT2_TOKENIZER} if the vocabulary fits it"
-    )
+    tokenizer_help = f"by default the one saved with the model, or {GPT2_TOKENIZER} if the vocabulary fits it"
+    parser.add_argument("--tokenizer_name", help=tokenizer_help)
     h3 = parser.add_argument_group("H3")
     h3.add_argument("--num_attention_heads", type=whole_number, help="needed if the model has attention")
-    h3.add_argument(
-        "--kernel_length", type=whole_number, help="needed for a state-space model: the longest exact input"
-    )
+    h3.add_argument("--kernel_length", type=whole_number, help="the longest exact input; a state-space model needs it")
     h3.add_argument("--squash", type=float, help="the λ that a long-convolution model was trained with (default: 0)")
     gpt2 = parser.add_argument_group("GPT-2")
     gpt2.add_argument("--butterfly_block_size", type=whole_number, help="by default the largest that fits, up to 256")
     gpt2.add_argument("--butterfly_rank", type=whole_number, help="by default 5/32 of the block size")
     gpt2.add_argument("--text", type=Path, metavar="FILE", help="text on which to fit each MLP to its original")
-    gpt2.add_argument("--encoding", help="of FILE, if it is not UTF-8 and has no byte-order mark")
-    gpt2.add_argument("--repair_steps", type=whole_number, help=f"for each MLP (default: {REPAIR_STEPS})")
+    gpt2.add_argument("--encoding", help="encoding of FILE, if it is not UTF-8 and has no byte-order mark")
+    gpt2.add_argument("--repair_steps", type=whole_number, help=f"steps of fitting each MLP (default: {REPAIR_STEPS})")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -68,7 +65,12 @@ def _is_beside_gpt2_config(path: Path) -> bool:
 
 
 def _given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    """Returns the values of those flags among `names` that the user passed."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _default_tokenizer(config: PreTrainedConfig) -> str | None:
+    return GPT2_TOKENIZER if config.vocab_size in GPT2_VOCABULARY_SIZES else None
 
 
 def _convert_h3(options: argparse.Namespace) -> tuple[Any, Any]:
@@ -76,7 +78,7 @@ def _convert_h3(options: argparse.Namespace) -> tuple[Any, Any]:
         raise ValueError(f"--{name} is for a GPT-2, given as a folder or a Hub id, and {options.checkpoint} is a file")
     model = from_reference(options.checkpoint, **_given(options, _H3_FLAGS))
     print(f"Squash: {model.config.squash}")
-    source = options.tokenizer_name or (GPT2_TOKENIZER if model.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
+    source = options.tokenizer_name or _default_tokenizer(model.config)
     return model, None if source is None else _attach_tokenizer(model, source)
 
 
@@ -87,10 +89,8 @@ def _convert_gpt2(options: argparse.Namespace) -> tuple[Any, Any]:
         raise ValueError(f"--{name} needs --text")
     text = read_text(options.text, options.encoding) if options.text else None
     dense = load_gpt2(options.checkpoint)
-    own = options.checkpoint if has_tokenizer(options.checkpoint) else None
-    source = (
-        options.tokenizer_name or own or (GPT2_TOKENIZER if dense.config.vocab_size in GPT2_VOCABULARY_SIZES else None)
-    )
+    saved = options.checkpoint if has_tokenizer(options.checkpoint) else None
+    source = options.tokenizer_name or saved or _default_tokenizer(dense.config)
     tokenizer = None if source is None else load_tokenizer(source, dense.config.vocab_size)
     if text is None:
         print("Without --text the MLPs are only projected, and the model is hardly usable until it is trained.")
@@ -99,7 +99,7 @@ def _convert_gpt2(options: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def _repair_rows(text: str, tokenizer: Any, length: int) -> Tensor:
-    """Rows from all over the text."""
+    """Returns rows of `length` tokens, spread evenly over the text, on which to fit the MLPs."""
     if tokenizer is None:
         raise ValueError("--text needs a tokenizer, and the model has none; name one with --tokenizer_name")
     if len(text) > _REPAIR_ROWS * _REPAIR_CHARACTERS:  # only excerpts are tokenised
@@ -113,6 +113,7 @@ def _repair_rows(text: str, tokenizer: Any, length: int) -> Tensor:
 
 
 def _attach_tokenizer(model: LongConvForCausalLM, name: str) -> PreTrainedTokenizerBase:
+    """Loads the tokenizer `name`, and makes it and the model agree on special tokens, length and vocabulary."""
     tokenizer = load_tokenizer(name, model.config.vocab_size)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     tokenizer.model_max_length = max(tokenizer.model_max_length, model.config.kernel_length)

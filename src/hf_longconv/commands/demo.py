@@ -1,4 +1,4 @@
-"""Train a small byte-level language model, save it, load it again and sample from it."""
+"""`hf-longconv demo`: trains a small byte-level language model, saves it, loads it again and samples from it."""
 
 import argparse
 import math
@@ -21,13 +21,13 @@ from hf_longconv.data.text_files import read_text
 from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 
 _LENGTH = 128
-_WIDTH = 128
 _BATCH = 16
 _FEWEST_BYTES = 10 * _LENGTH  # a tenth is held out, and must fill a block
 _MOST_HELD_OUT_BYTES = 32_768
 _PROMPT_CHARACTERS = 24
 _SAMPLE_BYTES = 300
-_LAYOUT, _FEWEST_WORDS = re.compile(r"[-=*~]{4}|>>>|::=|\||\S {3,}\S"), 12
+_LAYOUT = re.compile(r"[-=*~]{4}|>>>|::=|\||\S {3,}\S")  # rules, code, grammars and tables
+_FEWEST_WORDS = 12  # in a paragraph of prose
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,38 +45,40 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--encoding describes the file given with --text, and there is none")
     train, held_out = _split(read_text(options.text, options.encoding) if options.text else _python_help())
     output_folder.check_writable(options.output_dir)
-    logging.disable_progress_bar()  # those of saving and loading; the trainer has its own
+    logging.disable_progress_bar()  # for saving and loading; the trainer's bar stays
 
     set_seed(options.seed)
     tokenizer = byte_tokenizer()
-    model = LongConvForCausalLM(
-        LongConvConfig(
-            vocab_size=len(tokenizer),
-            hidden_size=_WIDTH,
-            num_hidden_layers=3,
-            initializer_range=0.05,
-            kernel_length=_LENGTH,
-            eos_token_id=tokenizer.eos_token_id,
-            pad_token_id=tokenizer.pad_token_id,
-            **LANGUAGE_BLOCK,
-        )
+    config = LongConvConfig(
+        vocab_size=len(tokenizer),
+        hidden_size=128,
+        num_hidden_layers=3,
+        initializer_range=0.05,
+        kernel_length=_LENGTH,
+        eos_token_id=tokenizer.eos_token_id,
+        pad_token_id=tokenizer.pad_token_id,
+        **LANGUAGE_BLOCK,
     )
+    model = LongConvForCausalLM(config)
     print(f"Text:    {len(train):,} bytes to learn, {len(held_out):,} held out")
     print(f"Model:   {model.num_parameters():,} parameters")
-    print(f"Backend: {_backend()}", flush=True)
+    print("Backend:", "torch" if cpu.why_unavailable() else f"cpu ({cpu.instruction_set()})", flush=True)
     _train(model, train, held_out, options)
 
     with output_folder.writing(options.output_dir) as folder:
         model.save_pretrained(folder)
         tokenizer.save_pretrained(folder)
     print(f"Saved to {options.output_dir}. A sample from the reloaded model:\n")
-    print(_sample(options.output_dir, prompt=held_out.decode(errors="ignore")[:_PROMPT_CHARACTERS]))
+    reloaded = AutoModelForCausalLM.from_pretrained(options.output_dir)
+    prompt = held_out.decode(errors="ignore")[:_PROMPT_CHARACTERS]
+    print(sample(reloaded, AutoTokenizer.from_pretrained(options.output_dir), prompt, _SAMPLE_BYTES, temperature=0.7))
 
 
 def _python_help() -> str:
+    """Returns the prose of Python's help topics, a paragraph on each line."""
     # The topics repeat whole sections, which would put held-out text among the training text.
     paragraphs = dict.fromkeys(paragraph for topic in topics.values() for paragraph in topic.split("\n\n"))
-    # A small model that samples a table's rule or an indent never leaves it.
+    # Only prose is kept: once a small model samples a table's rule or an indent, it repeats that for ever.
     prose = (paragraph.split() for paragraph in paragraphs if not _LAYOUT.search(paragraph))
     return "\n".join(" ".join(words) for words in prose if len(words) >= _FEWEST_WORDS)
 
@@ -91,12 +93,8 @@ def _split(text: str) -> tuple[bytes, bytes]:
     return data[:cut], data[cut:]
 
 
-def _backend() -> str:
-    return "torch" if cpu.why_unavailable() else f"cpu ({cpu.instruction_set()})"
-
-
 def _train(model: LongConvForCausalLM, train: bytes, held_out: bytes, options: argparse.Namespace) -> None:
-    # Overlapping blocks, about as many as the run has room for.
+    # Overlapping blocks, about as many as the run's steps will use.
     stride = max(1, min(_LENGTH, len(train) // (options.max_steps * _BATCH)))
     with tempfile.TemporaryDirectory() as scratch:
         arguments = TrainingArguments(
@@ -114,12 +112,8 @@ def _train(model: LongConvForCausalLM, train: bytes, held_out: bytes, options: a
             use_cpu=True,
             use_cache=True,  # `Trainer` writes this into the model's config
         )
-        trainer = LongConvTrainer(
-            model,
-            arguments,
-            train_dataset=ByteBlocks(train, _LENGTH, stride),
-            eval_dataset=ByteBlocks(held_out, _LENGTH),
-        )
+        train_blocks, held_out_blocks = ByteBlocks(train, _LENGTH, stride), ByteBlocks(held_out, _LENGTH)
+        trainer = LongConvTrainer(model, arguments, train_dataset=train_blocks, eval_dataset=held_out_blocks)
         trainer.remove_callback(ProgressCallback)
         trainer.add_callback(_BitsPerByteBar)
         print(f"Held-out bits per byte before: {trainer.evaluate()['eval_loss'] / math.log(2):.2f}", flush=True)
@@ -131,10 +125,6 @@ class _BitsPerByteBar(ProgressCallback):
     """Shows the loss in the bar, where `Trainer` would print a line for each log."""
 
     def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float] | None = None, **kwargs: Any) -> None:
+        """Writes the latest training loss beside the bar."""
         if self.training_bar is not None and logs and "loss" in logs:
             self.training_bar.set_postfix_str(f"{logs['loss'] / math.log(2):.2f} bits per byte")
-
-
-def _sample(folder: Path, prompt: str) -> str:
-    tokenizer, model = AutoTokenizer.from_pretrained(folder), AutoModelForCausalLM.from_pretrained(folder)
-    return sample(model, tokenizer, prompt, _SAMPLE_BYTES, temperature=0.7)

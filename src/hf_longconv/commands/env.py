@@ -1,4 +1,4 @@
-"""Print versions, the usable backends and, for the others, why not."""
+"""`hf-longconv env`: prints versions, the backends that are usable, and why each of the others is not."""
 
 import argparse
 import platform
@@ -13,7 +13,7 @@ _PACKAGES = ("hf-longconv", "torch", "transformers", "accelerate", "huggingface-
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """This command takes none."""
+    """Adds nothing: this command has no flags."""
 
 
 def run(options: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Write seeded ListOps or Pathfinder data in the format of the Long Range Arena's release."""
+"""`hf-longconv generate-data`: writes seeded ListOps or Pathfinder data in the Long Range Arena's format."""
 
 import argparse
 import json
@@ -16,15 +16,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, count in _RELEASE_SIZES.items():
         task = tasks.add_parser(name, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
         task.add_argument("--output_dir", type=Path, required=True, help="the task's folder is made inside it")
-        task.add_argument("--examples", type=whole_number, default=count, help="in all splits together")
+        task.add_argument("--examples", type=whole_number, default=count, help="how many, in all splits together")
         task.add_argument("--seed", type=whole_number, default=0, help="the same seed gives the same files")
         if name == "listops":
-            task.add_argument("--min_length", type=whole_number, default=500, help="in tokens")
-            task.add_argument("--max_length", type=whole_number, default=2000, help="in tokens")
+            task.add_argument("--min_length", type=whole_number, default=500, help="fewest tokens in an example")
+            task.add_argument("--max_length", type=whole_number, default=2000, help="most tokens in an example")
         else:
-            task.add_argument(
-                "--image_size", type=whole_number, choices=(32, 64, 128, 256), default=32, help="128 is Path-X"
-            )
+            sizes = 32, 64, 128, 256
+            task.add_argument("--image_size", type=whole_number, choices=sizes, default=32, help="128 is Path-X")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -14,13 +14,17 @@ from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.regularization import regularize
 
 _MOST_ROWS, _MOST_COLUMNS = 128, 256
-_MOSAIC = 2, 4
-_DECIBELS = 50
+_MOSAIC = 2, 4  # rows and columns of an image model's filters
+_DECIBELS = 50  # the range of a spectrum's colours
 _TITLES = ("Taps, as stored", "After Smooth and Squash", "Spectrum, as stored", "After Smooth and Squash")
 
 
 class Layer(NamedTuple):
-    """Its convolutions' channels, one after another. Taps are in the order of their lags."""
+    """One layer's kernels, as stored and after Smooth and Squash.
+
+    Each is `(channels, taps)`, with the taps in order of lag from `first_lag`, or `(channels, height, width)` for
+    images. If the layer has several convolutions, their channels follow one another.
+    """
 
     index: int  # type: ignore[assignment]
     stored: Tensor
@@ -29,12 +33,16 @@ class Layer(NamedTuple):
 
     @property
     def live(self) -> float:
+        """The share of taps that are not zero after Smooth and Squash."""
         return int(self.regularized.count_nonzero()) / self.regularized.numel()
 
 
 @torch.no_grad()
 def layers_of(model: Any) -> list[Layer]:
+    """Returns the kernels of each of the model's layers that has long convolutions."""
+
     def by_lag(past: Tensor, future: Tensor | None = None) -> Tensor:
+        """Puts the taps that read the future, whose lags are negative, before those that read the past."""
         return past.detach() if future is None else torch.cat([future.flip(1), past], 1)
 
     layers = []
@@ -50,8 +58,8 @@ def layers_of(model: Any) -> list[Layer]:
 
 
 def draw_kernels(layers: list[Layer], title: str) -> Figure:
-    """A row for each layer. All rows share their colours."""
-    pictures = [[*_pictures(layer)] for layer in layers]
+    """Draws each layer's taps and spectra in a row of four panels. All rows share their colour scales."""
+    pictures = [_pictures(layer) for layer in layers]
     peak, loudest = (max(row[column].abs().nan_to_num().max().item() for row in pictures) or 1 for column in (0, 2))
     linear = 10 ** round(math.log10(peak / 30))  # a power of ten, or the labels around zero would collide
     scales = {"RdBu_r": SymLogNorm(linear, vmin=-peak, vmax=peak), "magma": Normalize(-_DECIBELS, 0)}
@@ -68,46 +76,39 @@ def draw_kernels(layers: list[Layer], title: str) -> Figure:
             axes.imshow(shown.numpy(), colours, scales[colours], interpolation="nearest", **shape)
             if is_image:
                 axes.set(xticks=[], yticks=[], facecolor="grey")
-        what = "strongest filters" if is_image else "channel"
-        panels[0].set_ylabel(f"Layer {layer.index}: {layer.live:.1%} alive\n{what}")
-    labels = (
-        ("Offset 0 is at a filter's centre", "Frequency 0 is at the centre") if is_image else ("Lag", "Cycles a step")
-    )
+        rows_label = "strongest filters" if is_image else "channel"
+        panels[0].set_ylabel(f"Layer {layer.index}: {layer.live:.1%} alive\n{rows_label}")
+    image_labels = "Offset 0 is at a filter's centre", "Frequency 0 is at the centre"
+    labels = image_labels if is_image else ("Lag", "Cycles a step")
     for column, name in enumerate(_TITLES):
         grid[0, column].set_title(name)
         grid[-1, column].set_xlabel(labels[column // 2])
+    placement: dict[str, Any] = {"aspect": 50, "fraction": 0.25 / figure.get_figheight(), "pad": 0.01}
     for columns, label in ((grid[:, :2], "Tap; white is 0"), (grid[:, 2:], "Gain in dB, from the largest")):
-        figure.colorbar(
-            columns[0, 0].images[0],
-            ax=columns,
-            label=label,
-            location="bottom",
-            aspect=50,
-            fraction=0.25 / figure.get_figheight(),
-            pad=0.01,
-        )
+        figure.colorbar(columns[0, 0].images[0], ax=columns, label=label, location="bottom", **placement)
     return figure
 
 
 def _pictures(layer: Layer) -> list[Tensor]:
-    both = layer.stored, layer.regularized
+    """Returns a layer's four pictures, in the order of `_TITLES`."""
     if layer.stored.ndim == 2:
         stride = math.ceil(len(layer.stored) / _MOST_ROWS)
-        both = layer.stored[::stride], layer.regularized[::stride]
-        spectra = (torch.fft.rfft(kernels, 2 * kernels.shape[1]).abs() for kernels in both)
-        return [_narrowed(picture) for picture in (*both, *spectra)]
+        taps = layer.stored[::stride], layer.regularized[::stride]
+        spectra = (torch.fft.rfft(kernels, 2 * kernels.shape[1]).abs() for kernels in taps)
+        return [_narrowed(picture) for picture in (*taps, *spectra)]
     strongest = layer.regularized.flatten(1).norm(dim=1).argsort(descending=True)[: math.prod(_MOSAIC)]
-    filters = [kernels[strongest] for kernels in both]
+    filters = [kernels[strongest] for kernels in (layer.stored, layer.regularized)]
     spectra = (torch.fft.fftshift(torch.fft.fft2(kernels).abs(), (1, 2)) for kernels in filters)
     return [_mosaic(tiles) for tiles in (*filters, *spectra)]
 
 
 def _narrowed(picture: Tensor) -> Tensor:
-    """The largest of each stretch, because means of signed taps would fade to nothing."""
+    """Narrows a picture by keeping the largest value of each stretch, as means of signed taps would fade to zero."""
     stretch = math.ceil(picture.shape[1] / _MOST_COLUMNS)
     return picture.gather(1, functional.max_pool1d(picture.abs(), stretch, ceil_mode=True, return_indices=True)[1])
 
 
 def _mosaic(tiles: Tensor) -> Tensor:
+    """Lays filters out in a grid, each in a frame of NaN, which is drawn grey."""
     framed = functional.pad(tiles, (1, 1, 1, 1, 0, math.prod(_MOSAIC) - len(tiles)), value=math.nan)
     return framed.unflatten(0, _MOSAIC).transpose(1, 2).flatten(2).flatten(0, 1)

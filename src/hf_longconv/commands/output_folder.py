@@ -1,4 +1,4 @@
-"""A folder that a command may write again, for as long as nobody else has changed it."""
+"""Writes a command's output folder, and refuses to if the folder holds files that a user added or changed."""
 
 import contextlib
 import hashlib
@@ -14,7 +14,7 @@ _RECORD = ".written-by-hf-longconv.json"
 
 def check_writable(folder: Path) -> None:
     """Raises unless `folder` is new, is empty, or holds nothing but files that `writing` put there."""
-    folder = folder.resolve()  # `missing/../mine` does not exist either, until `missing` is made
+    folder = folder.resolve()  # otherwise `missing/../existing` would look like a new folder
     check_can_write(folder)
     _check_unchanged(folder)
 
@@ -31,7 +31,7 @@ def _check_unchanged(folder: Path) -> None:
 
 @contextlib.contextmanager
 def writing(folder: Path) -> Iterator[Path]:
-    """Yields a scratch folder. Its files move into `folder` once all are whole."""
+    """Yields a scratch folder to fill. Once all its files are written, they replace those in `folder`."""
     folder = folder.resolve()
     with locked(folder), scratch_folder(folder) as scratch:
         yield scratch
@@ -46,7 +46,7 @@ def writing(folder: Path) -> Iterator[Path]:
 
 
 def _visible_entries(folder: Path) -> list[Path]:
-    """Hidden files, such as a file manager's, are never read or replaced."""
+    """Lists the folder without its hidden files, such as a file manager's, which are never read or replaced."""
     return sorted(folder.glob("[!.]*"))
 
 

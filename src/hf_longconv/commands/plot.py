@@ -1,8 +1,7 @@
-"""Draw a model's kernels, in time and in frequency, before and after Smooth and Squash."""
+"""`hf-longconv plot`: draws a model's kernels, in time and in frequency, before and after Smooth and Squash."""
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from hf_longconv.common.whole_files import replacing
 from hf_longconv.inference.loading import load_model
@@ -11,15 +10,16 @@ from hf_longconv.models.pretrained import saved_fields
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", help="a model's folder or Hub id")
-    parser.add_argument(
-        "--output", type=Path, metavar="FILE", default="kernels.png", help="PNG, SVG or PDF (default: %(default)s)"
-    )
+    output_help = "a PNG, SVG or PDF file (default: %(default)s)"
+    parser.add_argument("--output", type=Path, metavar="FILE", default="kernels.png", help=output_help)
 
 
 def run(options: argparse.Namespace) -> None:
     from hf_longconv.commands.kernel_plot import draw_kernels, layers_of  # matplotlib is slow to import
 
-    layers = layers_of(_load(options.checkpoint))
+    if not str(kind := saved_fields(options.checkpoint).get("model_type")).startswith("longconv"):
+        raise ValueError(f"{options.checkpoint} has no long convolutions to draw: its `model_type` is {kind!r}")
+    layers = layers_of(load_model(options.checkpoint))
     if not layers:
         raise ValueError(f"{options.checkpoint} has no long convolutions to draw")
     options.output.parent.mkdir(parents=True, exist_ok=True)
@@ -28,9 +28,3 @@ def run(options: argparse.Namespace) -> None:
     for layer in layers:
         print(f"Layer {layer.index}: {layer.live:.1%} of the taps are alive")
     print(f"Saved {options.output}")
-
-
-def _load(source: str) -> Any:
-    if not str(kind := saved_fields(source).get("model_type")).startswith("longconv"):
-        raise ValueError(f"{source} has no long convolutions to draw: its `model_type` is {kind!r}")
-    return load_model(source)

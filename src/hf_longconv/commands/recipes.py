@@ -1,4 +1,4 @@
-"""`hf-longconv recipes`"""
+"""`hf-longconv recipes`: lists the built-in recipes, or prints one."""
 
 import argparse
 
@@ -7,8 +7,8 @@ from hf_longconv.training.recipes import built_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("task", nargs="?", choices=TASKS, help="by default all")
-    parser.add_argument("name", nargs="?", help="print this one, as a start for your own")
+    parser.add_argument("task", nargs="?", choices=TASKS, help="list only the recipes of this task")
+    parser.add_argument("name", nargs="?", help="print this recipe, for example to copy and edit it")
 
 
 def run(options: argparse.Namespace) -> None:
