@@ -1,4 +1,4 @@
-"""Prepares items on a thread, while the caller works on the last one."""
+"""Prepares an iterator's next items on a thread, while the caller works on the current one."""
 
 import contextlib
 import queue
@@ -12,14 +12,16 @@ _POLL_SECONDS, _LAST_ITEM_SECONDS = 0.5, 5
 
 
 def ahead(items: Iterator[Item], depth: int, is_stopping: Callable[[], bool] = bool) -> Generator[Item]:
-    """At most `depth` items are ready or in the making. An error is raised in its turn.
+    """Yields `items`, while a thread prepares up to `depth` of them in advance.
 
-    A wait ends in `InterruptedError` once `is_stopping`. The thread is a daemon, as it may wait long for a server.
+    An error from `items` is raised after the items that came before it. If `is_stopping()` becomes true during a wait
+    for an item, `InterruptedError` is raised. The thread is a daemon, as it may wait long for a server.
     """
     ready: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
     room, closed = threading.Semaphore(depth), threading.Event()
 
     def prepare() -> None:
+        """Queues each item as `(item, None)`, and at last the error or `StopIteration` as `(None, error)`."""
         try:
             while room.acquire() and not closed.is_set():
                 ready.put((next(items), None))
@@ -27,6 +29,7 @@ def ahead(items: Iterator[Item], depth: int, is_stopping: Callable[[], bool] = b
             ready.put((None, error))
 
     def take() -> tuple[Any, BaseException | None]:
+        """Waits for the next entry of the queue."""
         while True:
             with contextlib.suppress(queue.Empty):
                 return ready.get(timeout=_POLL_SECONDS)

@@ -1,4 +1,4 @@
-"""Writes CSV in which text stays text."""
+"""Writes CSV files whose texts a spreadsheet shows as they are."""
 
 import csv
 import json
@@ -8,16 +8,19 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+# The start of a text that a spreadsheet would run as a formula. A signed number is not one.
 _FORMULA = re.compile(r"(?![+-]?[\d.,]*\d([eE][+-]?\d+)?$)[=+\-@\t\r]")
 
 
 def write_csv(records: Iterable[dict[str, Any]], path: Path, delimiter: str = ",") -> None:
-    """An apostrophe keeps a spreadsheet from running a text as a formula, and the mark from misreading its letters.
+    """Writes `records` to `path`. The columns are those of the first record, and then any that later ones bring.
 
-    The columns are those of the first record, and then any that later ones bring.
+    A text that a spreadsheet would run as a formula gets a leading apostrophe. A file that is not all ASCII gets a
+    byte-order mark, so that a spreadsheet reads it as UTF-8.
     """
     names: dict[str, None] = {}
     is_ascii = True
+    # The rows wait in a temporary file, because the header and the encoding depend on all of them.
     with tempfile.TemporaryFile("w+", encoding="utf-8", newline="", dir=path.parent) as body:
         for record in records:
             names |= dict.fromkeys(record)

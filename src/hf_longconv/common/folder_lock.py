@@ -1,4 +1,4 @@
-"""Gives an output folder to one command at a time."""
+"""Locks an output folder, so that only one command at a time writes to it."""
 
 import contextlib
 import tempfile
@@ -28,7 +28,7 @@ def check_can_write(folder: Path) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Makes `folder`, and holds it. The operating system frees the lock when the process ends, even by a kill."""
+    """Makes `folder` if need be, and locks it. The lock is freed when the process ends, even if it is killed."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(folder / _LOCK).acquire(timeout=0)
@@ -39,5 +39,5 @@ def locked(folder: Path) -> Iterator[None]:
             remove_stale_scratch(folder)
             yield
         finally:
-            with contextlib.suppress(OSError):  # Windows removes no open file
+            with contextlib.suppress(OSError):  # Windows cannot remove a file that is open
                 (folder / _LOCK).unlink()

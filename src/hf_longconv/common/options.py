@@ -1,4 +1,4 @@
-"""Fields of the dataclasses that become a script's flags."""
+"""Declares, parses and checks the dataclass fields that become a command's flags."""
 
 import argparse
 import dataclasses
@@ -12,12 +12,12 @@ _LARGEST_OTHER = 2**24
 
 
 def described(default: Any, text: str, **argparse_options: Any) -> Any:
-    """A field with a default, and the help of its flag."""
+    """Returns a dataclass field with this default, whose flag has `text` as its help."""
     return dataclasses.field(default=default, metadata={"help": text, **argparse_options})
 
 
 def listed(text: str) -> Any:
-    """A field that holds a list, empty by default, and the help of its flag."""
+    """Returns a dataclass field for a list, empty by default, whose flag has `text` as its help."""
     return dataclasses.field(default_factory=list, metadata={"help": text})
 
 
@@ -33,7 +33,7 @@ def whole_number(text: str) -> int:
 
 
 def require(options: object, name: str, holds: bool, what: str) -> None:
-    """Raises, unless `holds`, that the flag `name` must be `what`."""
+    """Raises "--`name` must be `what`", with the flag's value, unless `holds` is true."""
     if not holds:
         raise ValueError(f"--{name} must be {what}, got {getattr(options, name)!r}")
 

@@ -17,7 +17,10 @@ _ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if ha
 
 @contextlib.contextmanager
 def naming_failure(path: Path) -> Iterator[None]:
-    """A full disk's error names no file, and safetensors' is no `OSError`."""
+    """Turns a failed write into an `OSError` that names `path`.
+
+    The error for a full disk names no file, and the error of safetensors is not an `OSError`.
+    """
     try:
         yield
     except (OSError, SafetensorError) as error:
@@ -28,7 +31,10 @@ def naming_failure(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def writing_folder(folder: Path, partial: Path, resumes: bool = False) -> Iterator[Path]:
-    """`partial` is filled, and then takes the name `folder`. If the writer `resumes`, it finds what it had left."""
+    """Yields the folder `partial` to fill, and then renames it to `folder`.
+
+    With `resumes`, `partial` is kept after an interruption or any error but a `ValueError`, for a later call to go on.
+    """
     if not resumes:
         shutil.rmtree(partial, ignore_errors=True)
     try:
@@ -40,16 +46,17 @@ def writing_folder(folder: Path, partial: Path, resumes: bool = False) -> Iterat
             partial.rename(folder)
             _flush(folder.parent)
     except BaseException as error:
-        if not resumes or isinstance(error, ValueError):  # data that is mended gets another folder
+        if not resumes or isinstance(error, ValueError):  # bad data, once fixed, is written to another folder
             shutil.rmtree(partial, ignore_errors=True)
         raise
 
 
 @contextlib.contextmanager
 def scratch_folder(parent: Path | None) -> Iterator[Path]:
-    """A hidden folder in `parent` that is removed afterwards, even if SIGTERM or a hang-up ends the process."""
+    """Yields a hidden folder in `parent`, and removes it afterwards, even if SIGTERM or a hang-up ends the process."""
 
     def remove_and_end(number: int, _: object) -> None:
+        """Removes the folder, and then lets the signal end the process as usual."""
         shutil.rmtree(name, ignore_errors=True)
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
@@ -99,6 +106,7 @@ def move_over(new: Path, path: Path) -> None:
 
 
 def replace_text(path: Path, text: str) -> None:
+    """Writes `text` to `path` as UTF-8. If that fails, the old file stays as it was."""
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
@@ -109,12 +117,12 @@ def refuse_to_replace(outputs: Iterable[Path], inputs: Iterable[Path], flag: str
     for source in inputs if existing else ():
         for output in existing:
             if source.exists() and output.samefile(source):
-                raise FileExistsError(
-                    f"{output} is the input or part of it, and would be replaced; choose another {flag}"
-                )
+                advice = f"choose another {flag}"
+                raise FileExistsError(f"{output} is the input or part of it, and would be replaced; {advice}")
 
 
 def _flush(path: Path) -> None:
+    """Waits until a file's content, or a folder's list of names, is on the disk."""
     if os.name == "posix":  # elsewhere, neither a folder nor a read-only file can be flushed
         descriptor = os.open(path, os.O_RDONLY)
         try:

@@ -1,4 +1,4 @@
-"""Phrases that messages share."""
+"""Shortens lists of names for error messages."""
 
 from collections.abc import Sequence
 
@@ -9,5 +9,5 @@ def some_of(names: Sequence[str], most: int = 3) -> str:
 
 
 def some_quoted(names: Sequence[object], most: int = 12) -> str:
-    """The same for a user's names of columns or labels, which may each be as long as a text."""
+    """Lists the first few of `names` in quotes, each cut short, as a user's column or label may be a whole text."""
     return some_of([repr(str(name)[:40]) for name in names], most)

@@ -18,7 +18,7 @@ from hf_longconv.hub.lineage import is_hub_id, lineage
 from hf_longconv.hub.sources import OLDEST_TRANSFORMERS
 
 _TAGS = ("hf-longconv", "arxiv:2302.06646")
-# For each Auto class, its pipeline and the source of an input for that.
+# For each Auto class: its pipeline's name, and the source code of the arguments in the card's example call.
 _PIPELINES = {
     "AutoModel": ("feature-extraction", '"Long convolutions"'),
     "AutoModelForCausalLM": ("text-generation", '"Long convolutions", max_new_tokens=20'),
@@ -30,10 +30,10 @@ _PIPELINES = {
 
 @dataclasses.dataclass
 class Run:
-    """What is known of a model's training. A card claims nothing else."""
+    """The known facts of a model's training. A card claims nothing beyond these."""
 
-    datasets: Sequence[str] = ()  # in words
-    dataset_ids: Sequence[str] = ()  # on the Hub
+    datasets: Sequence[str] = ()  # names or descriptions, for the card's text
+    dataset_ids: Sequence[str] = ()  # ids on the Hub, for the card's metadata
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     metrics: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
@@ -48,42 +48,46 @@ def model_card(
     tags: Sequence[str] = (),
     **metadata: Any,
 ) -> str:
+    """Returns the signed text of a card for `model`: how to load it, its architecture, and what `run` records.
+
+    `metadata` goes into the card's YAML header. Unless it has a `license`, the card takes that of the base model.
+    """
     run, title = run or Run(), title or repo_id.rpartition("/")[2]
-    our_names = {name: auto for auto, name in getattr(model.config, "auto_classes", {}).items()}
-    ours = [our_names[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in our_names]
-    auto_class = ours[0] if ours else "AutoModelForCausalLM"  # the scripts train Transformers' own as baselines
+    auto_classes = {name: auto for auto, name in getattr(model.config, "auto_classes", {}).items()}
+    matches = [auto_classes[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in auto_classes]
+    in_package = bool(matches)  # false for a Transformers model, such as GPT-2, that was trained as a baseline
+    auto_class = matches[0] if in_package else "AutoModelForCausalLM"
     task, example = _PIPELINES.get(auto_class, (None, None))
     if getattr(model.config, "pair_head", False):
         example = '{"text": "Long convolutions", "text_pair": "State spaces"}'
-    elif example and getattr(model.config, "unk_token_id", None) is not None and ours:  # HyenaDNA's alphabet
+    elif example and getattr(model.config, "unk_token_id", None) is not None and in_package:  # a DNA model
         example = example.replace("Long convolutions", "ACGTTGCA") + ", add_special_tokens=False" * model.can_generate()
     if model.main_input_name != "input_ids":
         task = None
     datasets = list(run.datasets or (name if is_hub_id(name) else PurePath(name).name for name in run.dataset_ids))
     run = dataclasses.replace(run, dataset_ids=list(filter(is_hub_id, run.dataset_ids)))
-    base = metadata.pop("base_model", None)
-    inherited = lineage(base or model.name_or_path or "", repo_id)
+    inherited = lineage(metadata.pop("base_model", None) or model.name_or_path or "", repo_id)
     chosen = {name: value for name, value in metadata.items() if value is not None}
-    metadata = {name: x for name, x in inherited.items() if name == "base_model" or "license" not in chosen} | chosen
+    kept = {name: value for name, value in inherited.items() if name == "base_model" or "license" not in chosen}
     data = ModelCardData(
         library_name="transformers",
         pipeline_tag=task,
-        tags=list(dict.fromkeys([*(_TAGS if ours else ()), *tags])),
+        tags=list(dict.fromkeys([*(_TAGS if in_package else ()), *tags])),
         datasets=list(run.dataset_ids) or None,
         model_name=title,
         eval_results=_eval_results(run, task) or None,
-        **metadata,
+        **(kept | chosen),
     )
     card = ModelCard.from_template(
         data,
         template_str=resources.files("hf_longconv.model_cards").joinpath("template.md").read_text(encoding="utf-8"),
         title=_as_text(title),
-        is_ours=bool(ours),
+        is_ours=in_package,
         model_class=type(model).__name__,
         pipeline=task if has_tokenizer else None,
         example=example,
         auto_class=auto_class,
-        trust=", trust_remote_code=True" if ours else "",
+        trust=", trust_remote_code=True" if in_package else "",
         transformers_version=transformers.__version__,
         oldest_transformers=OLDEST_TRANSFORMERS,
         base_model=_as_text(inherited.get("base_model", "")),
@@ -97,6 +101,7 @@ def model_card(
 
 
 def architecture_table(model: PreTrainedModel) -> str:
+    """Returns a Markdown table of the model's class, its size, a fingerprint of its weights, and its config."""
     common = {field.name for field in dataclasses.fields(PreTrainedConfig)}
     saved = model.config.to_dict()
     names = [field.name for field in dataclasses.fields(model.config) if field.name not in common]
@@ -106,14 +111,17 @@ def architecture_table(model: PreTrainedModel) -> str:
 
 
 def _fingerprint(model: PreTrainedModel) -> str:
-    """Ties a card's results to these weights. Training changes whole tensors, so a few values of each will do."""
+    """Hashes the first values of each parameter, to tie a card's results to these weights.
+
+    Training changes whole tensors, so a few values of each are enough.
+    """
     shards = (getattr(parameter, "_local_tensor", parameter).detach() for parameter in model.parameters())
     samples = [shard.flatten()[:64].tolist() for shard in shards if not shard.is_meta]
     return hashlib.sha256(repr(samples).encode()).hexdigest()[:12]
 
 
 def _eval_results(run: Run, task: str | None) -> list[EvalResult]:
-    """The Hub's format ties each result to one task and one data set."""
+    """Returns the metrics in the Hub's format, or none unless there is one task and one data set to tie them to."""
     if task is None or len(run.dataset_ids) != 1:
         return []
     (dataset,) = run.dataset_ids
@@ -130,5 +138,5 @@ def _table(heading: str, values: Mapping[str, Any]) -> str:
 
 
 def _as_text(value: Any) -> str:
-    """On one line, with nothing that Markdown or HTML would act on. An underscore within a word is harmless."""
+    """Puts `value` on one line, and escapes what Markdown or HTML would act on. An underscore within a word stays."""
     return re.sub(r"[\\`*\[\]<>|&#~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(str(value).split()))

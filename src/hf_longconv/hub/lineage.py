@@ -16,7 +16,10 @@ _HYENADNA_LICENCE = {"license": "bsd-3-clause"}
 
 
 def is_hub_id(name: str) -> bool:
-    """False for a path. The Hub refuses a whole commit whose card has one as a data set or a base model."""
+    """Whether `name` is a valid Hub id, and not a local path.
+
+    The Hub refuses a whole commit whose card has a path as a data set or a base model.
+    """
     try:
         validate_repo_id(name)
     except HFValidationError:
@@ -25,7 +28,7 @@ def is_hub_id(name: str) -> bool:
 
 
 def lineage(source: str, repo_id: str) -> dict[str, Any]:
-    """A card's `base_model` and licence, for a model that was loaded from `source` and is saved as `repo_id`.
+    """Returns the `base_model` and licence for the card of a model loaded from `source` and saved as `repo_id`.
 
     A folder, or an earlier version of the same repository, passes on the base model of its own card.
     """
@@ -38,6 +41,7 @@ def lineage(source: str, repo_id: str) -> dict[str, Any]:
 
 
 def _metadata(source: str) -> dict[str, Any]:
+    """Returns the YAML header of the card in a folder or on the Hub. It is empty if there is none to read."""
     if not (is_hub_id(source) or (source and Path(source).is_dir())):
         return {}
     try:

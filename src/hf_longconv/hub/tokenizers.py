@@ -6,11 +6,11 @@ import transformers
 
 
 class PreTrainedTokenizerFast(transformers.PreTrainedTokenizerFast):
-    """Transformers' own. That is now an alias, and would be saved as `TokenizersBackend`."""
+    """Transformers' class, saved under this name. In Transformers 5 the name is an alias for `TokenizersBackend`."""
 
 
 def saving_portably(tokenizer: Any) -> Any:
-    """Gives a plain tokenizer that class, and returns it. Any other stays as it is."""
+    """Returns `tokenizer`, changed to the class above if it has Transformers' generic one. Any other stays as is."""
     if type(tokenizer) is transformers.PreTrainedTokenizerFast:
         tokenizer.__class__ = PreTrainedTokenizerFast
     return tokenizer
