@@ -1,1 +1,1 @@
-"""Reads users' data."""
+"""Reads users' data: tables, texts, images, corpora and time series."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from hf_longconv.data.cutting import LONGEST_UNCUT_TEXT
+from hf_longconv.data.wrapping import wrap_tokenizer
 from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
 from hf_longconv.transformers_internals import bytes_to_unicode
 
@@ -15,7 +16,10 @@ END_OF_TEXT = "<|endoftext|>"
 def byte_tokenizer(
     mask_token: str | None = None, model_max_length: int = LONGEST_UNCUT_TEXT
 ) -> PreTrainedTokenizerFast:
-    """A token's id is its UTF-8 byte. Id 256 ends a text, and pads. A `mask_token` is 257, wherever a text has it."""
+    """Makes a tokenizer in which a token's id is its UTF-8 byte.
+
+    Id 256 ends a text, and pads. A `mask_token` gets id 257, wherever a text spells it out.
+    """
     tokenizer = Tokenizer(models.BPE({symbol: byte for byte, symbol in bytes_to_unicode().items()}, merges=[]))
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
     tokenizer.decoder = decoders.ByteLevel()
@@ -27,18 +31,16 @@ def byte_tokenizer(
 
 
 def with_end_of_text(tokenizer: Tokenizer, model_max_length: int = LONGEST_UNCUT_TEXT) -> PreTrainedTokenizerFast:
-    return PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer,
-        model_max_length=model_max_length,
-        eos_token=END_OF_TEXT,
-        pad_token=END_OF_TEXT,
-        split_special_tokens=True,  # a text that spells out the end-of-text token is still text
-        model_input_names=["input_ids", "attention_mask"],
-    )
+    """Wraps `tokenizer` for Transformers, with one token that both ends a text and pads.
+
+    A text that spells out that token is still read as text.
+    """
+    special = {"eos_token": END_OF_TEXT, "pad_token": END_OF_TEXT}
+    return wrap_tokenizer(tokenizer, model_max_length=model_max_length, split_special_tokens=True, **special)
 
 
 class ByteBlocks(Dataset[dict[str, Tensor]]):
-    """Every whole block of `length` bytes that starts at a multiple of `stride`."""
+    """A data set of every whole block of `length` bytes that starts at a multiple of `stride`."""
 
     def __init__(self, data: bytes, length: int, stride: int | None = None) -> None:
         self._blocks = torch.frombuffer(bytearray(data), dtype=torch.uint8).unfold(0, length, stride or length)

@@ -1,11 +1,15 @@
-"""Handles texts that are longer than a model reads. A tokenizer takes over 300 bytes for each character."""
+"""Handles texts that are longer than a model reads.
 
+They are never tokenised whole, because a tokenizer takes over 300 bytes of memory for each character.
+"""
+
+import math
 import warnings
 from typing import Any
 
 import numpy
 
-_TEXTS_FOR_CUTS = 300
+_MOST_SAMPLED_TEXTS = 300
 _SPARE_TOKENS = 256  # a cut can change the tokens just before it
 _SHORT_TEXT = 2**14  # characters
 _MOST_CHARACTERS_A_TOKEN = 64
@@ -15,13 +19,11 @@ LONGEST_UNCUT_TEXT = 10**6  # bytes. A batch is padded to its longest row, so on
 def shortened(tokenizer: Any, text: str, limit: float) -> str:
     """A part of `text` that gives the same `limit` tokens as the whole, on the side that `tokenizer` keeps."""
     wanted = limit + _SPARE_TOKENS
-    size, most = (
-        int(max(_SHORT_TEXT, min(2 * wanted, len(text)))),
-        max(64 * _SHORT_TEXT, _MOST_CHARACTERS_A_TOKEN * wanted),
-    )
+    size = int(max(_SHORT_TEXT, min(2 * wanted, len(text))))
+    largest = max(64 * _SHORT_TEXT, _MOST_CHARACTERS_A_TOKEN * wanted)
     while size < len(text):
         part = text[-size:] if tokenizer.truncation_side == "left" else text[:size]
-        if size >= most or len(tokenizer(part, verbose=False).input_ids) > wanted:
+        if size >= largest or len(tokenizer(part, verbose=False).input_ids) > wanted:
             return part
         size *= 2
     return text
@@ -43,13 +45,11 @@ def warn_of_cut_texts(tokenizer: Any, rows: Any, split: str) -> None:
         sizes += lengths.reshape(len(batch), -1).sum(1).tolist()
     # A token takes at least a byte, and a tokenizer adds a few of its own.
     long = [row for row in numpy.argsort(sizes)[::-1].tolist() if sizes[row] + 8 > limit]
-    sample = long[:: -(-len(long) // _TEXTS_FOR_CUTS) or 1]
+    sample = long[:: math.ceil(len(long) / _MOST_SAMPLED_TEXTS) or 1]
     if cut := sum(is_cut(tokenizer, rows[row]["texts"], limit) for row in sample):
         count = f"{cut:,}" if sample == long else f"about {round(cut / len(sample) * len(long)):,}"
-        warnings.warn(
-            f"{count} of the {len(rows):,} {split} texts are cut to {limit:,} tokens; --max_seq_length sets that",
-            stacklevel=1,
-        )
+        share = f"{count} of the {len(rows):,} {split} texts"
+        warnings.warn(f"{share} are cut to {limit:,} tokens; --max_seq_length sets that", stacklevel=1)
 
 
 def refuse_huge_texts(dataset: Any, name: str) -> None:

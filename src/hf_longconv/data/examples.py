@@ -24,7 +24,7 @@ class Example(NamedTuple):
 
 
 def label_names(value: Any, place: str) -> list[str]:
-    """A cell as a list of labels. Only a list can hold none, or several."""
+    """Reads a cell as a list of labels. Only a cell that holds a list can give none, or several."""
     if isinstance(value, str) and _LIST.fullmatch(value.strip()):
         value = [_item(item, place) for item in _ITEM.findall(value)]
     if isinstance(value, list):
@@ -40,6 +40,7 @@ def label_names(value: Any, place: str) -> list[str]:
 
 
 def _item(spelling: str, place: str) -> Any:
+    """Reads one item of a list that was written as text."""
     if spelling == "...":
         raise ValueError(f"{place} has a list of labels that numpy has cut short; save the data as JSON Lines")
     if spelling.lower() in ("true", "false"):
@@ -48,6 +49,7 @@ def _item(spelling: str, place: str) -> Any:
 
 
 def one_of(labels: Collection[str], value: str, place: str) -> list[str]:
+    """Reads a cell as `label_names` does, and raises unless its first label is among `labels`."""
     names = label_names(value, place)
     if names[0] not in labels:
         raise ValueError(f"{place} has the label {value!r}, which is not one of {', '.join(labels)}")

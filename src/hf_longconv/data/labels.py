@@ -16,29 +16,32 @@ SINGLE, MULTIPLE, REGRESSION = "single_label_classification", "multi_label_class
 _GAPS = {"NA", "N/A", "#N/A", "nan", "NaN", "NULL", "null", "?", "-"}
 _FEW_CLASSES = 8
 _WHOLE = re.compile(r"-?\d+")
+_FRACTION = re.compile(r"-?\d*[.,]\d+")
 _DECIMAL_COMMA = re.compile(r"-?(\d+,(\d{1,2}|\d{4,})|0,\d+)")  # 1,234 could be either, and is left out
 
 
 @dataclasses.dataclass
 class Labels:
+    """The kind of problem, as Transformers names it, and the classes' names in the order of their ids."""
+
     problem_type: str
     names: list[str]
     is_multi_hot: bool = False  # a row has a 0 or a 1 for each class, in place of its classes' names
 
     def __post_init__(self) -> None:
-        self._ids = {
-            name: index for spelling in (_composed, str) for index, name in enumerate(map(spelling, self.names))
-        }
+        self._ids = {_composed(name): index for index, name in enumerate(self.names)}
+        self._ids |= {str(name): index for index, name in enumerate(self.names)}  # an exact spelling wins
 
     def _id(self, name: str) -> int:
         return self._ids[name if name in self._ids else _composed(name)]
 
     def targets(self, rows: Sequence[list[str]]) -> Tensor:
+        """Turns each row's labels into the tensor that the model's loss takes."""
         if self.is_multi_hot:
             return torch.tensor([[float(flag) for flag in row] for row in rows])
         if self.problem_type == MULTIPLE:
             chosen = [set(map(self._id, row)) for row in rows]
-            return torch.tensor([[float(index in own) for index in range(len(self.names))] for own in chosen])
+            return torch.tensor([[float(index in ids) for index in range(len(self.names))] for ids in chosen])
         if self.problem_type == REGRESSION:
             return torch.tensor([number_of(name) for (name,) in rows])
         return torch.tensor([self._id(name) for (name,) in rows])
@@ -56,31 +59,34 @@ class Labels:
 def infer_labels(
     splits: Mapping[str, Sequence[list[str]]], problem_type: str | None, known: list[str] | None
 ) -> Labels:
-    """`known` gives the order of the names, if it holds all that occur."""
+    """Works out the kind of problem and the classes from the labels of all splits.
+
+    `known` gives the order of the names, if it holds all that occur.
+    """
     splits = _in_one_spelling(splits, known or [])
     rows = [row for split in splits.values() for row in split]
-    found = {name for row in rows for name in row}
+    occurring = {name for row in rows for name in row}
     has_lists = any(len(row) != 1 for row in rows)
     if has_lists and problem_type not in (None, MULTIPLE):
         raise ValueError(f"some examples have several labels, or none, which does not fit {problem_type}")
-    if has_lists and found <= {"0", "1"} and len(widths := set(map(len, rows))) == 1:
+    if has_lists and occurring <= {"0", "1"} and len(widths := set(map(len, rows))) == 1:
         (width,) = widths
         return Labels(MULTIPLE, known if known and len(known) == width else list(map(str, range(width))), True)
     if problem_type == REGRESSION:
-        for name in found:
+        for name in occurring:
             number_of(name)
         return Labels(REGRESSION, ["value"])
-    if problem_type is None and (
-        fraction := next((name for name in found if re.fullmatch(r"-?\d*[.,]\d+", name)), None)
-    ):
+    fraction = next(filter(_FRACTION.fullmatch, occurring), None)
+    if problem_type is None and fraction:
         raise ValueError(f"{fraction!r} is a label. Pass --problem_type {REGRESSION}, or {SINGLE} if it names a class")
-    words = sorted(name for name in found if not _WHOLE.fullmatch(name))
-    if problem_type is None and not known and 0 < len(words) < len(found) - 1:
+    words = sorted(name for name in occurring if not _WHOLE.fullmatch(name))
+    if problem_type is None and not known and 0 < len(words) < len(occurring) - 1:
         raise ValueError(
             f"{words[0]!r} is a label among numbers. Mend its row, or pass --problem_type {SINGLE} if it names a class"
         )
-    names = known if known and found <= set(known) else _sorted(found)
-    _check_classes(names, splits, is_known=names is known)
+    names = known if known and occurring <= set(known) else _sorted(occurring)
+    if names is not known:
+        _check_classes(names, splits)
     return Labels(problem_type or (MULTIPLE if has_lists else SINGLE), names)
 
 
@@ -89,10 +95,13 @@ def _composed(name: str) -> str:
 
 
 def _in_one_spelling(splits: Mapping[str, Sequence[list[str]]], known: list[str]) -> Mapping[str, Sequence[list[str]]]:
-    """`é` may be one character or two, as in a Mac's folder names. A known spelling wins, and then the composed one."""
-    found = {name for split in splits.values() for row in split for name in row}
-    chosen = {_composed(name): name for name in (*sorted(found, key=lambda name: (-len(name), name)), *known)}
-    changes = {name: chosen[_composed(name)] for name in found.difference(known) if chosen[_composed(name)] != name}
+    """Gives labels that differ only in their Unicode form one spelling.
+
+    `é` may be one character or two, as in a Mac's folder names. A known spelling wins, and then the composed one.
+    """
+    occurring = {name for split in splits.values() for row in split for name in row}
+    chosen = {_composed(name): name for name in (*sorted(occurring, key=lambda name: (-len(name), name)), *known)}
+    changes = {name: chosen[_composed(name)] for name in occurring - set(known) if chosen[_composed(name)] != name}
     if not changes:
         return splits
     return {split: [[changes.get(name, name) for name in row] for row in rows] for split, rows in splits.items()}
@@ -102,23 +111,24 @@ def _sorted(names: set[str]) -> list[str]:
     return sorted(names, key=int) if all(_WHOLE.fullmatch(name) for name in names) else sorted(names)
 
 
-def _check_classes(names: list[str], splits: Mapping[str, Sequence[list[str]]], is_known: bool) -> None:
-    if is_known:
-        return
+def _check_classes(names: list[str], splits: Mapping[str, Sequence[list[str]]]) -> None:
+    """Raises or warns where the classes look like a mistake in the data."""
     if len(names) < 2:
         raise ValueError(f"classification needs at least two classes, and the data has only {names}")
     spellings: dict[str, str] = {}
     for name in names:
         if (other := spellings.setdefault(name.casefold(), name)) != name:
             raise ValueError(f"the labels {other!r} and {name!r} differ only in letter case; spell them alike")
-    every = set(names)
+    classes = set(names)
     for name in names:
         parts = re.split(r"\s*[,;|]\s*" + r"|\s+" * (name[0] in "[{"), name.strip("[]{}"))
-        if len(parts) > 1 and all(part in every or name[0] + part + name[-1] in every for part in parts):
+        if len(parts) > 1 and all(part in classes or name[0] + part + name[-1] in classes for part in parts):
             warnings.warn(f"{name!r} is read as one class. If it is several, write it as {parts}", stacklevel=1)
             break
-    for name in _GAPS.intersection(names) - ({"NA"} if all(map(str.isupper, names)) else set()):  # a region
+    # Among names in capitals, NA is a region.
+    for name in _GAPS.intersection(names) - ({"NA"} if all(map(str.isupper, names)) else set()):
         warnings.warn(f"{name!r} is read as a class. If it marks a missing label, delete those rows", stacklevel=1)
+    # With no training data, each class counts as seen twice, which passes the checks below.
     trained = collections.Counter(name for row in splits.get("train", [names, names]) for name in row)
     if unseen := [name for name in names if name not in trained]:
         if len(names) > max(_FEW_CLASSES, 0.75 * (rows := sum(map(len, splits.values())))):
@@ -128,12 +138,12 @@ def _check_classes(names: list[str], splits: Mapping[str, Sequence[list[str]]], 
             )
         raise ValueError(f"the label {unseen[0]!r} occurs only in held-out data, so the model could never learn it")
     if lone := [repr(name) for name in names if trained[name] == 1]:
-        warnings.warn(
-            f"classes with only one training example, which may be a slip: {', '.join(lone[:5])}", stacklevel=1
-        )
+        listed = ", ".join(lone[:5])
+        warnings.warn(f"classes with only one training example, which may be a slip: {listed}", stacklevel=1)
 
 
 def number_of(name: str) -> float:
+    """Reads a label as a finite number, which may have a decimal comma."""
     try:
         value = float(name.replace(",", ".") if _DECIMAL_COMMA.fullmatch(name) else name)
     except ValueError:

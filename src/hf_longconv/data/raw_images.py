@@ -15,11 +15,12 @@ _CIFAR_RECORD = 1 + 3 * 32 * 32
 
 
 def idx_labels_path(images: Path) -> Path:
+    """The path of the labels that go with an IDX file of images, as MNIST names them."""
     return images.with_name(images.name.replace("images", "labels").replace("idx3", "idx1"))
 
 
 def read_raw(path: Path) -> Iterator[Example] | None:
-    """None if the file is named as neither."""
+    """Reads the examples of an IDX or CIFAR-10 file, or returns None if the file is named as neither."""
     return _read_idx(path) if "idx3" in path.name else _read_cifar(path) if path.suffix == ".bin" else None
 
 

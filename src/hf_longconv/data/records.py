@@ -14,6 +14,8 @@ from hf_longconv.data.text_files import START, Bookmark, open_text, read_lines, 
 
 Record = tuple[str, dict[str, Any], Bookmark]  # its place, for messages; its fields; where it ends
 
+# The first line of a JSON array, or the lone brace of an object that is spread over lines.
+_OPENS_A_DOCUMENT = re.compile(r'\[\s*(\{|"[^"]*"\s*[,\]]\s*("|$)|\]?$)|\{$')
 _DEEPEST = 200
 _TOO_DEEP = f"has JSON that is nested more than {_DEEPEST} levels deep"
 _PARQUET_BUFFER = 2**20  # without one, a whole row group is read at once
@@ -22,16 +24,17 @@ _PARQUET_BUFFER = 2**20  # without one, a whole row group is read at once
 def read_records(
     path: Path, encoding: str | None, start: Bookmark = START, choose: Callable[[list[str]], list[str]] = list
 ) -> Iterator[Record] | None:
-    """None if the content is of another format. `choose` picks the columns that are worth reading."""
+    """Reads a file's records from `start` on, or returns None if its content is of another format.
+
+    `choose` picks, from a Parquet file's columns, those that are worth reading.
+    """
     if is_parquet(path):
         return _parquet(path, start.lines, choose)
     lines = filter(str.strip, read_lines(path, encoding))
     head = next(lines, "").strip()
     if not head:
         raise ValueError(f"{path} is empty")
-    if re.match(r'\[\s*(\{|"[^"]*"\s*[,\]]\s*("|$)|\]?$)|\{$', head) or (
-        head[0] == "{" and not start.offset and _is_whole(head, lines)
-    ):
+    if _OPENS_A_DOCUMENT.match(head) or (head[0] == "{" and not start.offset and _holds_a_table(head, lines)):
         return _json_document(path, encoding, start.lines)
     if plain_suffix(str(path)) in SUFFIXES or (head.startswith(">") and next(lines, "").strip().isalpha()):
         return _fasta(path, encoding, start)
@@ -39,6 +42,7 @@ def read_records(
 
 
 def is_parquet(path: Path) -> bool:
+    """Whether a file's content is Parquet, whatever its name."""
     with path.open("rb") as file:
         return file.read(4) == b"PAR1"
 
@@ -58,13 +62,16 @@ def _parquet(path: Path, skipped: int, choose: Callable[[list[str]], list[str]])
         raise ValueError(f"{path} is not a whole Parquet file: {error}") from None
 
 
-def _is_whole(head: str, lines: Iterator[str]) -> bool:
+def _holds_a_table(head: str, lines: Iterator[str]) -> bool:
     """Whether a line that could be the first of JSON Lines holds a whole table."""
     return bool(re.match(r'\{\s*"(?!messages|conversation)[^"]*":\s*(\[\s*)?\{', head)) and not any(lines)
 
 
 def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[Record]:
-    """An array of objects or texts, which an object may wrap; or an object of columns, as pandas writes by default."""
+    """Reads a file that is one JSON value.
+
+    That is an array of objects or texts, which an object may wrap; or pandas' default, an object of columns.
+    """
     try:
         rows = json.loads(read_text(path, encoding))
     except json.JSONDecodeError as error:
@@ -76,7 +83,7 @@ def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[R
 
         rows = pandas.DataFrame(rows, dtype=object).to_dict("records")
     elif isinstance(rows, dict):
-        arrays = [own for own in rows.values() if isinstance(own, list) and own and isinstance(own[0], dict)]
+        arrays = [cell for cell in rows.values() if isinstance(cell, list) and cell and isinstance(cell[0], dict)]
         rows = arrays[0] if len(arrays) == 1 and "role" not in arrays[0][0] else [rows]
     return _numbered(path, ({"text": row} if isinstance(row, str) else row for row in rows[skipped:]), skipped)
 
@@ -89,30 +96,36 @@ def _numbered(path: Path, records: Iterator[Any], skipped: int) -> Iterator[Reco
 def _json_lines(path: Path, encoding: str | None, start: Bookmark) -> Iterator[Record]:
     with open_text(path, encoding, start) as text:
         for line in filter(str.strip, text):
-            place = f"{path}, line {text.lines + (not line.endswith(chr(10)))}"
+            place = f"{path}, line {text.line_number()}"
             try:
                 yield _checked(place, json.loads(line), text.bookmark())
             except json.JSONDecodeError as error:
-                raise ValueError(
-                    f"{place} is not a whole JSON object: {error.msg}. Save an object on each line, or an array of them"
-                ) from None
+                advice = "Save an object on each line, or an array of them"
+                raise ValueError(f"{place} is not a whole JSON object: {error.msg}. {advice}") from None
             except RecursionError:
                 raise ValueError(f"{place} {_TOO_DEEP}") from None
 
 
 def _checked(place: str, record: Any, end: Bookmark) -> Record:
+    """Makes a `Record` of a JSON object, unless it is nested too deep.
+
+    Whatever takes a record apart or writes it out recurses once for each level.
+    """
     if not isinstance(record, dict):
         raise ValueError(f"{place} is not a JSON object")
-    level: list[Any] = [record]  # whatever takes a record apart or writes it out needs a call for each level
+    level: list[Any] = [record]
     for _ in range(_DEEPEST):
-        values = (value for own in level for value in (own.values() if isinstance(own, dict) else own))
+        values = (value for parent in level for value in (parent.values() if isinstance(parent, dict) else parent))
         if not (level := [value for value in values if isinstance(value, dict | list)]):
             return place, record, end
     raise ValueError(f"{place} {_TOO_DEEP}")
 
 
 def _fasta(path: Path, encoding: str | None, start: Bookmark) -> Iterator[Record]:
-    """A header's last field, after a space or a bar, is the label."""
+    """Reads FASTA as records of `id`, `sequence` and `label`.
+
+    A header's last field, after a space or a bar, is the label.
+    """
     for header, sequence, line, end in fasta_records(path, encoding, start):
         label = re.split(r"[\s|]+", header)[-1]
         yield f"{path}, line {line}", {"id": re.split(r"\s", header)[0], "sequence": sequence, "label": label}, end

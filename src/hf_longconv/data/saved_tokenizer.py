@@ -17,19 +17,26 @@ _MOST_DNA_TOKENS = 64
 
 
 def has_tokenizer(source: str) -> bool:
-    """Given a model's config alone, Transformers makes up a tokenizer with no vocabulary."""
+    """Whether a folder or a Hub repository holds a tokenizer's files.
+
+    Given a model's config alone, Transformers makes up a tokenizer with no vocabulary.
+    """
     return any(cached_file(source, name, _raise_exceptions_for_missing_entries=False) for name in _FILES)
 
 
 def load_tokenizer(source: str, vocab_size: int | None = None) -> Any:
-    """`vocab_size` is that of the model which it must fit."""
+    """Loads the tokenizer of a folder or a Hub id, and raises if it has more than the model's `vocab_size` tokens.
+
+    A tokenizer that knows only the five plain bases gets a normalizer for their other spellings. That is saved with it,
+    so a trained model reads its input as it did in training.
+    """
     if not has_tokenizer(source):
         raise ValueError(f"{source} holds no tokenizer; name one with --tokenizer_name")
     with naming_damage(source, "the tokenizer"):
         tokenizer = transformers.AutoTokenizer.from_pretrained(source)
     if vocab_size is not None and len(tokenizer) > vocab_size:
         raise ValueError(f"the tokenizer {source} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}")
-    if _knows_only_plain_bases(tokenizer):  # this is saved with it, so that a trained model reads as it was taught
+    if _knows_only_plain_bases(tokenizer):
         steps = [normalizers.Replace(Regex(spellings), base) for base, spellings in _BASES.items()]
         tokenizer.backend_tokenizer.normalizer = normalizers.Sequence(steps)
     return saving_portably(tokenizer)

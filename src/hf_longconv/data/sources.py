@@ -13,7 +13,7 @@ _DECIMAL = "the decimal mark, where the numbers alone do not show it"
 
 @dataclasses.dataclass(kw_only=True)
 class Encoded:
-    """Files of text, in any encoding."""
+    """The flag for the encoding of text files, which every source of data has."""
 
     encoding: str | None = described(None, _ENCODING)
 
@@ -26,7 +26,7 @@ class Encoded:
 
 @dataclasses.dataclass(kw_only=True)
 class SplitFiles(Encoded):
-    """A file or a folder for each split."""
+    """The flags that name a file or a folder for each split."""
 
     train_file: str | None = described(None, "the training data: a file, or a folder of them")
     validation_file: str | None = described(None, "picks the best checkpoint; by default a share of the training data")
@@ -39,7 +39,7 @@ class SplitFiles(Encoded):
 
 @dataclasses.dataclass(kw_only=True)
 class SplitsOrHub(SplitFiles):
-    """The same, or one folder of all splits, or a data set on the Hub."""
+    """The flags that name a file for each split, or one folder of all splits, or a data set on the Hub."""
 
     data_dir: str | None = described(None, "a folder with parts named train, validation and test")
     dataset_name: str | None = described(None, "a data set on the Hub")
@@ -48,7 +48,7 @@ class SplitsOrHub(SplitFiles):
 
 @dataclasses.dataclass(kw_only=True)
 class CorpusSource(SplitsOrHub):
-    """Text for a language model."""
+    """The flags that name the text for a language model."""
 
     validation_split_percentage: float = described(5.0, "the share that is held out if there is no validation data")
     text_column_name: str = described("text", "the column of texts, in any letter case")
@@ -64,7 +64,7 @@ class CorpusSource(SplitsOrHub):
 
 @dataclasses.dataclass
 class SeriesSource(Encoded):
-    """A table of time series."""
+    """The flags that name a table of time series, and say how to read it."""
 
     train_file: str | None = described(None, "a table with a row for each time, or for each time and series")
     target_column_names: list[str] = listed("the series to forecast; by default every column of numbers")
@@ -83,7 +83,7 @@ class SeriesSource(Encoded):
 
 @dataclasses.dataclass(kw_only=True)
 class RunSource(SplitFiles):
-    """Runs of fMRI, each a .npy, CSV or TSV file."""
+    """The flags that name runs of fMRI, each a .npy, CSV or TSV file."""
 
     validation_split_percentage: float = described(20.0, "the share of runs held out if there is no validation data")
     sampling_interval: float | None = described(None, "in seconds, for runs with no `RepetitionTime` in a .json")

@@ -14,6 +14,8 @@ TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xl
 
 
 class Row(NamedTuple):
+    """One row of a table: the `values` of the wanted columns, and a bookmark at its `end`."""
+
     place: str  # the file and the line, for messages
     values: list[Any]
     end: Bookmark = START
@@ -21,7 +23,7 @@ class Row(NamedTuple):
 
 
 class Conversation(str):
-    """A line `role: content` for each turn."""
+    """The text of a chat, with a line `role: content` for each turn."""
 
 
 def is_table(path: Path) -> bool:
@@ -32,15 +34,19 @@ def is_table(path: Path) -> bool:
 def read_table(
     path: Path, columns: Sequence[str], encoding: str | None = None, start: Bookmark = START, whole: bool = False
 ) -> Iterator[Row]:
-    """The content tells the format. Names match in any letter case, and blank rows are skipped."""
+    """Yields the values of `columns` in each row from `start` on. With `whole`, a row's `record` has every column.
 
-    def own_names(names: list[str], place: str = str(path)) -> list[str]:
+    The content tells the format. Names match in any letter case, and blank rows are skipped.
+    """
+
+    def names_in_file(names: list[str], place: str = str(path)) -> list[str]:
+        """The wanted columns, spelled as they are among `names`."""
         return [names[index] for index in find_columns(names, columns, place)]
 
-    records = read_records(path, encoding, start, list if whole else own_names)
+    records = read_records(path, encoding, start, list if whole else names_in_file)
     records = records or read_delimited(path, columns, encoding, start, whole)
     for place, record, end in records:
-        names = own_names(list(record), place)
+        names = names_in_file(list(record), place)
         if columns[0] == "text" and names[0].lower() == "sequence" and str(record[names[0]]).isdecimal():
             raise ValueError(
                 f"{place} has no column named 'text', and its {names[0]!r} is a number; pass --text_column_name"
@@ -49,6 +55,7 @@ def read_table(
 
 
 def text_of(value: object, place: str) -> str:
+    """Reads a cell as text. A number is spelled out, and a list of chat turns becomes a `Conversation`."""
     if isinstance(value, list) and value and all(isinstance(turn, dict) for turn in value):
         value = Conversation("\n".join(_turn(turn, place) for turn in value))
     if not isinstance(value, str | int | float) or value != value:
@@ -61,11 +68,11 @@ def text_of(value: object, place: str) -> str:
 
 
 def _turn(turn: dict[str, Any], place: str) -> str:
-    """As OpenAI's format or ShareGPT's has it."""
+    """Writes one turn of a chat, in OpenAI's format or ShareGPT's, as `role: content`."""
     role, content = turn.get("role") or turn.get("from"), turn.get("content", turn.get("value"))
     if not role:
         raise ValueError(f"{place} has a turn with no `role`")
     if isinstance(content, list):
         content = "\n".join(text_of(part.get("text") if isinstance(part, dict) else part, place) for part in content)
     calls = turn.get("tool_calls") or turn.get("function_call")
-    return f"{role}: {text_of(content or '', place)}{calls or ''}" if calls else f"{role}: {text_of(content, place)}"
+    return f"{role}: {text_of(content or '', place)}{calls}" if calls else f"{role}: {text_of(content, place)}"

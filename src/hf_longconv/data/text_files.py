@@ -1,4 +1,4 @@
-"""Decodes text files as people save them."""
+"""Decodes text files, whatever their encoding, line ends and compression."""
 
 import codecs
 import contextlib
@@ -34,22 +34,29 @@ START = Bookmark()
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
+    """Reads a whole text file, as `open_text` decodes it."""
     return "".join(read_lines(path, encoding))
 
 
 def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """Yields the lines of a text file, as `open_text` decodes it."""
     with open_text(path, encoding) as text:
         yield from text
 
 
 @contextlib.contextmanager
 def open_text(path: Path, encoding: str | None = None, start: Bookmark = START) -> Iterator["TextReader"]:
+    """Opens a text file, which may be compressed or a workbook, to be read from `start` on."""
     with open_bytes(path) as file:
         yield TextReader(file, str(path), encoding, start)
 
 
 class TextReader:
-    """Text with plain line ends. A byte-order mark decides the encoding; next `encoding`; then UTF-8."""
+    """Decodes a binary file into text with plain line ends, and names the line of any fault.
+
+    A byte-order mark decides the encoding; next `encoding`; then UTF-8. `lines` counts the line ends read so far, and
+    `latest` is the text that was read last.
+    """
 
     def __init__(self, file: IO[bytes], name: str, encoding: str | None = None, start: Bookmark = START) -> None:
         self.lines, self._name, self._is_fresh = start.lines, name, not start.offset
@@ -69,10 +76,15 @@ class TextReader:
         return iter(self.read, "")
 
     def bookmark(self) -> Bookmark:
+        """The place after what has been read, from which another reader can go on."""
         return Bookmark(self._text.tell(), self.lines)
 
+    def line_number(self) -> int:
+        """The number, from 1, of the line that was read last."""
+        return self.lines + (not self.latest.endswith("\n"))
+
     def read(self, size: int | None = None) -> str:
-        """A line. Or `size` characters, and at most as many again to the end of their line."""
+        """Reads a line; or `size` characters, and at most as many again to reach the end of their line."""
         try:
             text = self._text.readline(_LONGEST_LINE) if size is None else self._text.read(size)
             if self._is_fresh and text.startswith("\ufeff"):

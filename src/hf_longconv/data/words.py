@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors, trainers
 
+from hf_longconv.data.wrapping import wrap_tokenizer
 from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
 
 _MOST_TOKENS = 30_000
@@ -11,7 +12,10 @@ _WORD = r"\p{Han}|[\w\p{M}]{1,24}|[^\w\s]"  # the limit cuts what has no spaces,
 
 
 def train_words(texts: Iterable[str]) -> PreTrainedTokenizerFast:
-    """BPE with no mark for a word's later parts: with one, two runs of the trainer give other ids."""
+    """Trains a BPE tokenizer on the lower-case words of `texts`.
+
+    A word's later parts get no prefix such as `##`: with one, two runs of the trainer give different ids.
+    """
     tokenizer = Tokenizer(models.BPE(unk_token="[UNK]"))
     tokenizer.normalizer = normalizers.Sequence([normalizers.NFKC(), normalizers.Lowercase()])
     tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(_WORD), "removed", invert=True)
@@ -19,10 +23,5 @@ def train_words(texts: Iterable[str]) -> PreTrainedTokenizerFast:
     trainer = trainers.BpeTrainer(vocab_size=_MOST_TOKENS, min_frequency=2, special_tokens=special, show_progress=False)
     tokenizer.train_from_iterator(texts, trainer)
     tokenizer.post_processor = processors.TemplateProcessing("$A", "$A [SEP] $B:1", [("[SEP]", special.index("[SEP]"))])
-    names = dict(zip(("pad_token", "unk_token", "sep_token"), special, strict=True))
-    return PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer,
-        split_special_tokens=True,
-        model_input_names=["input_ids", "attention_mask"],
-        **names,
-    )
+    roles = dict(zip(("pad_token", "unk_token", "sep_token"), special, strict=True))
+    return wrap_tokenizer(tokenizer, split_special_tokens=True, **roles)

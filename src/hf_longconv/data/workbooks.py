@@ -17,8 +17,8 @@ _ADDRESS = re.compile(r"([A-Z]+)(\d+)")
 
 @functools.lru_cache(1)  # a table is opened several times, to find its header
 def largest_sheet(path: Path, _changed: int) -> bytes:
-    """The sheet with the most rows. `_changed` is the file's time, for the cache."""
-    import pandas  # here, so that `read_fasta` needs neither
+    """The sheet with the most rows, as the bytes of a CSV file. `_changed` is the file's time, a key for the cache."""
+    import pandas  # both are imported late, so that `read_fasta` needs neither
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -35,10 +35,8 @@ def largest_sheet(path: Path, _changed: int) -> bytes:
         raise ValueError(f"{path} is not a whole workbook: {error}") from None
     name = max(sheets, key=lambda name: len(sheets[name]))
     if others := [other for other, sheet in sheets.items() if other != name and sheet.size]:
-        warnings.warn(
-            f"only the sheet {name!r} of {path} is read, as it has the most rows; not {some_quoted(others)}",
-            stacklevel=1,
-        )
+        message = f"only the sheet {name!r} of {path} is read, as it has the most rows; not {some_quoted(others)}"
+        warnings.warn(message, stacklevel=1)
     return sheets[name].to_csv(header=False, index=False).encode("utf-8-sig")
 
 
@@ -69,10 +67,12 @@ class _Extent:
         self._row = self._column = self._last_row = self._last_column = self._values = 0
 
     def finish_sheet(self) -> None:
+        """Raises if the sheet is huge and nearly empty, and starts counting afresh."""
         _check_extent(self._path, self._last_row, self._last_column, self._values)
         self._row = self._last_row = self._last_column = self._values = 0
 
     def visit(self, tag: str, attributes: dict[str, str]) -> None:
+        """Takes note of one XML element: Excel's `row`, `c`, `v` and `is`, or OpenDocument's `table` and its parts."""
         match tag.rpartition(":")[2]:
             case "row":
                 self._row, self._column = int(attributes.get("r", self._row + 1)), 0

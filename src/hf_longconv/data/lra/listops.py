@@ -27,22 +27,21 @@ _MOST_FAILED_DRAWS = 100_000
 
 
 def listops_tokenizer() -> Any:
-    """A token for each digit and operator. It drops round brackets, so it takes the release's rows as they are."""
-    from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
+    """Makes a tokenizer with a token for each digit and operator.
+
+    It drops round brackets, so it takes the release's rows as they are.
+    """
+    from hf_longconv.data.wrapping import wrap_tokenizer
 
     vocabulary = {token: index for index, token in enumerate([*_TOKENS, "<pad>", "<unk>"])}
     tokenizer = Tokenizer(models.WordLevel(vocabulary, "<unk>"))
     tokenizer.normalizer = normalizers.Replace(Regex("[()]"), " ")
     tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    return PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer,
-        pad_token="<pad>",
-        unk_token="<unk>",
-        model_input_names=["input_ids", "attention_mask"],
-    )
+    return wrap_tokenizer(tokenizer, pad_token="<pad>", unk_token="<unk>")
 
 
 def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
+    """Yields the examples of one of the release's TSV files, without their round brackets."""
     for place, (source, target), *_ in read_table(path, ["Source", "Target"], encoding):
         tokens = _tokens(source)
         if unknown := set(tokens).difference(_TOKENS):
@@ -51,6 +50,7 @@ def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
 
 
 def evaluate(source: str) -> int:
+    """Computes the value of an expression such as `[MAX 2 [MIN 4 7 ] ]`."""
     operators, arguments = [], [list[int]()]
     for token in _tokens(source):
         if token in _OPERATORS:

@@ -10,11 +10,12 @@ SIZES = (32, 64, 128, 256)
 
 
 def folder_name(size: int) -> str:
+    """The release's folder for images of `size` pixels a side."""
     return f"pathfinder{size}/curv_contour_length_14"
 
 
 def list_images(folder: Path) -> Iterator[tuple[Path, str]]:
-    """Each image, and its label. In spite of their suffix, the metadata files are text."""
+    """Yields each image's path and its label. In spite of their suffix, the metadata files are text."""
     indexes = sorted((folder / "metadata").glob("[!.]*.npy"), key=lambda path: (len(path.name), path.name))
     if not indexes:
         raise FileNotFoundError(f"found no metadata/N.npy in {folder}")
@@ -28,6 +29,7 @@ def list_images(folder: Path) -> Iterator[tuple[Path, str]]:
 
 
 def read(folder: Path) -> Iterator[Example]:
+    """Yields the examples in a folder of the release. A missing image gives empty content."""
     for path, label in list_images(folder):
         if not path.parent.is_dir():
             raise FileNotFoundError(f"{path.parent} is missing, so the release is only partly unpacked")

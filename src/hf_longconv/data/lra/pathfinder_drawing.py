@@ -17,6 +17,7 @@ _STYLES = {32: (0.09, 3), 64: (0.06, 8), 128: (0.045, 16), 256: (0.035, 28)}
 
 
 def generate(folder: Path, count: int, size: int, seed: int) -> None:
+    """Writes `count` images of `size` pixels a side, and their labels, in the release's layout."""
     (folder / "metadata").mkdir(parents=True)
     for index in trange(count, desc="Drawing", disable=None):
         rng = numpy.random.default_rng([seed, index])
@@ -28,7 +29,10 @@ def generate(folder: Path, count: int, size: int, seed: int) -> None:
 
 
 def arrange(rng: Generator, size: int, connected: bool) -> tuple[list[ndarray], list[ndarray]]:
-    """The paths' corners, and the two dots, in the unit square. The first two paths are the long ones."""
+    """Lays out one image in the unit square, and returns its paths' corners and its two dots.
+
+    The first two paths are the long ones. If `connected`, the dots are at the two ends of the first.
+    """
     step, distractors = _STYLES[size]
     paths: list[ndarray] = []
     while len(paths) < 2:
@@ -43,6 +47,7 @@ def arrange(rng: Generator, size: int, connected: bool) -> tuple[list[ndarray], 
 
 
 def draw(rng: Generator, size: int, connected: bool) -> Image.Image:
+    """Draws one random image, in which a dashed path joins the two dots if `connected`."""
     paths, dots = arrange(rng, size, connected)
     step = _STYLES[size][0] * _CANVAS
     image = Image.new("L", (_CANVAS, _CANVAS))
@@ -56,7 +61,10 @@ def draw(rng: Generator, size: int, connected: bool) -> Image.Image:
 
 
 def _walk(rng: Generator, dashes: int, step: float, others: list[ndarray], tries: int = 200) -> ndarray | None:
-    """A path inside the square that keeps more than a dash away from the others, and from its own earlier parts."""
+    """Draws a random path inside the square, or returns None if none of the `tries` fits.
+
+    It keeps more than a dash away from the `others`, and from its own earlier parts.
+    """
     headings = rng.uniform(0, 2 * numpy.pi, (tries, 1)) + rng.normal(0, _TURN, (tries, dashes + 1)).cumsum(1)
     moves = step * numpy.stack([numpy.cos(headings), numpy.sin(headings)], 2)
     candidates = rng.uniform(0, 1, (tries, 1, 2)) + moves.cumsum(1)

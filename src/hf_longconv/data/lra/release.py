@@ -4,7 +4,7 @@ import filecmp
 import os
 from pathlib import Path
 
-GENERATED_MARK = "generated.json"  # beside files that our generators wrote
+GENERATED_MARK = "generated.json"  # beside files that this package's generators wrote
 _HUGE_FOLDERS = {"imgs", "metadata"}
 
 
@@ -12,19 +12,17 @@ def find(root: Path, name: str) -> Path:
     """The one file or folder under `root`, or `root` itself, whose path ends in `name`."""
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder" + (": unpack it first" if root.exists() else ""))
-    found: dict[Path, Path] = {}
+    matches: dict[Path, Path] = {}  # by their resolved paths
     visited = set()
-    for folder, subfolders, files in os.walk(root.absolute(), followlinks=True):
-        visited.add(Path(folder).resolve())
-        subfolders[:] = [
-            sub for sub in subfolders if sub not in _HUGE_FOLDERS and Path(folder, sub).resolve() not in visited
-        ]
-        found |= {path.resolve(): path for path in (Path(folder, file) for file in ("", *files)) if path.match(name)}
-    if not found:
+    for top, subfolders, files in os.walk(root.absolute(), followlinks=True):
+        visited.add((folder := Path(top)).resolve())
+        subfolders[:] = [sub for sub in subfolders if not (sub in _HUGE_FOLDERS or (folder / sub).resolve() in visited)]
+        matches |= {path.resolve(): path for path in (folder, *map(folder.joinpath, files)) if path.match(name)}
+    if not matches:
         raise FileNotFoundError(f"found no {name} at any depth under {root}")
-    first, *others = sorted(found.values(), key=lambda path: (len(path.parts), path))
+    first, *others = sorted(matches.values(), key=lambda path: (len(path.parts), path))
     # The release has ListOps twice.
     if not all(filecmp.cmp(first, other, shallow=False) for other in others):
-        listed = ", ".join(sorted(map(str, found)))
+        listed = ", ".join(sorted(map(str, matches)))
         raise ValueError(f"found {name} more than once, and not as copies: {listed}. Name one of the folders")
     return first

@@ -11,7 +11,7 @@ TEXT_BYTES = 4000
 
 
 def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
-    """The file has no header and no quoting."""
+    """Yields the pairs of papers in one of the release's files, which have no header and no quoting."""
     for number, line in enumerate(read_lines(path, encoding), 1):
         if not line.strip():
             continue
