@@ -1,1 +1,1 @@
-"""Text for language models: files or a Hub id in, blocks of tokens out."""
+"""Reads text for language models, from files or the Hub, and turns it into blocks of tokens."""

@@ -19,7 +19,11 @@ BATCH = 2**19  # characters for one call of the tokenizer
 
 @dataclasses.dataclass
 class Cutter:
-    """Cuts documents where a word ends, so that the passages give the tokens of the whole. None precedes each."""
+    """Cuts documents into passages where a word ends, so that the passages give the same tokens as the whole.
+
+    A None precedes each document. The fields are the state: how far the corpus has been read, the current document, and
+    its text that is not in a passage yet.
+    """
 
     cursor: Cursor = dataclasses.field(default_factory=Cursor)
     document: tuple[int, int] | None = None
@@ -27,11 +31,14 @@ class Cutter:
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Cutter":
-        """From its fields, as JSON holds them."""
+        """Rebuilds a cutter from its fields, as JSON holds them."""
         return cls(Cursor(*state["cursor"]), state["document"] and tuple(state["document"]), state["pending"])
 
     def batches(self, pieces: Iterable[Piece], size: int = BATCH) -> Iterator[tuple[list[Passage], bool]]:
-        """Each with whether it is the last. Between two, this object holds all that is needed to go on."""
+        """Yields lists of passages of about `size` characters, each with whether it is the last.
+
+        Between two batches, this object holds all that is needed to resume.
+        """
         batch: list[Passage] = []
         characters = 0
         for piece in pieces:
@@ -57,7 +64,7 @@ class Cutter:
 
 
 class Encoder:
-    """A tokenizer that adds nothing and cuts nothing, and reads a special token's spelling as text."""
+    """Tokenises passages with no added tokens and no truncation, and reads a special token's spelling as text."""
 
     def __init__(self, tokenizer: Any) -> None:
         self.end_of_text = tokenizer.sep_token_id if tokenizer.eos_token_id is None else tokenizer.eos_token_id
@@ -73,10 +80,10 @@ class Encoder:
         self.checksum = digest(rules, self.end_of_text)
 
     def __call__(self, passages: list[Passage]) -> Iterator[numpy.ndarray]:
-        """The tokens of each."""
-        most = 4 * BATCH // _PASSAGE if sum(map(len, filter(None, passages))) > 4 * BATCH else len(passages)
-        for start in range(0, len(passages), max(1, most)):  # one huge document must not be one call
-            part = passages[start : start + most]
+        """Yields the tokens of each passage."""
+        per_call = 4 * BATCH // _PASSAGE if sum(map(len, filter(None, passages))) > 4 * BATCH else len(passages)
+        for start in range(0, len(passages), max(1, per_call)):  # one huge document must not be one call
+            part = passages[start : start + per_call]
             encoded = iter(self._encode(list(filter(None, part))))
             for passage in part:
                 tokens = next(encoded) if passage else [self.end_of_text] * (passage is None)

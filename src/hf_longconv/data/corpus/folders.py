@@ -15,12 +15,15 @@ _SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens", *TABLE_SUFFIXES)
 
 
 def part_pattern(spellings: Sequence[str]) -> re.Pattern[str]:
-    """Matches the name of a split's file or folder, such as `wiki.valid.raw` or `test-00000.parquet`."""
+    """A pattern for the name of a split's file or folder, such as `wiki.valid.raw` or `test-00000.parquet`."""
     return re.compile(rf"([\w-]+\.)?({'|'.join(spellings)})([-_]?\d[\w-]*)?(\.\w+)*", re.IGNORECASE)
 
 
 def list_files(*paths: Path, ignored: Collection[Path] = ()) -> list[str]:
-    """A file, whatever its name, or a folder's text files and tables, at any depth. `ignored` paths are resolved."""
+    """Lists each path that is a file, whatever its name, and each folder's text files and tables, at any depth.
+
+    The `ignored` paths, which must be resolved, are left out of folders.
+    """
     for path in paths:
         if not (path.is_file() or path.is_dir()):
             raise FileNotFoundError(f"{path} is not a file or a folder")
@@ -34,7 +37,11 @@ def list_files(*paths: Path, ignored: Collection[Path] = ()) -> list[str]:
 def split_folder(
     root: Path, replaced: Collection[str], ignored: Collection[Path], spellings: Spellings
 ) -> dict[str, list[str]]:
-    """Parts are named as splits are. If none is named `train`, then all the other files are for training."""
+    """Lists the files of each split in `root`, whose files or subfolders are named for the splits.
+
+    If none is named `train`, then all the other files are for training. The `replaced` splits, whose files the user has
+    named apart, are left out.
+    """
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder")
     entries = _entries(root, ignored)
@@ -63,11 +70,10 @@ def split_folder(
 
 
 def _entries(folder: Path, ignored: Collection[Path]) -> list[str]:
-    here = folder.resolve()
-    unwanted = {path.name for path in ignored if path.parent == here}
-    return sorted(
-        entry.name for entry in os.scandir(folder) if not (entry.name in unwanted or NOT_DATA.match(entry.name))
-    )
+    resolved = folder.resolve()
+    unwanted = {path.name for path in ignored if path.parent == resolved}
+    names = (entry.name for entry in os.scandir(folder))
+    return sorted(name for name in names if not (name in unwanted or NOT_DATA.match(name)))
 
 
 def _walk(path: Path, ignored: Collection[Path]) -> Iterator[str]:
@@ -79,11 +85,14 @@ def _walk(path: Path, ignored: Collection[Path]) -> Iterator[str]:
 
 
 def _refuse_pooled_splits(files: list[str], spellings: Spellings) -> None:
+    """Raises if the names of the training files show that held-out data is among them."""
+    start = len(os.path.commonpath(files))
+
     def named(*words: str) -> list[str]:
+        """The files that have one of `words` in the part of their path that they do not all share."""
         pattern = re.compile(rf"(?<![a-z])({'|'.join(words)})(?![a-z])", re.IGNORECASE)
         return [name for name in files if pattern.search(name, start)]
 
-    start = len(os.path.commonpath(files))
     if named(*spellings["train"]) and (held_out := named(*spellings["validation"], *spellings["test"])):
         raise ValueError(
             f"{some_of(held_out)} would be trained on. Name the splits with --train_file and --validation_file, "
@@ -92,6 +101,7 @@ def _refuse_pooled_splits(files: list[str], spellings: Spellings) -> None:
 
 
 def _only_data(files: list[str]) -> list[str]:
+    """Keeps the text files and tables, and warns of the others."""
     if unknown := [name for name in files if plain_suffix(name) not in _SUFFIXES]:
         warnings.warn(f"{some_of(unknown)} will not be read: only {', '.join(_SUFFIXES)} files are", stacklevel=2)
     return [name for name in files if plain_suffix(name) in _SUFFIXES]

@@ -2,43 +2,41 @@
 
 import collections
 import dataclasses
-import functools
 import json
-from pathlib import Path
 from typing import Any
 
-from hf_longconv.data.corpus.cache import cached
+from hf_longconv.data.corpus.cache import cached_text
 from hf_longconv.data.corpus.shards import Corpus, Piece, digest
 
 _SEED = 0  # not the run's, so that runs can be compared
 
 
 def hold_out(corpus: Corpus, percentage: float) -> tuple[Corpus, Corpus]:
-    """The training part, and the held-out one: the end of a single text, or else a random share of the documents."""
-    is_one_text = corpus.is_one_text()
-    rank, find_limit = (_backwards, _limit_of_text) if is_one_text else (_lot, _limit_of_documents)
+    """Splits `corpus` into a training part and a held-out part.
 
-    def write(folder: Path) -> None:
-        (folder / "limit.json").write_text(json.dumps(find_limit(corpus, percentage / 100)))
-
-    limit = json.loads((cached(("limit", corpus.version(), percentage), write) / "limit.json").read_text())
-    part = functools.partial(dataclasses.replace, corpus)
-    return (
-        part(name=f"{corpus.name}, less its validation data,", keeps=lambda p: rank(p) > limit, selection=f"> {limit}"),
-        part(keeps=lambda piece: rank(piece) <= limit, selection=f"<= {limit}"),
-    )
+    The held-out part is the end of a single text, or else a random share of the documents. Either way each piece has a
+    rank, and those whose rank is at most a limit are held out.
+    """
+    rank, find_limit = (_backwards, _limit_of_text) if corpus.is_one_text() else (_lot, _limit_of_documents)
+    key = ("limit", corpus.version(), percentage)
+    limit = json.loads(cached_text(key, "limit.json", lambda: json.dumps(find_limit(corpus, percentage / 100))))
+    name = f"{corpus.name}, less its validation data,"
+    training = dataclasses.replace(corpus, name=name, keeps=lambda piece: rank(piece) > limit, selection=f"> {limit}")
+    return training, dataclasses.replace(corpus, keeps=lambda piece: rank(piece) <= limit, selection=f"<= {limit}")
 
 
 def _lot(piece: Piece) -> Any:
+    """Ranks a piece by a number from 0 to 1 that is random, but fixed for its document."""
     return int(digest(_SEED, piece.document), 16) / 2**64
 
 
 def _backwards(piece: Piece) -> Any:
+    """Ranks a piece so that the end of the text comes first."""
     return [-piece.end.shards, -piece.end.pieces]
 
 
 def _limit_of_documents(corpus: Corpus, share: float) -> float:
-    """`share`, unless no document's lot is that low, or every one's."""
+    """The highest rank to hold out: `share`, or the lowest rank if `share` would take no document or every one."""
     lots: set[float] = set()
     for piece in corpus.read():
         lots.add(_lot(piece))
@@ -51,6 +49,7 @@ def _limit_of_documents(corpus: Corpus, share: float) -> float:
 
 
 def _limit_of_text(corpus: Corpus, share: float) -> list[int]:
+    """The rank of the first piece in the last `share` of the text. Each part gets at least one piece."""
     counts = collections.Counter(piece.end.shards for piece in corpus.read())
     if counts.total() < 2:
         raise _too_small(corpus)

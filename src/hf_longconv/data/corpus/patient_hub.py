@@ -16,28 +16,31 @@ from huggingface_hub.errors import HfHubHTTPError
 
 PATIENCE_SECONDS = 30 * 60
 _LONGEST_PAUSE = 60
-_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+_RETRIED = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 
 
 class HubAwayError(OSError):
-    """Of a kind that `datasets` does not retry."""
+    """The Hub has been unreachable for too long. `datasets` does not retry after an error of this kind."""
 
 
 def be_patient() -> None:
-    """From now on, in this process."""
+    """Makes every later read of an `hf://` address in this process wait out an outage."""
     fsspec.register_implementation("hf", _PatientHub, clobber=True)
 
 
 def _patient(request: Any) -> Any:
+    """Wraps `request` so that it is repeated, with growing pauses, while it fails in a way that may pass."""
+
     @functools.wraps(request)
     def repeat(*arguments: Any, **options: Any) -> Any:
+        """Calls `request` until it succeeds, fails for good, or `PATIENCE_SECONDS` have gone by."""
         start, waited, pause = time.monotonic(), 0.0, 1
         while True:
             try:
                 return request(*arguments, **options)
             except (TransportError, ConnectionError, TimeoutError, HfHubHTTPError) as error:
                 status = error.response.status_code if isinstance(error, HfHubHTTPError) else None
-                if status is not None and status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _PASSING:
+                if status is not None and status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _RETRIED:
                     raise
                 if (waited := max(waited, time.monotonic() - start)) >= PATIENCE_SECONDS:
                     raise HubAwayError(f"the Hub has been away for {waited / 60:.0f} minutes: {error}") from error

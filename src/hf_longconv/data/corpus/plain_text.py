@@ -1,4 +1,7 @@
-"""Reads a plain text in pieces, without the notices of Project Gutenberg, whose licence validation would take."""
+"""Reads a plain text in pieces, and leaves out Project Gutenberg's notices.
+
+The licence stands at the end of a book, so it would otherwise become the validation data.
+"""
 
 import re
 import warnings
@@ -16,23 +19,27 @@ _END = re.compile(_MARK.format("END") + r"|^End of (the |this )?Project Gutenber
 
 
 def read_pieces(path: Path, encoding: str | None, start: Bookmark, whole: bool) -> Iterator[tuple[str, Bookmark]]:
+    """Yields a text's pieces from `start` on, each with a bookmark after it. `whole` keeps Gutenberg's notices."""
     preamble = 0 if whole or start.offset else preamble_lines(path, encoding)
     with open_text(path, encoding, start) as text:
         for _ in range(preamble):
             text.read()
         while piece := text.read(_PIECE):
-            if piece := piece if whole or "gutenberg" not in piece.lower() else _without_licences(piece, text):
+            if not whole and "gutenberg" in piece.lower():
+                piece = _without_licences(piece, text)
+            if piece:
                 yield piece, text.bookmark()
 
 
 def sequence_pieces(path: Path, encoding: str | None, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
-    """Of a FASTA file of one record."""
+    """Yields the pieces of the sequence in a FASTA file of one record, each with a bookmark after it."""
     ((_, sequence),) = read_fasta(path, encoding)
     for offset in range(start.offset, len(sequence), _PIECE):
         yield sequence[offset : offset + _PIECE], Bookmark(offset + _PIECE)
 
 
 def preamble_lines(path: Path, encoding: str | None) -> int:
+    """How many lines of Project Gutenberg's notice precede the book. It is 0 for any other text."""
     with open_text(path, encoding) as text:
         top = text.read(_PIECE)
         opening = _START.search(top + text.read(_LONGEST_NOTICE)) if "gutenberg" in top.lower() else None
@@ -40,7 +47,10 @@ def preamble_lines(path: Path, encoding: str | None) -> int:
 
 
 def _without_licences(piece: str, text: TextReader) -> str:
-    """Another book may follow. More text than any notice has is kept."""
+    """Cuts the closing notice out of `piece`, reading on in `text` to where another book starts, if one does.
+
+    If more text follows than any notice has, then that is kept.
+    """
     while end := _END.search(piece):
         warnings.warn("Project Gutenberg's notices are left out; --keep_gutenberg_licence reads them", stacklevel=1)
         rest = piece[end.start() :]

@@ -24,29 +24,35 @@ _LARGEST_READ_TWICE = 10**10  # bytes
 
 
 def digest(*values: object) -> str:
+    """A short hash of the `repr` of `values`, for cache keys and checksums."""
     return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
 
 
 class Shards(Protocol):
+    """The parts of a corpus, local files or a split on the Hub, which are numbered from 0."""
+
     def __len__(self) -> int: ...
 
-    def is_table(self, shard: int) -> bool: ...
+    def is_table(self, shard: int) -> bool:
+        """Whether a shard has rows, and is not one plain text."""
 
     def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
-        """A table's texts or a plain text's pieces, each with the place that follows it."""
+        """Yields a table's texts or a plain text's pieces from `start` on, each with a bookmark after it."""
 
     def version(self) -> str:
-        """Changes with any change of the data, so that no stale cache is used."""
+        """A key for caches, which changes with any change of the data."""
 
     def checksum(self) -> str:
-        """Of sizes and samples. It stays the same when the data is moved, so that a run can resume elsewhere."""
+        """A checksum of sizes and samples. It survives a move of the data, so that a run can resume elsewhere."""
 
     def whole_checksum(self) -> str:
-        """The same, of all the content. Local files of over 10 GB are only sampled."""
+        """Like `checksum`, but of all the content. Local files of over 10 GB are only sampled."""
 
 
 @dataclasses.dataclass
 class Files:
+    """The `Shards` of local files, one for each."""
+
     paths: Sequence[str]  # there may be millions, and a `Path` is large
     column: str
     encoding: str | None
@@ -56,20 +62,23 @@ class Files:
         return len(self.paths)
 
     def size(self) -> int:
+        """The bytes that all the files take on disk."""
         return sum(map(os.path.getsize, self.paths))
 
     def is_table(self, shard: int) -> bool:
+        """Whether a file is read as rows."""
         return is_table(Path(self.paths[shard])) and not self._is_one_sequence
 
     @functools.cached_property
     def _is_one_sequence(self) -> bool:
-        """Such as a chromosome. It is read as one text, whose end can be held out."""
+        """Whether the corpus is one FASTA record, such as a chromosome. That is one text, whose end can be held out."""
         if len(self) > 1 or plain_suffix(self.paths[0]) not in fasta.SUFFIXES:
             return False
         headers = (line for line in read_lines(Path(self.paths[0]), self.encoding) if line.startswith(">"))
         return len(list(itertools.islice(headers, 2))) == 1
 
     def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
+        """Yields a file's texts or pieces from `start` on, each with a bookmark after it."""
         path = Path(self.paths[shard])
         if self.is_table(shard):
             return _texts(read_table(path, [self.column], self.encoding, start))
@@ -78,6 +87,7 @@ class Files:
         return read_pieces(path, self.encoding, start, self.keeps_licence)
 
     def version(self) -> str:
+        """A hash of the files' paths, sizes and times of change, and of how they are read."""
         version = hashlib.sha256()
         for path in map(Path, self.paths):
             status = path.stat()
@@ -85,6 +95,7 @@ class Files:
         return digest(version.hexdigest(), self.column, self.encoding, self.keeps_licence)
 
     def checksum(self) -> str:
+        """A hash of the files' number and size, and of evenly spaced samples of their bytes."""
         content = hashlib.sha256()
         for shard in range(0, len(self), 1 + len(self) // _SAMPLED_FILES):
             path = Path(self.paths[shard])
@@ -97,6 +108,7 @@ class Files:
         return digest(content.hexdigest(), len(self), self.size(), self.column, self.encoding)
 
     def whole_checksum(self) -> str:
+        """A hash of all the files' bytes. If they are over 10 GB, it is only of the samples."""
         return digest(self.checksum(), _checksum_of_files(self.paths if self.size() <= _LARGEST_READ_TWICE else ()))
 
 
@@ -110,6 +122,8 @@ def _checksum_of_files(paths: Iterable[str]) -> str:
 
 @dataclasses.dataclass
 class HubSplit:
+    """The `Shards` of one split of a `datasets` data set. A downloaded split is a single shard."""
+
     name: str
     dataset: Any  # of `datasets`, downloaded or streamed
     column: str
@@ -119,9 +133,11 @@ class HubSplit:
         return self.dataset.num_shards if self.sizes else 1
 
     def is_table(self, shard: int) -> bool:
+        """Always true: a data set has rows."""
         return True
 
     def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
+        """Yields a shard's texts from the row at `start` on, each with a bookmark after it."""
         return _texts(self._rows(shard, start.lines))
 
     def _rows(self, shard: int, number: int) -> Iterator[Row]:
@@ -133,14 +149,20 @@ class HubSplit:
                 yield Row(f"{place}, row {number}", [value], Bookmark(lines=number))
 
     def version(self) -> str:
+        """A hash of the files' addresses and sizes, or of the download's fingerprint, and of local files' times."""
         changed = [Path(address).stat().st_ctime_ns for address in self.sizes if Path(address).is_absolute()]
         return digest(self.sizes or self.dataset._fingerprint, self.column, *changed)
 
     def checksum(self) -> str:
+        """A hash of the split's name, its files' sizes and the column."""
         return digest(self.name, list(self.sizes.values()), self.column)
 
     def whole_checksum(self) -> str:
-        """The Hub knows the hash of each file. `datasets` also takes a local folder for a name."""
+        """A hash of all the files' content.
+
+        The Hub knows the hash of each of its files. Those of a local folder, which `datasets` also takes for a name,
+        are read.
+        """
         from huggingface_hub import HfFileSystem
 
         remote = [address for address in self.sizes if address.startswith("hf://")]
@@ -157,35 +179,42 @@ class Cursor(NamedTuple):
 
     shards: int = 0  # finished
     pieces: int = 0  # of the next shard
-    offset: int = 0
+    offset: int = 0  # this and `lines` are the `Bookmark` in that shard
     lines: int = 0
 
 
 class Piece(NamedTuple):
+    """A table's text, or a part of a plain text, with the cursor at its end."""
+
     text: str
-    document: tuple[int, int]  # the same for all pieces of one
+    document: tuple[int, int]  # its shard and its row, which all pieces of a document share
     end: Cursor
 
 
 @dataclasses.dataclass
 class Corpus:
+    """The text of one split: those pieces of its shards that `keeps` accepts."""
+
     name: str
     shards: Shards
     rows_are_lines: bool = False
     keeps: Callable[[Piece], bool] = lambda piece: True
-    selection: str = ""  # stands for `keeps`
+    selection: str = ""  # describes `keeps` in versions and checksums, since a function has no stable hash
 
     def is_one_text(self) -> bool:
+        """Whether this is one continuous text, and not a set of documents."""
         return self.rows_are_lines or (len(self.shards) == 1 and not self.shards.is_table(0))
 
     def version(self) -> str:
+        """A key for caches, which changes with the data and with the choice of its pieces."""
         return digest(self.shards.version(), self.rows_are_lines, self.selection)
 
     def checksum(self) -> str:
+        """A checksum of samples of the data and of the choice of its pieces, which survives a move of the data."""
         return digest(self.shards.checksum(), self.rows_are_lines, self.selection)
 
     def read(self, start: Cursor = Cursor(), order: Any = None) -> Iterator[Piece]:  # noqa: B008
-        """`order` is that of the shards. One text is always read in its own."""
+        """Yields the pieces from `start` on, taking the shards in `order`. One continuous text ignores `order`."""
         order = range(len(self.shards)) if order is None or self.is_one_text() else order
         for finished in range(start.shards, len(order)):
             count, bookmark = (start.pieces, Bookmark(*start[2:])) if finished == start.shards else (0, START)

@@ -17,13 +17,18 @@ _LARGEST_CACHED = 10**9  # bytes of training files
 
 
 class Splits(NamedTuple):
+    """The corpus of each split, the data's name for results, and whether training streams the data."""
+
     corpora: dict[str, Corpus]
     name: str
     streams: bool
 
 
 def open_splits(source: CorpusSource, output_dir: str | None = None, spellings: Spellings = SPELLINGS) -> Splits:
-    """`output_dir` is never read as data, nor is one split's file as part of another's folder."""
+    """Opens the splits that `source` names, and holds out validation data if it has none.
+
+    `output_dir` is never read as data, nor is one split's file as part of another's folder.
+    """
     given = given_files(source)
     if bool(source.dataset_name) == bool(source.data_dir or given):
         raise ValueError("name the data with either --dataset_name, or --data_dir or --train_file")
@@ -40,12 +45,10 @@ def _streams(source: CorpusSource, training_bytes: int) -> bool:
 
 def _from_files(source: CorpusSource, given: dict[str, Path], output_dir: str | None, spellings: Spellings) -> Splits:
     ignored = {Path(path).resolve() for path in (*given.values(), output_dir) if path}
-    if output_dir and Path(output_dir).resolve() in {
-        Path(path).resolve() for path in (*given.values(), source.data_dir) if path
-    }:
-        raise ValueError(
-            f"{output_dir} holds the data, and a resumed run would read its own files; choose another --output_dir"
-        )
+    inputs = {Path(path).resolve() for path in (*given.values(), source.data_dir) if path}
+    if output_dir and Path(output_dir).resolve() in inputs:
+        problem = f"{output_dir} holds the data, and a resumed run would read its own files"
+        raise ValueError(f"{problem}; choose another --output_dir")
     paths = split_folder(Path(source.data_dir), given, ignored, spellings) if source.data_dir else {}
     paths |= {split: list_files(path, ignored=ignored) for split, path in given.items()}
     settings = source.text_column_name, source.encoding, source.keep_gutenberg_licence
@@ -59,18 +62,20 @@ def _from_files(source: CorpusSource, given: dict[str, Path], output_dir: str | 
 
 
 def _builder(name: str, config: str | None, spellings: Spellings) -> Any:
-    """Beside a `train` folder, as in the Pile, `datasets` overlooks files that are named for the other splits."""
+    """Loads the `datasets` builder of a data set, with all its splits.
+
+    Beside a `train` folder, as in the Pile, `datasets` overlooks files that are named for the other splits.
+    """
     builder: Any = datasets.load_dataset_builder(name, config)
-    found = builder.config.data_files or {}
-    if set(found) != {"train"} or not all(file.startswith(f"{builder.base_path}/train/") for file in found["train"]):
+    files = builder.config.data_files or {}
+    if set(files) != {"train"} or not all(file.startswith(f"{builder.base_path}/train/") for file in files["train"]):
         return builder
     names = sorted(xlistdir(builder.base_path))
-    beside = {
-        split: files for split in SPLITS[1:] if (files := list(filter(part_pattern(spellings[split]).fullmatch, names)))
-    }
+    matches = {split: list(filter(part_pattern(spellings[split]).fullmatch, names)) for split in SPLITS[1:]}
+    beside = {split: matched for split, matched in matches.items() if matched}
     if not beside:
         return builder
-    return datasets.load_dataset_builder(name, config, data_files={"train": list(found["train"]), **beside})
+    return datasets.load_dataset_builder(name, config, data_files={"train": list(files["train"]), **beside})
 
 
 def _from_hub(source: CorpusSource, spellings: Spellings) -> Splits:

@@ -12,14 +12,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Generator, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy
 
 from hf_longconv.common.background import ahead
 from hf_longconv.common.team import Team
-from hf_longconv.data.corpus.cache import cached
+from hf_longconv.data.corpus.cache import cached_text
 from hf_longconv.data.corpus.encoding import BATCH, Cutter, Encoder
 from hf_longconv.data.corpus.shards import Corpus, digest
 from hf_longconv.data.corpus.tokens import check_fills_a_block
@@ -27,22 +26,23 @@ from hf_longconv.data.corpus.tokens import check_fills_a_block
 Position = dict[str, Any]  # as JSON can hold it
 
 _START: Position = {"epoch": 0, "buffer": 0, "leftover": [], "taken": 0, **dataclasses.asdict(Cutter())}
-_CHARACTERS_A_TOKEN = 5  # at most, as a rule; it sizes the reading ahead, which is to fill the next buffer
+_CHARACTERS_A_TOKEN = 5  # a usual upper bound, to read far enough ahead to fill the next buffer
 
 
 def stream_checksum(corpus: Corpus) -> str:
     """A checksum of the corpus's content, wherever it is kept. The files are read for it once."""
 
-    def write(folder: Path) -> None:
-        (folder / "checksum").write_text(
-            digest(corpus.shards.whole_checksum(), corpus.rows_are_lines, corpus.selection)
-        )
+    def compute() -> str:
+        """Reads the files."""
+        return digest(corpus.shards.whole_checksum(), corpus.rows_are_lines, corpus.selection)
 
-    return (cached(("checksum", corpus.version()), write) / "checksum").read_text()
+    return cached_text(("checksum", corpus.version()), "checksum", compute)
 
 
 @dataclasses.dataclass
 class TokenStream:
+    """An endless stream of a corpus's blocks, which are shuffled within buffers of about `buffer_tokens` tokens."""
+
     corpus: Corpus
     encoder: Encoder
     block_size: int
@@ -51,7 +51,10 @@ class TokenStream:
     def steps(
         self, seed: int, rows: int, start: Position | None, team: Team | None = None
     ) -> Generator[tuple[list[Any], Position]]:
-        """`rows` rows as `Blocks` has them, and the position after those. A team's processes take each together."""
+        """Yields each step's `rows` rows, in the form that `Blocks` gives, with the position after them.
+
+        All the processes of a `team` must take each step together.
+        """
         position, team, step = start or _START, team or Team(), []
         depth = math.ceil(_CHARACTERS_A_TOKEN * self.buffer_tokens / self._characters)
         with contextlib.closing(ahead(self._shares(seed, position, team), depth, team.is_stopping)) as shares:
@@ -71,29 +74,32 @@ class TokenStream:
         return min(BATCH, self.buffer_tokens)
 
     def _shares(self, seed: int, position: Position, team: Team) -> Iterator[tuple[numpy.ndarray, Position | None]]:
-        """Of each batch, this process's tokens, and the reader's state after it. That is None at an epoch's end."""
+        """Yields this process's tokens of each batch, and the reader's state after it: None at an epoch's end."""
         cutter = Cutter.restored(position)
         for epoch in itertools.count(position["epoch"]):
             order = numpy.random.default_rng([seed, epoch]).permutation(len(self.corpus.shards))
             for batch, is_last in cutter.batches(self.corpus.read(cutter.cursor, order), self._characters):
                 sizes = numpy.array([1 + len(passage or "") for passage in batch])
                 owners = (sizes.cumsum() - 1) * team.processes // sizes.sum()
-                own = self.encoder(list(itertools.compress(batch, owners == team.process)))
-                tokens = numpy.concatenate([numpy.empty(0, self.encoder.dtype), *own])
+                share = self.encoder(list(itertools.compress(batch, owners == team.process)))
+                tokens = numpy.concatenate([numpy.empty(0, self.encoder.dtype), *share])
                 yield tokens, None if is_last else dataclasses.asdict(cutter)
             cutter = Cutter()
 
     def _fill(self, position: Position, shares: Iterator[Any], team: Team) -> tuple[numpy.ndarray, Position]:
-        """A buffer, and the next one's position. Tokens that do not fill a block open that, even in the next epoch."""
+        """Gathers one buffer of tokens from all processes, and returns it with the position of the next.
+
+        Tokens that do not fill a block are left over to open the next buffer, even if that is in the next epoch.
+        """
         parts, state = [numpy.array(position["leftover"], self.encoder.dtype)], position
         while state is not None and sum(map(len, parts)) <= max(self.buffer_tokens, self.block_size):
-            (_, state), everyones = team.together(lambda: next(shares), tuple)
-            if any(other != state for _, other in everyones):
+            (_, state), gathered = team.together(lambda: next(shares), tuple)
+            if any(other != state for _, other in gathered):
                 raise ValueError(f"the processes read different data as {self.corpus.name}")
-            parts += [tokens for tokens, _ in everyones]
+            parts += [tokens for tokens, _ in gathered]
         tokens, epoch = numpy.concatenate(parts), position["epoch"]
         if epoch == position["buffer"] == 0 and state is None:
             check_fills_a_block(self.corpus.name, len(tokens) - 1, self.block_size)
-        here = {"epoch": epoch + 1} if state is None else {"epoch": epoch, "buffer": position["buffer"] + 1, **state}
+        reached = {"epoch": epoch + 1} if state is None else {"epoch": epoch, "buffer": position["buffer"] + 1, **state}
         leftover = tokens[(len(tokens) - 1) // self.block_size * self.block_size :].tolist()
-        return tokens, _START | here | {"leftover": leftover}
+        return tokens, _START | reached | {"leftover": leftover}

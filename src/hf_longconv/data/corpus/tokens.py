@@ -20,7 +20,10 @@ _COUNTED_AT_ONCE = 2**22
 
 @dataclasses.dataclass
 class Tokens:
-    """An end-of-text token precedes each document. The very first is only context, and is not counted."""
+    """A file of a corpus's tokens, with the counts of its tokens, words and bytes.
+
+    An end-of-text token precedes each document. The very first is only context, and is not counted.
+    """
 
     path: Path
     dtype: numpy.dtype
@@ -30,18 +33,24 @@ class Tokens:
     checksum: str
 
     def read(self, start: int, count: int) -> numpy.ndarray:
-        # Not a memory map, whose pages would count as the process's memory.
+        """Reads up to `count` tokens from `start` on. A memory map's pages would count as the process's memory."""
         return numpy.fromfile(self.path, self.dtype, count, offset=start * self.dtype.itemsize)
 
     def frequencies(self, vocabulary: int) -> numpy.ndarray:
+        """How often each of the `vocabulary` ids occurs."""
         parts = (self.read(start, _COUNTED_AT_ONCE) for start in range(1, self.count + 1, _COUNTED_AT_ONCE))
         return sum((numpy.bincount(part, minlength=vocabulary) for part in parts), numpy.zeros(vocabulary))
 
 
 def tokenize(corpus: Corpus, encoder: Encoder, limit: int | None = None) -> Tokens:
-    """With a `limit`, it stops at the end of the passage that reaches it, so that words and bytes are whole."""
+    """Tokenises `corpus` into a file in the cache, unless it is there already.
+
+    With a `limit`, it stops at the end of the passage that reaches that many tokens, so that the counts of words and
+    bytes are of the same text.
+    """
 
     def write(folder: Path) -> None:
+        """Fills the cache's folder with the tokens, their counts and their checksum."""
         counts = _append_tokens(corpus, encoder, limit, folder)
         if not counts["words"] or counts["count"] < 1:
             raise ValueError(f"{corpus.name} holds no text")
@@ -54,7 +63,10 @@ def tokenize(corpus: Corpus, encoder: Encoder, limit: int | None = None) -> Toke
 
 
 def _append_tokens(corpus: Corpus, encoder: Encoder, limit: int | None, folder: Path) -> dict[str, int]:
-    """It notes its place after each batch, and goes on from there if it was stopped."""
+    """Writes the tokens to a file in `folder`, and returns the counts.
+
+    It notes its place after each batch, and goes on from there if it was interrupted.
+    """
     note, cutter, counts = folder / "place.json", Cutter(), {"count": -1, "words": 0, "bytes": 0}
     if note.exists():
         state, counts = json.loads(note.read_bytes())
@@ -80,13 +92,17 @@ def _append_tokens(corpus: Corpus, encoder: Encoder, limit: int | None, folder: 
 
 
 def check_fills_a_block(name: str, tokens: int, block_size: int) -> None:
+    """Raises if the corpus `name` has too few `tokens` for one block."""
     if tokens < block_size:
         raise ValueError(f"{name} has {max(tokens, 0):,} tokens, fewer than one block of --block_size {block_size}")
 
 
 @dataclasses.dataclass
 class Blocks:
-    """Rows for training. Each has one token more than `size`: the last is only a target, and opens the next row."""
+    """Rows for training. Each has one token more than `size`: the last is only a target, and opens the next row.
+
+    As in `Windows`, each comes with the number of its targets to skip, which is 0 here.
+    """
 
     tokens: Tokens
     size: int
