@@ -1,1 +1,1 @@
-"""Time series, and runs of fMRI, from files as people save them."""
+"""Reads time series and runs of fMRI from files as people save them."""

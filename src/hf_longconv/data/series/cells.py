@@ -1,4 +1,4 @@
-"""The cells of a table of numbers."""
+"""Holds a table of numbers as text, and tells numbers, dates and gaps apart in its cells."""
 
 import dataclasses
 import re
@@ -21,22 +21,25 @@ _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE_LIKE = re.compile(
     rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)?(\d+[-/.:] ?\w+[-/.:]? ?\d|(\d+[a-z]*\W+)?{_MONTH}\W+\d)", re.IGNORECASE
 )
-_WHOLE = re.compile(r"\d+")
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or holds a usual mark of a gap such as `NA` or `-`."""
     return cell.lower() in _MISSING or not cell.strip("-.?*")
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number, with either a point or a comma as its decimal mark."""
     return any(pattern.fullmatch(_tidy(cell)) for pattern in _NUMBERS.values())
 
 
 def is_date(cell: str) -> bool:
+    """Whether a cell starts like a date or a time of day."""
     return bool(_DATE_LIKE.match(cell))
 
 
 def _tidy(cell: str) -> str:
+    """Makes a minus sign plain, and removes the spaces or apostrophes that group thousands."""
     cell = cell.replace("\u2212", "-")
     whole = _SPACED_THOUSANDS.match(cell)
     return re.sub(r"[^\d+-]", "", whole[0]) + cell[whole.end() :] if whole else cell
@@ -56,6 +59,8 @@ def counts_on(cells: Sequence[str]) -> bool:
 
 @dataclasses.dataclass
 class Table:
+    """A table's cells as text, column by column, with each row's line in the file."""
+
     path: Path
     names: list[str]  # "1", "2" and so on if there is no header
     columns: list[list[str]]
@@ -63,49 +68,56 @@ class Table:
     delimiter: str = ","
     empty_lines: Sequence[int] = ()  # of rows amid the data whose cells are all empty
     has_header: bool = True
-    unit: str = "line"
+    unit: str = "line"  # what `lines` counts, for messages
 
     def check_no_row_is_empty(self) -> None:
-        """For a table with no times, in which such a row may be a step or only a gap in the layout."""
+        """Raises if an empty row lies amid the data. With no times, it may be a step or only a gap in the layout."""
         for line in self.empty_lines:
-            raise ValueError(
-                f"{self.path}, line {line} is an empty row, which may or may not be a step; fill or delete it"
-            )
+            place = f"{self.path}, line {line}"
+            raise ValueError(f"{place} is an empty row, which may or may not be a step; fill or delete it")
 
     def index(self, name: str) -> int:
+        """The index of the column `name`, in any letter case."""
         return find_columns(self.names, [name], str(self.path))[0]
 
     def place(self, column: int, row: int) -> str:
+        """Names a cell for a message: its file, line, content and column."""
         cell = self.columns[column][row][:60]
         return f"{self.path}, {self.unit} {self.lines[row]}: {cell!r} in column {self.names[column]!r}"
 
     def numbers(self, columns: list[int], decimal: str | None = None, advice: str = "") -> numpy.ndarray:
-        """`(rows, columns)`, NaN where a cell is empty. All cells together tell the decimal mark."""
+        """Reads `columns` as an array of `(rows, columns)`, with NaN for a gap.
+
+        Without `decimal`, all the cells together tell the decimal mark. `advice` ends the message about a cell that is
+        no number.
+        """
         cells = {
             (column, row): _tidy(cell)
             for column in columns
             for row, cell in enumerate(self.columns[column])
             if not is_missing(cell)
         }
-        unfit = {
-            mark: [key for key, cell in cells.items() if not _NUMBERS[mark].fullmatch(cell)] for mark in decimal or ".,"
-        }
-        mark = min(unfit, key=lambda mark: len(unfit[mark]))
-        if unfit[mark]:
-            raise ValueError(
-                f"{self.place(*unfit[mark][0])} is not a number, with {mark!r} as the decimal mark{advice}"
-            )
-        if unfit == {".": [], ",": []}:
-            # A point may mark thousands where semicolons are usual, or beside numbers too small to have one.
-            has_whole = self.delimiter not in ", " and any(map(_WHOLE.fullmatch, cells.values()))
-            doubtful = ".," if self.delimiter == ";" or has_whole else ","
-            for key in (key for key, cell in cells.items() if any(sign in cell for sign in doubtful)):
-                raise ValueError(
-                    f"{self.place(*key)} may have decimals or thousands; pass `--decimal .` or `--decimal ,`"
-                )
-        values, places = numpy.full((len(self.lines), len(columns)), numpy.nan), {c: i for i, c in enumerate(columns)}
+        mark = self._decimal_mark(cells, decimal or ".,", advice)
+        thousands = "," if mark == "." else "."
+        values = numpy.full((len(self.lines), len(columns)), numpy.nan)
+        places = {column: place for place, column in enumerate(columns)}
         for (column, row), cell in cells.items():
-            values[row, places[column]] = float(cell.replace("," if mark == "." else ".", "").replace(",", "."))
+            values[row, places[column]] = float(cell.replace(thousands, "").replace(",", "."))
         for row, place in numpy.argwhere(numpy.abs(values) > numpy.finfo(numpy.float32).max):
             raise ValueError(f"{self.place(columns[place], row)} is too large")
         return values
+
+    def _decimal_mark(self, cells: dict[tuple[int, int], str], marks: str, advice: str) -> str:
+        """The one of `marks` with which all `cells` are numbers. Raises if none fits, or if the choice is in doubt."""
+        unfit = {mark: [key for key, cell in cells.items() if not _NUMBERS[mark].fullmatch(cell)] for mark in marks}
+        mark = min(unfit, key=lambda mark: len(unfit[mark]))
+        for key in unfit[mark]:
+            raise ValueError(f"{self.place(*key)} is not a number, with {mark!r} as the decimal mark{advice}")
+        if unfit == {".": [], ",": []}:
+            # A point may mark thousands where semicolons are usual, or beside numbers too small to have one.
+            has_whole = self.delimiter not in ", " and any(map(str.isdecimal, cells.values()))
+            doubtful = ".," if self.delimiter == ";" or has_whole else ","
+            for key in (key for key, cell in cells.items() if any(sign in cell for sign in doubtful)):
+                place = self.place(*key)
+                raise ValueError(f"{place} may have decimals or thousands; pass `--decimal .` or `--decimal ,`")
+        return mark

@@ -1,4 +1,4 @@
-"""A user's table of series, on an even grid of times."""
+"""Reads a user's table of series onto an even grid of times."""
 
 import collections
 import dataclasses
@@ -23,12 +23,14 @@ _ID_NAME = re.compile(r"(?i:(.*[_ ])?id|series|store|item|station|sensor)|.*[a-z
 _MOST_IDS = 3
 _SMALL_GRID, _MOST_CELLS_A_ROW = 10**6, 50
 _PART_OF_A_TIME = re.compile(r"[MQWH]?[\d.:]+")
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][+-]?\d+)?")
 _SENTINEL = re.compile(r"-?(9{2,}|9(?=\.99)|8{4}|7{4})(\.9+|\.25)?|-3276[78]|-?(1|9\.9\d*)e\+[23]\d")
-_SPANS_AWAY = {True: 1, False: 3}  # from the other values, for a sentinel that is negative, or that could be a price
 
 
 @dataclasses.dataclass
 class Series:
+    """Time series that share an even grid of times."""
+
     names: list[str]
     values: numpy.ndarray  # (steps, series), NaN where missing
     time_name: str
@@ -36,6 +38,10 @@ class Series:
 
 
 def read_series(source: SeriesSource, horizon: int) -> Series:
+    """Reads the series that `source` names, with times that reach `horizon` steps past the last value.
+
+    The table is wide, with a column for each series, or long, with columns of ids that say which series a row is of.
+    """
     if source.train_file is None:
         raise ValueError("name the series' file with --train_file")
     table = read_cells(Path(source.train_file), source.encoding, source.decimal)
@@ -52,8 +58,8 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
         grid, places = even_grid(times, horizon, table, time)
 
     # In long format the targets may name whole series, as a saved model does, and not columns.
-    plain, targets = [name.casefold() for name in table.names], source.target_column_names
-    are_series = bool(ids) and not all(target.casefold() in plain for target in targets)
+    folded, targets = [name.casefold() for name in table.names], source.target_column_names
+    are_series = bool(ids) and not all(target.casefold() in folded for target in targets)
     columns = list(map(table.index, [] if are_series else targets)) or _columns_of_numbers(table, [time, *ids])
     values, names = _values(table, columns, source), [table.names[column] for column in columns]
     keys = [" ".join(key) for key in zip(*(table.columns[column] for column in ids), strict=True)] or [""] * len(values)
@@ -70,9 +76,8 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
         chosen = find_columns(names, targets, str(table.path))
         names, gridded = [names[index] for index in chosen], gridded[:, chosen]
     if len(set(names)) < len(names):
-        raise ValueError(
-            f"{table.path} would give more than one series named {collections.Counter(names).most_common(1)[0][0]!r}"
-        )
+        ((repeated, _),) = collections.Counter(names).most_common(1)
+        raise ValueError(f"{table.path} would give more than one series named {repeated!r}")
     return _trimmed(Series(names, gridded, "step" if time is None else table.names[time] or "time", grid))
 
 
@@ -86,25 +91,20 @@ def _refuse_a_sparse_grid(table: Table, steps: int, ids: int, columns: int) -> N
 
 
 def _id_columns(table: Table, time: int, times: pandas.Index, source: SeriesSource) -> list[int]:
-    """The fewest columns that tell the rows of one time apart. A slip repeats few times, and long format most."""
+    """Finds the fewest columns that tell the rows of one time apart, unless the user names them.
+
+    It searches only if most times repeat, as in long format. A few repeats are a mistake in the data.
+    """
 
     def repeated(ids: list[int]) -> numpy.ndarray:
+        """For each row, whether an earlier one has the same time and the same `ids`."""
         return pandas.MultiIndex.from_arrays([times, *(table.columns[column] for column in ids)]).duplicated()
 
     ids = list(map(table.index, source.id_column_names))
     if not ids and times.duplicated(keep=False).mean() > 0.5:
-        distinct = {
-            index: count
-            for index, (name, cells) in enumerate(zip(table.names, table.columns, strict=True))
-            if name
-            and index != time
-            and (
-                _ID_NAME.fullmatch(name)
-                or not (any(map(is_number, cells)) or all(map(_PART_OF_A_TIME.fullmatch, cells)))
-            )
-            if 1 < (count := len(set(cells))) <= len(cells) / 2
-        }
-        sizes, candidates = range(1, _MOST_IDS + 1), sorted(distinct, key=distinct.__getitem__)
+        counts = {index: len(set(cells)) for index, cells in enumerate(table.columns) if _may_be_an_id(table, index)}
+        usable = [index for index, count in counts.items() if index != time and 1 < count <= len(table.lines) / 2]
+        sizes, candidates = range(1, _MOST_IDS + 1), sorted(usable, key=counts.__getitem__)
         choices = (sorted(choice) for size in sizes for choice in itertools.combinations(candidates, size))
         ids = next((choice for choice in choices if not repeated(choice).any()), [])
     for row in numpy.flatnonzero(repeated(ids)).tolist():
@@ -115,51 +115,58 @@ def _id_columns(table: Table, time: int, times: pandas.Index, source: SeriesSour
     return ids
 
 
+def _may_be_an_id(table: Table, column: int) -> bool:
+    """Whether a column is named like an id, or has a name and holds neither numbers nor parts of a time."""
+    name, cells = table.names[column], table.columns[column]
+    if _ID_NAME.fullmatch(name):
+        return True
+    return bool(name) and not (any(map(is_number, cells)) or all(map(_PART_OF_A_TIME.fullmatch, cells)))
+
+
 def _values(table: Table, columns: list[int], source: SeriesSource) -> numpy.ndarray:
+    """Reads `columns` as `(rows, columns)`, with NaN for each gap, the user's marks and sentinels among them."""
     for column in columns:
         table.columns[column] = ["" if cell in source.missing_values else cell for cell in table.columns[column]]
     values = table.numbers(columns, source.decimal, ". If it marks a gap, name it with --missing_values")
-    values[numpy.isin(values, [float(mark) for mark in source.missing_values if _is_plain(mark)])] = numpy.nan
-    for column, own in zip(columns, values.T, strict=True) if "none" not in source.missing_values else ():
-        _blank_sentinels(table, column, own)
+    values[numpy.isin(values, list(map(float, filter(_PLAIN_NUMBER.fullmatch, source.missing_values))))] = numpy.nan
+    if "none" not in source.missing_values:
+        for column, series in zip(columns, values.T, strict=True):
+            _blank_sentinels(table, column, series)
     return values
 
 
 def _blank_sentinels(table: Table, column: int, values: numpy.ndarray) -> None:
+    """Turns sentinels such as -9999 into NaN, in place, if they lie far from the column's other values."""
     distinct = numpy.unique(values[numpy.isfinite(values)])
-    is_odd = numpy.array([bool(_SENTINEL.fullmatch(f"{value:.15g}")) for value in distinct], bool)
-    low, high = distinct[~is_odd][[0, -1]] if not is_odd.all() else (0, distinct.max(initial=0))
+    is_suspect = numpy.array([bool(_SENTINEL.fullmatch(f"{value:.15g}")) for value in distinct], bool)
+    low, high = distinct[~is_suspect][[0, -1]] if not is_suspect.all() else (0, distinct.max(initial=0))
     span = max(high - low, abs(high) / 10)
-    for value in distinct[is_odd]:
+    for value in distinct[is_suspect]:
         place, distance = table.place(column, int((values == value).argmax())), max(low - value, value - high)
-        if value < 0 <= low or (distance > _SPANS_AWAY[bool(value < 0)] * span and not 0 < value < 999):
+        spans_away = 1 if value < 0 else 3  # a positive one could be a price
+        if value < 0 <= low or (distance > spans_away * span and not 0 < value < 999):
             warnings.warn(f"{place} is read as a gap. If it is data, pass `--missing_values none`", stacklevel=4)
             values[values == value] = numpy.nan
         elif distance > span / 4:
             warnings.warn(f"{place} is read as data. If it marks a gap, name it with --missing_values", stacklevel=4)
 
 
-def _is_plain(mark: str) -> bool:
-    return bool(re.fullmatch(r"-?\d+(\.\d+)?([eE][+-]?\d+)?", mark))
-
-
 def _trimmed(series: Series) -> Series:
-    """Empty rows at the end are the future, as in a sheet whose dates are filled in ahead."""
+    """Drops the empty rows at the end. They are the future, as in a sheet whose dates are filled in ahead."""
     empty = int(numpy.isfinite(series.values).any(1)[::-1].argmax())
-    return dataclasses.replace(
-        series, values=series.values[: len(series.values) - empty], times=series.times[: len(series.times) - empty]
-    )
+    values, times = series.values[: len(series.values) - empty], series.times[: len(series.times) - empty]
+    return dataclasses.replace(series, values=values, times=times)
+
+
+def _starts_as_a_number(cell: str) -> bool:
+    """Wider than `is_number`, so that a column of "5 kg" is reported as a fault, and not left out as words."""
+    return cell.lstrip("$€£+-")[:1].isdigit() or is_number(cell)
 
 
 def _columns_of_numbers(table: Table, taken: list[int | None]) -> list[int]:
-    """A column with no name is pandas' index."""
+    """Lists the columns that hold numbers and are not `taken`. One with no name is pandas' index, and is left out."""
     others = [index for index, name in enumerate(table.names) if index not in taken and name]
-    # Not `is_number`: a column of "5 kg" is a fault, and no column of words.
-    columns = [
-        index
-        for index in others
-        if any(cell.lstrip("$€£+-")[:1].isdigit() or is_number(cell) for cell in table.columns[index])
-    ]
+    columns = [index for index in others if any(map(_starts_as_a_number, table.columns[index]))]
     if not columns:
         raise ValueError(f"{table.path} has no column of numbers. Its columns are {some_quoted(table.names)}")
     for index in sorted(set(others) - set(columns)):

@@ -1,4 +1,4 @@
-"""Runs of (time, networks), as nilearn's maskers give them, with their sampling intervals and their events."""
+"""Reads runs of `(time, networks)`, as nilearn's maskers give them, with their sampling intervals and their events."""
 
 import dataclasses
 import hashlib
@@ -28,6 +28,8 @@ _RUN_ENTITIES = ("sub-", "ses-", "task-", "acq-", "ce-", "rec-", "dir-", "run-")
 
 
 class Event(NamedTuple):
+    """A labelled event of a run, which lasts for `seconds`."""
+
     start: int  # a time point
     seconds: float
     label: str
@@ -35,6 +37,8 @@ class Event(NamedTuple):
 
 @dataclasses.dataclass
 class Run:
+    """One recording, of `(time, networks)`, with a time point every `interval` seconds."""
+
     name: str
     values: numpy.ndarray  # each network has mean 0 and deviation 1, or is all 0
     interval: float
@@ -42,10 +46,12 @@ class Run:
     networks: list[str] | None  # if the file names them
 
     def checksum(self) -> str:
+        """A hash of the run's values."""
         return hashlib.sha256(self.values.tobytes()).hexdigest()
 
 
 def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
+    """Reads the runs of each split, and holds out whole runs if there is no validation data."""
     paths = given_files(source)
     if not paths:
         raise ValueError("name the runs with --train_file")
@@ -65,6 +71,7 @@ def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
 
 
 def _check_together(runs: list[Run]) -> None:
+    """Raises if the runs differ in their networks, or if two are the same. A few probes find the pairs to compare."""
     probes = numpy.array([run.values.flat[numpy.linspace(0, run.values.size - 1, _PROBES, dtype=int)] for run in runs])
     first, named = runs[0], next((run for run in runs if run.networks), runs[0])
     for index, run in enumerate(runs):
@@ -79,6 +86,7 @@ def _check_together(runs: list[Run]) -> None:
 
 
 def list_runs(root: Path) -> list[Path]:
+    """Lists the files of runs under `root`, at any depth; or `root` itself, if it is a file."""
     if root.is_file():
         return [root]
     paths = [path for path in sorted(root.rglob("[!.]*")) if path.suffix.lower() in _SUFFIXES]
@@ -99,9 +107,10 @@ def _read_runs(path: Path, source: RunSource, with_events: bool) -> Iterator[Run
     for start in range(0, len(values), length):
         part = values[start : start + length].astype(float)
         spread = numpy.where(numpy.ptp(part, 0) > 0, part.std(0), math.inf)
-        own = [event._replace(start=event.start - start) for event in events or () if 0 <= event.start - start < length]
+        shifted = (event._replace(start=event.start - start) for event in events or ())
+        within = [event for event in shifted if 0 <= event.start < length]
         name = f"{path} (from time point {start})" if source.run_length else str(path)
-        yield Run(name, ((part - part.mean(0)) / spread).astype(numpy.float32), interval, own, networks)
+        yield Run(name, ((part - part.mean(0)) / spread).astype(numpy.float32), interval, within, networks)
 
 
 def _read_array(path: Path) -> tuple[numpy.ndarray, None, None]:
@@ -122,10 +131,9 @@ def _read_text(path: Path, source: RunSource) -> tuple[numpy.ndarray, list[str] 
     table.check_no_row_is_empty()
     if source.label_column_name:
         columns.remove(marks := table.index(source.label_column_name))
-        cells = (
-            (time, cell) for time, cell in enumerate(table.columns[marks]) if cell.lower() not in ("", "n/a", "nan")
-        )
-        events = [Event(time, 0, name) for time, cell in cells if (name := label_names(cell, str(path))[0]) != "0"]
+        cells = {time: cell for time, cell in enumerate(table.columns[marks]) if cell.lower() not in ("", "n/a", "nan")}
+        labels = {time: label_names(cell, str(path))[0] for time, cell in cells.items()}
+        events = [Event(time, 0, label) for time, label in labels.items() if label != "0"]
     if not columns:
         raise ValueError(f"{path} has no column that is a network")
     values, names = table.numbers(columns, source.decimal), [table.names[index] for index in columns]
@@ -135,6 +143,7 @@ def _read_text(path: Path, source: RunSource) -> tuple[numpy.ndarray, list[str] 
 
 
 def _interval(path: Path, source: RunSource) -> float:
+    """The seconds between a run's time points: from the .json file beside it, or else from the flag."""
     sidecar, seconds = path.with_suffix(".json"), None
     if sidecar.exists():
         try:
@@ -150,7 +159,10 @@ def _interval(path: Path, source: RunSource) -> float:
 
 
 def events_files(run: Path) -> list[Path]:
-    """Where a run's events may be. BIDS has one file for a run, whatever atlas or suffix the run's own name adds."""
+    """The paths at which a run's events may be.
+
+    BIDS has one such file for a run, whatever atlas or suffix the run's own name adds.
+    """
     stems = run.stem, "_".join(part for part in run.stem.split("_") if part.startswith(_RUN_ENTITIES))
     return [run.with_name(stem + _EVENTS) for stem in stems]
 

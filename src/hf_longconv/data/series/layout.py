@@ -5,6 +5,7 @@ import csv
 import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas
 
@@ -16,39 +17,46 @@ from hf_longconv.data.text_files import read_lines
 _DELIMITERS = "\t;|"
 _SAMPLE = 50  # rows, in which the header is looked for
 _COMMENT = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?])")  # not a rank, or a spreadsheet's error
-_WHOLE = re.compile(r"\d+")
 _DATE_AND_CLOCK = re.compile(r"(\S*\d[-/.]\d\S*) (\d\d?:\d\d\S*)")
 
 
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
 def read_cells(path: Path, encoding: str | None = None, decimal: str | None = None) -> Table:
-    """A title, comments, blank rows, repeated headers and columns with neither a name nor a value are left out."""
+    """Reads a file of any format into a `Table` of text.
+
+    A title, comments, blank rows, repeated headers and columns with neither a name nor a value are left out.
+    """
     if records := read_records(path, encoding):
         frame = pandas.DataFrame([record for _, record, _ in records], dtype=object).fillna("").map(str)
         names = [re.sub(r"__index_level_\d+__", "", name) for name in frame]
         return Table(path, names, frame.T.to_numpy().tolist(), list(range(1, len(frame) + 1)), unit="row")
     delimiter, rows, empty = _split(path, list(read_lines(path, encoding)), decimal)
-    start, header = _find_header([row for _, row in rows[:_SAMPLE]], path)
-    if header and len(header) == 1 < len(rows[-1][1]) and all(map(_is_value, rows[-1][1])):
+    start, header = _find_header([row.cells for row in rows[:_SAMPLE]], path)
+    if header and len(header) == 1 < len(rows[-1].cells) and all(map(_is_value, rows[-1].cells)):
         header = None  # it is a title
-    names = header or [str(number + 1) for number in range(len(rows[start][1]))]
-    rows = [(line, row) for line, row in rows[start:] if row != header]
-    if header and len(header) > 1 and rows and any(rows[0][1]) and all(map(is_missing, rows[0][1])):
+    names = header or [str(number + 1) for number in range(len(rows[start].cells))]
+    rows = [row for row in rows[start:] if row.cells != header]
+    if header and len(header) > 1 and rows and any(rows[0].cells) and all(map(is_missing, rows[0].cells)):
         del rows[0]  # units, each written as `-`
-    while rows and _is_wordy(rows[0][1]):  # units, or the further levels of pandas' names
-        levels = zip(names, rows.pop(0)[1] + [""] * len(names), strict=False)
+    while rows and _is_wordy(rows[0].cells):  # units, or the further levels of pandas' names
+        levels = zip(names, rows.pop(0).cells + [""] * len(names), strict=False)
         counts = collections.Counter(names)
         names = [f"{name} {level}".strip() if counts[name] > 1 else name for name, level in levels]
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers")
-    empty = [line for line in empty if rows[0][0] < line < rows[-1][0]]
+    empty = [line for line in empty if rows[0].line < line < rows[-1].line]
     width = max(index + 1 for index, name in enumerate(names) if name or not index)
-    for line, row in rows:
-        if len(row) < width or any(row[width:]):
-            raise ValueError(f"{path}, line {line} has {len(row)} fields, and the header {width}")
-    columns = [list(column) for column in zip(*(row[:width] for _, row in rows), strict=True)]
+    for line, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            raise ValueError(f"{path}, line {line} has {len(cells)} fields, and the header {width}")
+    columns = [list(column) for column in zip(*(row.cells[:width] for row in rows), strict=True)]
     kept = [index for index, column in enumerate(columns) if names[index] or any(column)]
-    lines = [line for line, _ in rows]
-    return Table(path, [names[i] for i in kept], [columns[i] for i in kept], lines, delimiter, empty, bool(header))
+    names, columns = [names[index] for index in kept], [columns[index] for index in kept]
+    return Table(path, names, columns, [row.line for row in rows], delimiter, empty, bool(header))
 
 
 def _is_value(cell: str) -> bool:
@@ -56,12 +64,13 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_wordy(row: list[str]) -> bool:
+    """Whether a row holds words, such as names or units, and no values."""
     has_values = any(cell[:1].isdigit() or _is_value(cell) for cell in row)
     return row[0] == "Ticker" or not (has_values or all(map(is_missing, row)))  # yfinance's tickers may be numbers
 
 
-def _split(path: Path, lines: list[str], decimal: str | None) -> tuple[str, list[tuple[int, list[str]]], list[int]]:
-    """The delimiter, the rows with their lines, and the lines of rows whose cells are all empty."""
+def _split(path: Path, lines: list[str], decimal: str | None) -> tuple[str, list[_Row], list[int]]:
+    """Splits lines into cells, and returns the delimiter, the rows, and the lines whose cells are all empty."""
     top = sum(1 for _ in itertools.takewhile(lambda line: _COMMENT.match(line) or not line.strip(), lines))
     # One of the last comments may be the header, as numpy writes it. Units may follow that.
     comments = {number: line for number, line in enumerate(lines[:top], 1) if line.strip() and number >= top - 1}
@@ -78,21 +87,24 @@ def _split(path: Path, lines: list[str], decimal: str | None) -> tuple[str, list
             lines = [_DATE_AND_CLOCK.sub(r'"\1 \2"', line) for line in lines]
     reader = split_fields(lines, delimiter, strict=True)
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise ValueError(f"{path}, line {reader.line_num}: a quote is not closed or doubled ({error})") from None
-    empty = [line for line, row in rows if len(row) > 1 and not any(row)]
-    rows = [(line, row) for line, row in rows if any(row) or lines[line - 1].strip() == '""']  # pandas' lone NaN
-    rows = [(line, row) for line, row in rows if row[0].partition(" ")[0] != "#" or line == rows[0][0]]
+    empty = [row.line for row in rows if len(row.cells) > 1 and not any(row.cells)]
+    rows = [row for row in rows if any(row.cells) or lines[row.line - 1].strip() == '""']  # pandas' lone NaN
+    rows = [row for row in rows if row.cells[0].partition(" ")[0] != "#" or row is rows[0]]  # drops later comments
     for number, comment in comments.items():
         names = [cell.strip() for cell in next(split_fields([comment], delimiter), [])]
-        if len(names) == len(rows[0][1]) and _is_wordy(names) and not _is_wordy(rows[0][1]):
-            rows.insert(0, (number, names))
+        if len(names) == len(rows[0].cells) and _is_wordy(names) and not _is_wordy(rows[0].cells):
+            rows.insert(0, _Row(number, names))
     return delimiter, rows, empty
 
 
 def _find_delimiter(sample: list[str], decimal: str | None) -> str:
+    """Picks the delimiter of the lines in `sample`. A table of one column gets a tab, which splits nothing."""
+
     def splits(delimiter: str) -> bool:
+        """Whether `delimiter` splits most of the lines."""
         return 2 * sum(len(next(split_fields([line], delimiter))) > 1 for line in sample) > len(sample)
 
     later = sample[len(sample) // 2 :]
@@ -118,30 +130,35 @@ def _find_delimiter(sample: list[str], decimal: str | None) -> str:
 
 
 def _find_header(rows: list[list[str]], path: Path) -> tuple[int, list[str] | None]:
-    """Where the data starts, and any names. The header has the most words in the columns that later hold values."""
+    """Returns the index of the first row of data, and the header if there is one.
+
+    The header is the row with the most words in the columns that later hold values.
+    """
     valued = {index for row in rows[len(rows) // 2 :] for index, cell in enumerate(row) if _is_value(cell)}
     if not valued:
         raise ValueError(f"{path} holds no rows of numbers")
-    words = [sum(not (_is_value(row[i]) or is_missing(row[i])) for i in valued if i < len(row)) for row in rows]
+    valued_cells = ([cell for index, cell in enumerate(row) if index in valued] for row in rows)
+    words = [sum(not (_is_value(cell) or is_missing(cell)) for cell in cells) for cells in valued_cells]
     values = [sum(map(_is_value, row)) for row in rows]
     # A title may be a lone date or number.
-    first = next((at for at in range(len(rows)) if not words[at] and values[at] >= min(2, max(values))), len(rows))
+    data_rows = (number for number, count in enumerate(values) if not words[number] and count >= min(2, max(values)))
+    first = next(data_rows, len(rows))
     if first < len(rows) and not any(words[:first]) and _are_numbered_names(rows[first], rows[first + 1 :]):
         return first + 1, rows[first]
     if not any(words[:first]):
-        return next(at for at, count in enumerate(values) if count), None
+        return next(number for number, count in enumerate(values) if count), None
     # Of two such rows, the second is one of units, unless the table is so narrow that the first may be a title.
     header = max(range(first) if len(valued) > 2 else reversed(range(first)), key=words.__getitem__)
     return header + 1, rows[header]
 
 
 def _are_numbered_names(row: list[str], later: list[list[str]]) -> bool:
-    """As pandas names an array's columns, or as an atlas numbers its regions."""
+    """Whether a row of whole numbers is a header, as pandas names an array's columns or an atlas its regions."""
     named = {index: cell for index, cell in enumerate(row) if cell or index}
-    if not all(map(_WHOLE.fullmatch, named.values())):
+    if not all(map(str.isdecimal, named.values())):
         return False
     numbers = list(map(int, named.values()))
-    has_fractions = not any(_WHOLE.fullmatch(other[index]) for other in later for index in named if index < len(other))
+    has_fractions = not any(other[index].isdecimal() for other in later for index in named if index < len(other))
     if len(numbers) == 1:
         return numbers == [0] and has_fractions
     return numbers == list(range(len(numbers))) or (numbers == sorted(set(numbers)) and has_fractions)

@@ -22,45 +22,57 @@ _ZONE = re.compile(r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
 # As JavaScript writes it. pandas would take `GMT+1` for an hour behind, as POSIX does.
 _NAMED_OFFSET = re.compile(r" ?(?:GMT|UTC)([+-])(\d\d?):?(\d\d)?( \(.*\))?$")
 _DAY, _YEARS_AHEAD = 86400, 10
-_YEAR = r"(?P<year>1[5-9]\d\d|2\d{3})"
-_PERIODS = {  # how the whole column is written, and the months in each period
-    rf"{_YEAR}[.,](?P<n>0[1-9]|1[0-2]?)0*?|{_YEAR.replace('year', 'y')}\W?M(?P<m>\d\d?)": 1,
-    rf"{_YEAR}\W?[QT](?P<n>[1-4])|[QT](?P<m>[1-4])\W?(?P<y>[12]\d{{3}})": 3,
+_YEAR = r"(1[5-9]\d\d|2\d{3})"
+_PERIODS = {  # how the whole column is written, with groups for the year and the period; and the months in a period
+    rf"{_YEAR}[.,](0[1-9]|1[0-2]?)0*?|{_YEAR}\W?M(\d\d?)": 1,
+    rf"{_YEAR}\W?[QT]([1-4])|[QT]([1-4])\W?([12]\d{{3}})": 3,
     r"(?:Q([1-4])\W?(?:FY)?|([1-4])Q\W?)(\d\d|[12]\d{3})": 3,
     rf"(0[1-9]|1[0-2])\.{_YEAR}": 1,
-    rf"{_YEAR}\W?[HS](?P<n>[12])|[HS](?P<m>[12])\W?(?P<y>[12]\d{{3}})": 6,
+    rf"{_YEAR}\W?[HS]([12])|[HS]([12])\W?([12]\d{{3}})": 6,
 }
 _DOTTED_PERIODS = {frozenset("1234"): 3, frozenset(map(str, range(1, 13))): 1}  # by their numbers; 2010.5 is no month
 
 
 def is_clock(cells: list[str]) -> bool:
+    """Whether all cells are times of day or durations, such as `9:30 PM` or `2 days 01:00:00`."""
     return all(map(_CLOCK.fullmatch, cells))
 
 
 def periods_as_dates(cells: list[str]) -> list[str]:
-    """Months such as `2010.01`, where `2010.1` is October; quarters; half-years; and weeks. Others stay as they are."""
+    """Rewrites a column of weeks, months, quarters or half-years as their first days. Others stay as they are.
+
+    Among months such as `2010.01`, `2010.1` is October.
+    """
     if cells and all(re.fullmatch(r"\d{4}\W?W(0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells):
         return [str(datetime.datetime.strptime(f"{cell[:4]}{cell[-2:]}1", "%G%V%u").date()) for cell in cells]
     dotted = _DOTTED_PERIODS.get(frozenset(cell.partition(".")[2] for cell in cells))
-    for pattern, months in ({rf"{_YEAR}\.(?P<n>\d+)": dotted} if dotted else {}).items() or _PERIODS.items():
+    patterns = {rf"{_YEAR}\.(\d+)": dotted} if dotted else _PERIODS
+    for pattern, months in patterns.items():
         matches = list(itertools.takewhile(bool, (re.fullmatch(pattern, cell, re.IGNORECASE) for cell in cells)))
         if len(matches) == len(cells):
-            periods = [sorted(filter(None, match.groups()), key=len) for match in matches if match]
-            periods = [[n, year if len(year) == 4 else str(1970 + (int(year) - 70) % 100)] for n, year in periods]
-            is_cut = not dotted and all(map(is_number, cells))
-            return [f"{year}-{10 if is_cut and n == '1' else (int(n) - 1) * months + 1:02}-01" for n, year in periods]
+            is_cut = not dotted and all(map(is_number, cells))  # as a number, 2010.10 has lost its last zero
+            return [_first_day(match, months, is_cut) for match in matches if match]
     return cells
 
 
+def _first_day(match: re.Match[str], months: int, is_cut: bool) -> str:
+    """The ISO date on which a matched period of `months` months starts. With `is_cut`, period 1 is October."""
+    period, year = sorted(filter(None, match.groups()), key=len)
+    year = year if len(year) == 4 else str(1970 + (int(year) - 70) % 100)
+    month = 10 if is_cut and period == "1" else (int(period) - 1) * months + 1
+    return f"{year}-{month:02}-01"
+
+
 def read_times(table: Table, column: int, date_format: str | None, decimal: str | None) -> pandas.Index:
-    """Dates, durations or plain numbers. Times with a zone become UTC, unless all are at one hour of the local day."""
+    """Reads a column as dates, durations or plain numbers.
+
+    Times with a zone become UTC, unless all are at one hour of the local day.
+    """
     cells = table.columns[column]
     if date_format is None:
         date_format = next((form for form, digits in _DIGITS_ONLY.items() if all(map(digits.fullmatch, cells))), None)
     if date_format is None:
-        cells = [
-            _NAMED_OFFSET.sub(lambda m: f"{m[1]}{m[2]:0>2}{m[3] or '00'}", cell) for cell in periods_as_dates(cells)
-        ]
+        cells = [_NAMED_OFFSET.sub(_numeric_offset, cell) for cell in periods_as_dates(cells)]
     if date_format is None and is_clock(cells):
         times = _durations(cells)
     elif date_format is None and 2 * sum(map(is_number, cells)) > len(cells):
@@ -74,8 +86,14 @@ def read_times(table: Table, column: int, date_format: str | None, decimal: str 
     return times
 
 
+def _numeric_offset(named: re.Match[str]) -> str:
+    """Rewrites a match of `_NAMED_OFFSET`, such as `GMT+1`, as `+0100`."""
+    sign, hours, minutes, _ = named.groups("00")
+    return f"{sign}{hours:0>2}{minutes}"
+
+
 def _durations(cells: list[str]) -> pandas.Index:
-    """A clock that jumps by most of a day has passed midnight."""
+    """Reads clock times as durations. A clock that jumps by most of a day has passed midnight."""
     if re.search("(?i)m$", cells[0]):
         cells = list(pandas.to_datetime(cells, format="mixed", errors="coerce").strftime("%H:%M:%S.%f").fillna(":"))
     times = pandas.to_timedelta([cell + ":00" * (cell.count(":") == 1) for cell in cells], errors="coerce")
@@ -113,7 +131,10 @@ def _dates(cells: list[str], table: Table, column: int, date_format: str | None)
 
 
 def _whole_years(years: numpy.ndarray, table: Table, column: int) -> numpy.ndarray:
-    """Of two digits. They start after their widest gap, in the last century in which that is not the future."""
+    """Gives two-digit years their century.
+
+    They start after their widest gap, in the last century in which that is not the future.
+    """
     distinct, now = numpy.unique(years), datetime.date.today().year
     first = distinct[numpy.diff(distinct, prepend=distinct[-1] - 100).argmax()]
     start = now - (now - first) % 100
@@ -121,13 +142,13 @@ def _whole_years(years: numpy.ndarray, table: Table, column: int) -> numpy.ndarr
     whole -= 100 * (whole.max() > now + _YEARS_AHEAD)
     if whole.min() < 2000:
         place = table.place(column, int(whole.argmin()))
-        warnings.warn(
-            f"{place} has a two-digit year, whose century is a guess: it is read as {whole.min()}", stacklevel=1
-        )
+        message = f"{place} has a two-digit year, whose century is a guess: it is read as {whole.min()}"
+        warnings.warn(message, stacklevel=1)
     return whole
 
 
 def _is_day_first(table: Table, column: int) -> bool:
+    """Whether dates such as `01/02/2020` have the day first. Raises if the column does not show it."""
     matches = {row: match for row, cell in enumerate(table.columns[column]) if (match := _YEAR_LAST.search(cell))}
     if not matches:
         return False
