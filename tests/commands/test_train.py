@@ -41,6 +41,14 @@ def test_every_flag_that_is_shown_is_explained(capsys, monkeypatch, command):
     assert [entry for entry, match in zip(entries, explained, strict=True) if not match] == []
 
 
+@pytest.mark.parametrize("task", TASKS)
+def test_help_starts_with_a_dozen_flags(capsys, task):
+    first = help_of(capsys, "train", task).partition("what most runs need:")[2].partition("\n\n")[0]
+    flags = re.findall(r"^  --(\w+)", first, re.MULTILINE)
+    assert 10 <= len(flags) <= 12
+    assert {"train_file", "output_dir"} <= set(flags)
+
+
 def test_help_has_the_configs_own_words_and_only_the_tasks_flags(capsys):
     forecasting, language = (
         " ".join(help_of(capsys, "train", x).split()) for x in ("forecasting", "language_modeling")

@@ -3,8 +3,10 @@
 import argparse
 import contextlib
 import dataclasses
+import gc
 import itertools
 import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser, left_out: str | None = None) 
     """Adds the model, the file, and every task's flags for reading it, but for those of the task `left_out`."""
     parser.add_argument("model", help="a model's folder or Hub id")
     parser.add_argument("file", type=Path, help="whatever `train` reads for such a model; labels are not needed")
-    parser.add_argument("--use_cpu", action="store_true", help="even if there is a GPU")
+    parser.add_argument("--use_cpu", action="store_true", help="run on the CPU even if there is a GPU")
     add_flags(parser, _reading_flags(left_out).values())
 
 
@@ -41,8 +43,8 @@ def applying(options: argparse.Namespace) -> Iterator[tuple[Any, Request, Path]]
     """Loads the model. Yields its task's `apply` module, the request, and the file to write the results to."""
     given = {name: getattr(options, name) for name in _reading_flags() if name in options}
     _check_early(options.model, options.file, given)
-    from hf_longconv.inference.loading import load_model
-
+    with _quick_imports():
+        from hf_longconv.inference.loading import load_model
     entry = task_of(model := load_model(options.model, options.use_cpu))
     for name in sorted(given.keys() - {field.name for field in dataclasses.fields(entry.reading_options)}):
         raise ValueError(f"--{name} does not apply to {options.model}")
@@ -63,3 +65,14 @@ def _check_early(source: str, file: Path, given: dict[str, Any]) -> None:
         texts = Texts(Reading(**{name: value for name, value in given.items() if name in Reading.__dataclass_fields__}))
         texts.use_trained_columns(trained, file)
         next(texts.read_unlabelled(file), None)
+
+
+@contextlib.contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Keeps the garbage collector from scanning the objects of torch's first import, which takes it over a second."""
+    with contextlib.ExitStack() as afterwards:
+        if "torch" not in sys.modules and gc.isenabled():
+            gc.disable()
+            afterwards.callback(gc.enable)
+            afterwards.callback(gc.freeze)
+        yield

@@ -8,9 +8,7 @@ from hf_longconv.inference.outputs import check_suffix, write_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--output", type=Path, metavar="FILE", help="a .csv, .tsv or .jsonl file; by default CSV is printed"
-    )
+    parser.add_argument("--output", type=Path, metavar="FILE", help=".csv, .tsv or .jsonl; by default CSV is printed")
     applying.add_arguments(parser)
 
 

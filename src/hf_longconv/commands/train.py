@@ -12,7 +12,6 @@ from hf_longconv.compat.recipes import former_recipe
 from hf_longconv.tasks import TASKS
 from hf_longconv.training.command_line import CommandLine
 from hf_longconv.training.options import Housekeeping, Optimization
-from hf_longconv.training.recipes import Recipe
 
 _USUAL_FLAGS = ("output_dir", "model_name_or_path", "recipe", "max_steps", "learning_rate", "push_to_hub")
 
@@ -54,10 +53,9 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
             recipe = stopped.recipe["fields"]
         else:
             recipe = line.recipe or builder.default_recipe(data, fields, housekeeping.output_dir)
-            is_of_an_earlier_release = stopped is not None and "edition" not in stopped.settings
-            recipe = _as_text(
-                former_recipe(recipe, stopped.settings) if stopped and is_of_an_earlier_release else recipe
-            )
+            if stopped is not None and "edition" not in stopped.settings:  # an earlier release stored no recipe
+                recipe = former_recipe(recipe, stopped.settings)
+            recipe = {key: list(map(str, x)) if isinstance(x, list) else str(x) for key, x in recipe.items()}
         if name is None and is_main_process and (chosen := line.not_overridden(recipe)):
             print("Chosen for this data:", *chosen, flush=True)
         stored = {"name": name, "fields": recipe}
@@ -66,7 +64,3 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
     with loop.accelerator.main_process_first() if entry.main_process_first else contextlib.nullcontext():
         built = builder.build(data, fields, trains, housekeeping.output_dir)
     return loop.run(built)
-
-
-def _as_text(recipe: Recipe) -> Recipe:
-    return {name: list(map(str, x)) if isinstance(x, list) else str(x) for name, x in recipe.items()}

@@ -24,16 +24,9 @@ class Flag(NamedTuple):
 def flags_of(kind: Any, group: str) -> list[Flag]:
     """A flag for each field of the dataclass `kind`."""
     types = typing.get_type_hints(kind)
-    return [
-        Flag(
-            field.name,
-            types[field.name],
-            field.default_factory() if callable(field.default_factory) else field.default,
-            group,
-            field.metadata,
-        )
-        for field in dataclasses.fields(kind)
-    ]
+    fields = dataclasses.fields(kind)
+    defaults = {x.name: x.default_factory() if callable(x.default_factory) else x.default for x in fields}
+    return [Flag(field.name, types[field.name], defaults[field.name], group, field.metadata) for field in fields]
 
 
 def add_flags(

@@ -1,10 +1,10 @@
-"""Works out the recipe of a stopped run whose checkpoint does not hold one, as none did up to a748112."""
+"""Works out the recipe of a stopped run whose checkpoint does not hold one, as none of the first releases did."""
 
 from typing import Any
 
 from hf_longconv.training.recipes import Recipe
 
-# By a recipe's steps now and its global batch then, its steps then.
+# A recipe whose length has changed: (its present steps, its former global batch) -> its former steps.
 _FORMER_STEPS = {("190735", 32): 3_051_758}
 _BYTE_TOKENS = 257
 _ADDED_SINCE = ("embedding_dropout", "sample_series")

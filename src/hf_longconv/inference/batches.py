@@ -17,7 +17,7 @@ _CHARACTERS_A_TOKEN = 64
 def run_in_order(
     items: Iterable[tuple[Any, list[Row]]], run: Callable[[Row], Iterable[Any]], device: Any, batch_tokens: int
 ) -> Iterator[tuple[Any, list[Any]]]:
-    """Each item's key, with the results of its rows."""
+    """Gives `run` batches of about `batch_tokens`, and yields each item's key with the results of its rows."""
     held: list[tuple[Any, list[Row]]] = []
     tokens = 0
     with tqdm(unit=" rows", disable=None) as bar:
@@ -41,7 +41,7 @@ def _length(row: Row) -> int:
 def _run_sorted(
     items: list[tuple[Any, list[Row]]], run: Callable[[Row], Iterable[Any]], device: Any, batch_tokens: int, bar: tqdm
 ) -> list[tuple[Any, list[Any]]]:
-    rows = [row for _, own in items for row in own]
+    rows = [row for _, group in items for row in group]
     waiting, results = sorted(range(len(rows)), key=lambda index: _length(rows[index])), dict[int, Any]()
     while waiting:
         count = max(1, batch_tokens // _length(rows[waiting[-1]]))
@@ -50,11 +50,11 @@ def _run_sorted(
         results |= zip(chosen, run(batch), strict=True)
         bar.update(len(chosen))
     ordered = (results[index] for index in range(len(rows)))
-    return [(key, [next(ordered) for _ in own]) for key, own in items]
+    return [(key, [next(ordered) for _ in group]) for key, group in items]
 
 
 def _joined(tensors: list[Tensor]) -> Tensor:
-    """Zeros at the end, which a mask or the targets leave out."""
+    """Stacks rows, padded with zeros at the end, which a mask or the targets leave out."""
     return pad_sequence(tensors, batch_first=True) if tensors[0].ndim else torch.stack(tensors)
 
 

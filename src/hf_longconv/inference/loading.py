@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 import transformers
+from transformers import AutoModel
 
 from hf_longconv.models.pretrained import load_whole, public_class, saved_fields
 
@@ -13,9 +14,6 @@ def load_model(source: str, use_cpu: bool = True) -> Any:
     name = next(iter(saved_fields(source).get("architectures") or ()), "")
     known = public_class(name)
     transformers.logging.disable_progress_bar()
-    model = (
-        load_whole(known, source) if known else transformers.AutoModel.from_pretrained(source, trust_remote_code=False)
-    )
-    return (
-        model if use_cpu or not torch.accelerator.is_available() else model.to(torch.accelerator.current_accelerator())
-    )
+    model = load_whole(known, source) if known else AutoModel.from_pretrained(source, trust_remote_code=False)
+    uses_gpu = not use_cpu and torch.accelerator.is_available()
+    return model.to(torch.accelerator.current_accelerator()) if uses_gpu else model

@@ -54,7 +54,7 @@ def check_suffix(output: Path | None, suffixes: Sequence[str]) -> None:
 
 
 def write_table(records: Iterable[dict[str, Any]], path: Path, output: Path | None) -> None:
-    """In the format that `output` is named for."""
+    """Writes records into `path`, in the format that `output` is named for."""
     suffix = ".csv" if output is None else output.suffix.lower()
     if suffix != ".jsonl":
         return write_csv(_not_empty(records), path, "\t" if suffix == ".tsv" else ",")
@@ -63,7 +63,10 @@ def write_table(records: Iterable[dict[str, Any]], path: Path, output: Path | No
 
 
 def write_array(vectors: Iterable[Any], path: Path) -> tuple[int, int]:
-    """numpy leaves room in the header for the number of rows to grow."""
+    """Writes vectors into a `.npy` file as they come, and returns its shape.
+
+    The header is written again at the end: numpy leaves room in it for the number of rows to grow.
+    """
     shape = 0, 0
     with path.open("wb") as file:
         for count, vector in enumerate(_not_empty(vectors), 1):

@@ -17,7 +17,7 @@ Tensors = dict[str, Any]  # a model's arguments
 
 @dataclasses.dataclass(kw_only=True)
 class NoFlags:
-    """For a modality that has none."""
+    """The flags of a modality that has none."""
 
 
 class Modality(abc.ABC):
@@ -132,10 +132,8 @@ class Modality(abc.ABC):
                 yield Example(str(file), content, (), {"file": str(file if file == path else file.relative_to(path))})
             else:
                 for row in read_table(file, self.columns(), self.options.encoding, whole=True):
-                    cells = ["" if value is None else value for value in row.values]
-                    yield Example(
-                        row.place, self.from_cells(cells, row.place, file.parent), (), self.record_of(row, file)
-                    )
+                    content = self.from_cells(["" if x is None else x for x in row.values], row.place, file.parent)
+                    yield Example(row.place, content, (), self.record_of(row, file))
 
     def _read_class_folders(self, root: Path) -> Iterator[Example]:
         for name, content in class_folders.read_files(root, self.suffixes()):

@@ -22,14 +22,14 @@ _LONGEST_SIDE = 4096  # the operator's longest input is its square
 
 @dataclasses.dataclass(kw_only=True)
 class ImageFlags:
-    """How images are read."""
+    """The flags for reading images."""
 
     image_column_name: str = described("image", "the column of images or of their paths, in a table or on the Hub")
 
 
 @dataclasses.dataclass(kw_only=True)
 class ImageTrainingFlags(ImageFlags):
-    """How images are trained on."""
+    """The flags for training on images."""
 
     image_size: int | None = described(None, "images are resized to this side; by default, to the first one's size")
     grayscale: bool = described(False, "one number for each pixel, in place of three")
@@ -40,7 +40,7 @@ class ImageTrainingFlags(ImageFlags):
 
 
 class Images(Modality):
-    """An example's content is the bytes of its file."""
+    """Images in any format that Pillow reads. An example's content is the bytes of its file."""
 
     plural, column, input_names = "images", "image", ["pixel_values", "input_values"]
     reading_flags, training_flags = ImageFlags, ImageTrainingFlags
@@ -86,9 +86,8 @@ class Images(Modality):
             if options.image_size:
                 processor.height = processor.width = options.image_size
             return processor
-        width, height = (
-            (options.image_size,) * 2 if options.image_size else as_it_looks(_decoded(rows[0]["image"])).size
-        )
+        side = options.image_size
+        width, height = (side, side) if side else as_it_looks(_decoded(rows[0]["image"])).size
         channels = 1 if options.grayscale else 3
         plain = PixelSequenceImageProcessor(height, width, [0] * channels, [1] * channels)
         sample = sample_rows(rows, _IMAGES_FOR_STATISTICS)

@@ -32,7 +32,7 @@ _NO_LIMIT = 2**24  # tokens. A tokenizer with no limit has a huge number for one
 
 @dataclasses.dataclass(kw_only=True)
 class TextFlags:
-    """How texts are read."""
+    """The flags for reading texts."""
 
     text_column_name: str | None = described(None, "the column of texts; by default `text`, or the one trained on")
     text_pair_column_name: str | None = described(None, "the column of a second text, for a classifier of pairs")
@@ -44,12 +44,10 @@ class TextFlags:
 
 @dataclasses.dataclass(kw_only=True)
 class TextTrainingFlags(TextFlags):
-    """How texts are trained on."""
+    """The flags for training on texts."""
 
     text_column_name: str = described("text", "the column of texts, in any letter case")
-    tokenizer_name: str | None = described(
-        None, "a saved one, `bytes`, or `words` to train one; by default the model's, or bytes"
-    )
+    tokenizer_name: str | None = described(None, "a saved tokenizer, `bytes`, or `words` to train one on the data")
     token_dropout: float = described(0.0, "the share of a text's tokens that training leaves out")
 
     def __post_init__(self) -> None:
@@ -58,7 +56,7 @@ class TextTrainingFlags(TextFlags):
 
 
 class Texts(Modality):
-    """An example's content is a list of one or two texts."""
+    """Texts in tables or in files of their own. An example's content is a list of one or two texts."""
 
     plural, column, input_names = "texts", "texts", ["input_ids"]
     reading_flags, training_flags = TextFlags, TextTrainingFlags
@@ -113,7 +111,7 @@ class Texts(Modality):
 
     @functools.cached_property
     def _tokenizer(self) -> Any:
-        """The one that the flags name. None if it is yet to be trained."""
+        """The tokenizer that the flags name. None if it is yet to be trained."""
         from hf_longconv.data.saved_tokenizer import load_tokenizer
 
         if (name := self.options.tokenizer_name or self.options.model_name_or_path) in (WORDS, BYTES):
@@ -141,10 +139,8 @@ class Texts(Modality):
             tokenizer = train_words(text[:read] for batch in batches for texts in batch["texts"] for text in texts)
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
         tokenizer.model_max_length = options.max_seq_length or tokenizer.model_max_length
-        tokenizer.init_kwargs["text_columns"] = [
-            options.text_column_name,
-            options.text_pair_column_name,
-        ]  # for `predict`
+        # `predict` reads the same columns.
+        tokenizer.init_kwargs["text_columns"] = [options.text_column_name, options.text_pair_column_name]
         return tokenizer
 
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
@@ -170,11 +166,8 @@ class Texts(Modality):
             raise ValueError(f"{subject} compares two texts; name the second with --text_pair_column_name")
 
     def batch(self, processor: Any, contents: list[Any]) -> Tensors:
-        limit = processor.model_max_length
-        columns = (
-            [cutting.shortened(processor, text, limit) for text in texts] for texts in zip(*contents, strict=True)
-        )
-        padded = processor(*columns, padding=True, truncation=True)
+        rows = ([cutting.shortened(processor, text, processor.model_max_length) for text in row] for row in contents)
+        padded = processor(*map(list, zip(*rows, strict=True)), padding=True, truncation=True)
         return {name: _as_tensor([row or [0] for row in ids]) for name, ids in padded.items()}  # all may be empty
 
     def augment(self, batch: Tensors) -> Tensors:
@@ -184,7 +177,10 @@ class Texts(Modality):
         return {**batch, "attention_mask": mask * (mask.new_empty(mask.shape).float().uniform_() >= rate)}
 
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
-        """In effect a linear model of words and their pairs, which little data can train. Its block learns slowly."""
+        """Chooses what is in effect a linear model of words and their pairs, which little data can train.
+
+        Its block learns slowly.
+        """
         if self.options.tokenizer_name == BYTES or fields.get("block_type", "s4") != "s4":
             return super().default_recipe(rows, fields)
         sample = sample_rows(rows, 2000)
@@ -200,12 +196,8 @@ class Texts(Modality):
         rate = min(max(3e-5, 2e-9 * len(rows)), 1e-3)
         # A word gets more updates in a longer run, and fewer if the texts are short.
         word_rate = min(0.6, 140 / math.sqrt(steps**0.85 * min(characters, 1300) / 2))
-        rates = {
-            "learning_rate": rate,
-            "kernel_learning_rate": min(4 * rate, 1e-3),
-            "embedding_learning_rate": word_rate,
-        }
-        recipe |= {name: f"{value:.2g}" for name, value in rates.items()}
+        recipe |= {"learning_rate": f"{rate:.2g}", "kernel_learning_rate": f"{min(4 * rate, 1e-3):.2g}"}
+        recipe["embedding_learning_rate"] = f"{word_rate:.2g}"
         recipe["validation_split_percentage"] = 5 if len(rows) >= 1500 else 10
         # A few held-out rows would pick a checkpoint by chance, and the last is usually the best.
         return recipe | lasting(steps, evaluations=clamped(1, len(rows) / 5000, 6))
@@ -240,7 +232,10 @@ class Texts(Modality):
 
 
 def _as_tensor(ids: list[Any]) -> Any:
-    """Through numpy: the tokenizer's own tensors take far longer, and would keep the GIL from the training thread."""
+    """Makes a tensor of ids.
+
+    It goes through numpy: the tokenizer's own tensors take far longer, and would keep the GIL from the training thread.
+    """
     import torch
 
     return torch.from_numpy(numpy.array(ids, numpy.int64))

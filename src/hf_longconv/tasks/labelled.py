@@ -12,7 +12,7 @@ from hf_longconv.training.task import Batch, Task
 
 @dataclasses.dataclass(kw_only=True)
 class LabelledTask(Task):
-    """A batch is the model's arguments, `labels` included."""
+    """A task that predicts labels. A batch is the model's arguments, `labels` included."""
 
     metric: Metric  # of logits and labels
     baseline: tuple[str, list[float]]  # its name, and the logits that it gives every row

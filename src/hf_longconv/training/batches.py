@@ -1,4 +1,4 @@
-"""Which rows each process takes. A step has the same rows on any number of processes."""
+"""Deals rows out to the processes, and loads their batches. A step has the same rows on any number of processes."""
 
 import contextlib
 import dataclasses
@@ -23,13 +23,15 @@ Weighted = tuple[Batch, float]  # with its share of the step's rows
 
 @runtime_checkable
 class Stream(Protocol):
+    """Training data that is read in order, as it is too large to index."""
+
     def steps(self, seed: int, rows: int, start: Any, team: Team) -> Generator[tuple[list[Any], Any]]:
-        """Each step's rows, and the position after them."""
+        """Yields each step's rows, and the position from which to resume after them."""
 
 
 @dataclasses.dataclass
 class Sharing:
-    """Deals `rows` out to the processes, in batches of at most `size`."""
+    """Deals so many `rows` out to the processes, in batches of at most `size`."""
 
     rows: int
     size: int
@@ -37,17 +39,23 @@ class Sharing:
     processes: int
 
     def batches(self) -> list[range]:
-        """All processes get as many, because sharded models run in step. So a few may be empty."""
-        own, count = range(self.process, self.rows, self.processes), math.ceil(self.rows / self.processes / self.size)
-        return [own[len(own) * index // count : len(own) * (index + 1) // count] for index in range(count)]
+        """The indices of the rows in each of this process's batches.
+
+        All processes get as many, because sharded models run in step. So a few may be empty.
+        """
+        mine, count = range(self.process, self.rows, self.processes), math.ceil(self.rows / self.processes / self.size)
+        return [mine[len(mine) * index // count : len(mine) * (index + 1) // count] for index in range(count)]
 
     def deal(self, rows: Sequence[Any]) -> list[list[Any]]:
-        """An empty batch gets a row, which is to count for nothing."""
+        """This process's batches of `rows`. An empty batch gets one row, whose result must be left out."""
         return [[rows[index] for index in batch or [0]] for batch in self.batches()]
 
 
 def shuffled_steps(rows: int, seed: int, size: int, first: int = 0) -> Iterator[list[int]]:
-    """Endless steps of `size` rows, from the `first` on. Epochs run into each other, so each step is full."""
+    """Yields, without end, the `size` row indices of each step from the `first` on.
+
+    Epochs run into each other, so each step is full.
+    """
     epoch, offset = divmod(first * size, rows)
     epochs = (numpy.random.default_rng([seed, number]).permutation(rows) for number in itertools.count(epoch))
     stream = map(int, itertools.islice(itertools.chain.from_iterable(epochs), offset, None))
@@ -65,14 +73,14 @@ class Feed:
     position: Any = None  # in a stream, after the last step that was handed out
 
     def training(self, rows: int, size: int, seed: int, first: int) -> Generator[list[Weighted]]:
-        """An error in one process's data is raised in all."""
+        """Yields each step's batches, from the `first` step on. An error in one process's data is raised in all."""
         sharing, data = self._sharing(rows, size), self.task.splits["train"]
         shares = [len(batch) / rows for batch in sharing.batches()]
         team = Team(sharing.process, sharing.processes, gather_object, TERMINATED.is_set)
         if isinstance(data, Stream):
             with contextlib.closing(data.steps(seed, rows, self.position, team)) as steps:
-                for everyones, self.position in steps:
-                    batches = (self._on_device(self.task.collate(own)) for own in sharing.deal(everyones))
+                for step_rows, self.position in steps:
+                    batches = (self._on_device(self.task.collate(part)) for part in sharing.deal(step_rows))
                     yield list(zip(batches, shares, strict=True))
         indices = itertools.chain.from_iterable(map(sharing.deal, shuffled_steps(len(data), seed, rows, first)))
         with contextlib.closing(self._load(data, indices, len(shares))) as loaded:
@@ -80,7 +88,7 @@ class Feed:
                 yield team.together(lambda: [(next(loaded), share) for share in shares])[0]
 
     def evaluation(self, split: str, size: int) -> tuple[Iterator[Batch], list[bool]]:
-        """The batches, and whether each counts. Every row is in one that does, on one process."""
+        """This process's batches of a split, and for each whether it counts or is only a filler."""
         data = self.task.splits[split]
         sharing = self._sharing(len(data), size)
         return self._load(data, sharing.deal(range(len(data))), 1), list(map(bool, sharing.batches()))
@@ -89,7 +97,7 @@ class Feed:
         return Sharing(rows, size, self.accelerator.process_index, self.accelerator.num_processes)
 
     def _load(self, data: Any, indices: Iterable[list[int]], depth: int) -> Generator[Batch]:
-        """`depth` batches are prepared while the last are in use."""
+        """Yields the batches of `indices`, and prepares `depth` more while the last are in use."""
         loader = DataLoader(
             data,
             batch_sampler=indices,

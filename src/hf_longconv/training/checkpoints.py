@@ -25,6 +25,8 @@ _PARTIAL = ".partial-checkpoint"
 
 @dataclasses.dataclass
 class Progress:
+    """How far a run has come. A checkpoint holds it as `progress.json`."""
+
     settings: dict[str, Any]  # a run resumes only with the same
     step: int = 0
     validated_step: int = 0
@@ -38,7 +40,7 @@ class Progress:
 
 
 def newest_progress(folder: Path) -> Progress | None:
-    """That of the stopped run in `folder`, if there is one."""
+    """Reads the progress of the stopped run in `folder`. None if there is no checkpoint."""
     if not (steps := _saved_steps(folder)):
         return None
     path = folder / f"checkpoint-{steps[-1]}"
@@ -47,9 +49,8 @@ def newest_progress(folder: Path) -> Progress | None:
         if (version := saved["format_version"]) <= FORMAT_VERSION:
             return Progress(**saved)
     except (FileNotFoundError, ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{path} has no readable {_PROGRESS}, so it cannot be resumed; choose another --output_dir"
-        ) from None
+        problem = f"{path} has no readable {_PROGRESS}, so it cannot be resumed; choose another --output_dir"
+        raise ValueError(problem) from None
     raise ValueError(f"{path} has `format_version` {version}; upgrade hf-longconv to resume it")
 
 
@@ -64,18 +65,21 @@ def _saved_steps(folder: Path) -> list[int]:
 
 
 class Checkpoints:
-    """All processes make the same calls, and the main one writes."""
+    """Saves, restores and removes a run's checkpoints. All processes make the same calls, and the main one writes."""
 
     def __init__(self, folder: Path, accelerator: Accelerator, task: Task) -> None:
         self._folder, self._accelerator, self._task = folder, accelerator, task
 
     def steps(self) -> list[int]:
+        """The steps that have a checkpoint, in rising order."""
         return _saved_steps(self._folder)
 
     def path(self, step: int) -> Path:
+        """The folder of the checkpoint of `step`."""
         return self._folder / f"checkpoint-{step}"
 
     def load_weights(self, step: int) -> None:
+        """Loads a checkpoint's weights into the task's model."""
         model = self._task.model
         try:
             model.load_state_dict(type(model).from_pretrained(self.path(step)).state_dict())
@@ -83,7 +87,10 @@ class Checkpoints:
             raise self._damaged(step, error) from None
 
     def restore(self, progress: Progress, learner: Learner) -> None:
-        """All but the weights. A process that the saved run did not have keeps its fresh random state."""
+        """Restores the optimiser, the random state and the loss scaler.
+
+        A process that the saved run did not have keeps its fresh random state.
+        """
         try:
             optimizer, random = (load_file(self.path(progress.step) / name) for name in (_OPTIMIZER, _RANDOM))
         except (SafetensorError, FileNotFoundError) as error:
@@ -96,11 +103,12 @@ class Checkpoints:
             self._accelerator.scaler.load_state_dict(progress.loss_scaler)
 
     def save(self, progress: Progress, learner: Learner) -> None:
+        """Writes the checkpoint of the present step."""
         accelerator = self._accelerator
         learner.gather_weights()
         optimizer = learner.optimizer_state()
-        own = [(name, generators.get_rng_state()) for name, generators in self._generators().items()]
-        random: dict[str, Tensor] = dict(gather_object(own))
+        states = [(name, generators.get_rng_state()) for name, generators in self._generators().items()]
+        random: dict[str, Tensor] = dict(gather_object(states))
         progress.loss_scaler = accelerator.scaler and accelerator.scaler.state_dict()
         if accelerator.is_main_process:
             with writing_folder(self.path(progress.step), self._folder / _PARTIAL) as partial:
@@ -111,14 +119,17 @@ class Checkpoints:
         accelerator.wait_for_everyone()
 
     def update(self, progress: Progress) -> None:
+        """Rewrites the progress in the present step's checkpoint, after its validation."""
         if self._accelerator.is_main_process:
             remove_stale_scratch(self.path(progress.step))
             replace_text(self.path(progress.step) / _PROGRESS, _as_json(progress))
 
     def prune(self, progress: Progress, keep: int) -> None:
+        """Removes all checkpoints but the best and the `keep` newest."""
         self.remove(*set(self.steps()[:-keep]) - {progress.best_step})
 
     def remove(self, *steps: Any) -> None:
+        """Removes the checkpoints of `steps`."""
         if self._accelerator.is_main_process:
             partial = self._folder / _PARTIAL
             shutil.rmtree(partial, ignore_errors=True)

@@ -57,12 +57,8 @@ class CommandLine:
         hidden: Sequence[str] = (),
         **parser_options: Any,
     ) -> None:
-        self._option_types, self._first, self._hidden, self._parser_options = (
-            option_types,
-            first,
-            hidden,
-            parser_options,
-        )
+        self._option_types, self._parser_options = option_types, parser_options
+        self._first, self._hidden = first, hidden
         words = sys.argv[1:] if argv is None else argv
         self._argv = [_FLAG.sub(lambda flag: f"--{flag[1].replace('-', '_')}", word) for word in words]
         self.wants_help = not {"-h", "--help"}.isdisjoint(self._argv)
@@ -77,20 +73,14 @@ class CommandLine:
 
         With no `config_classes`, only the names of those fields are checked, which needs no heavy import.
         """
-        recipe, of_model = (
-            self.recipe if recipe is None else recipe,
-            model_flags(config_classes) if config_classes else [],
-        )
+        recipe = self.recipe if recipe is None else recipe
+        of_model = model_flags(config_classes) if config_classes else []
         flags = [flag for kind in self._option_types for flag in flags_of(kind, getattr(kind, "title", "data"))]
         known = {flag.name for flag in (*flags, *of_model)} | (set() if config_classes else declared_field_names())
         _refuse_unknown(self.given, {"recipe", *known}, "the command line")
         _refuse_unknown(recipe, known, str(self.recipe_path or "the recipe"))
         parser = argparse.ArgumentParser(usage=_USAGE, allow_abbrev=False, **self._parser_options)
-        fixed = [
-            x.name
-            for x in of_model
-            if all(x.name in getattr(kind, "fixed_fields", ()) for kind in config_classes or ())
-        ]
+        fixed = set.intersection(*(set(getattr(kind, "fixed_fields", ())) for kind in config_classes or [None]))
         add_flags(parser, [_RECIPE_FLAG, *flags, *of_model], self._first, {*self._hidden, *fixed})
         words = [*_as_flags(_overridden(recipe, self.given)), *self._argv]
         values = vars(parser.parse_args(words) if config_classes else parser.parse_known_args(words)[0])
@@ -105,9 +95,8 @@ class CommandLine:
 
     def not_overridden(self, recipe: dict[str, Any]) -> list[str]:
         """The part of `recipe` that takes effect, as flags."""
-        return list(
-            _as_flags({name: x for name, x in _overridden(recipe, self.given).items() if name not in self.given})
-        )
+        kept = _overridden(recipe, self.given)
+        return list(_as_flags({name: value for name, value in kept.items() if name not in self.given}))
 
 
 def parse(
@@ -121,7 +110,7 @@ def parse(
 
 
 def _overridden(recipe: dict[str, Any], given: Sequence[str]) -> dict[str, Any]:
-    """Without the fields that another flag replaces."""
+    """The recipe without the fields that a `given` flag of another name replaces."""
     recipe = dict(recipe)
 
     if _LOCAL_DATA.intersection(given):  # the user's files replace the Hub data set that a recipe names

@@ -11,14 +11,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from accelerate import (
-    Accelerator,
-    DistributedType,
-    FullyShardedDataParallelPlugin,
-    InitProcessGroupKwargs,
-    PartialState,
-)
-from accelerate.utils import gather_object, parse_flag_from_env
+from accelerate import Accelerator, DistributedType, FullyShardedDataParallelPlugin, PartialState
+from accelerate.utils import InitProcessGroupKwargs, gather_object, parse_flag_from_env
 
 from hf_longconv.common.team import Team
 from hf_longconv.training.options import Housekeeping, Optimization
@@ -28,6 +22,7 @@ TERMINATED = threading.Event()  # this process has been told to stop, and is put
 
 
 def make_accelerator(optimization: Optimization, options: Housekeeping) -> Accelerator:
+    """Sets Accelerate up for a run, and refuses the launch settings that the loop cannot honour."""
     trackers = set(options.report_to) - {"none"}
     sharding = FullyShardedDataParallelPlugin() if parse_flag_from_env("ACCELERATE_USE_FSDP") else None
     accelerator = Accelerator(
@@ -50,6 +45,7 @@ def make_accelerator(optimization: Optimization, options: Housekeeping) -> Accel
 
 
 def _ensure_sharding(accelerator: Accelerator, sharding: FullyShardedDataParallelPlugin) -> None:
+    """Makes sure that a launch which asks for FSDP really shards."""
     if sharding.fsdp_version != 2:
         raise ValueError("the scripts shard with FSDP2; set `fsdp_version: 2` in Accelerate's config")
     if sharding.cpu_ram_efficient_loading:
@@ -66,7 +62,10 @@ def _ensure_sharding(accelerator: Accelerator, sharding: FullyShardedDataParalle
 
 
 def check_folder_is_shared(accelerator: Accelerator, folder: Path) -> None:
-    """By a file of a new name, of which no network file system can have a stale view."""
+    """Raises unless all processes see the same `folder`.
+
+    They look for a file of a new name, of which no network file system can have a stale view.
+    """
     if accelerator.num_processes == 1:
         return
     probe = folder / gather_object([f".probe-{uuid.uuid4().hex}"])[0]
@@ -88,6 +87,7 @@ def check_folder_is_shared(accelerator: Accelerator, folder: Path) -> None:
 
 
 def describe_launch(accelerator: Accelerator) -> str:
+    """Says how the run is launched, such as "2 cpu processes (DDP)" or "1 cuda process", for messages."""
     count, device = accelerator.num_processes, accelerator.device.type
     if count == 1:
         return f"1 {device} process"
@@ -96,7 +96,10 @@ def describe_launch(accelerator: Accelerator) -> str:
 
 @contextlib.contextmanager
 def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]]:
-    """Yields a check, for all processes to call together, of whether any was sent SIGTERM. It takes effect on exit."""
+    """Delays SIGTERM until the block ends, so that the run can save first.
+
+    It yields a function, for all processes to call together, that says whether any of them was sent the signal.
+    """
     TERMINATED.clear()
 
     def is_terminated() -> bool:
@@ -118,7 +121,10 @@ def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]
 
 
 def leave_sigterm_to_parent(_worker: int) -> None:
-    """A loader's worker must outlive a signal to the whole group, for the step to finish. Its parent may end it."""
+    """Makes a loader's worker obey SIGTERM only from its parent.
+
+    It must outlive a signal to the whole process group, for the step to finish.
+    """
 
     def wait() -> None:
         while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():

@@ -20,11 +20,14 @@ from hf_longconv.transformers_trainer.parameter_groups import parameter_groups
 
 
 class NotFiniteError(ValueError):
-    pass
+    """A loss or a gradient has become infinite or NaN."""
 
 
 class Learner:
-    """Under FSDP it trains a copy, and the task's own model stays whole on the CPU, to be saved and loaded."""
+    """Holds the model and its optimiser, and takes training steps.
+
+    Under FSDP it trains a copy, and the task's own model stays whole on the CPU, to be saved and loaded.
+    """
 
     def __init__(self, task: Task, accelerator: Accelerator, settings: Optimization, checkpointing: bool) -> None:
         self._task, self._accelerator, self._max_norm = task, accelerator, settings.max_grad_norm or math.inf
@@ -41,7 +44,7 @@ class Learner:
                 raise ValueError("--embedding_learning_rate is for a model that reads tokens")
             tables = list(embeddings.parameters())
             for group in groups:
-                group["params"] = [own for own in group["params"] if all(own is not table for table in tables)]
+                group["params"] = [weight for weight in group["params"] if id(weight) not in map(id, tables)]
             groups.append({"params": tables, "weight_decay": 0.0, "lr": settings.embedding_learning_rate})
             self._rate_names.append("embedding_learning_rate")
         optimizer = torch.optim.AdamW(groups, settings.learning_rate, fused=True)
@@ -49,7 +52,10 @@ class Learner:
         self._peak_rates = [group["lr"] for group in self._optimizer.param_groups]
 
     def step(self, batches: Sequence[Weighted], rate_factor: float) -> tuple[float, float]:
-        """Returns the loss and the gradient's norm, over all processes. If either is not finite, no weight changes."""
+        """Takes one step of the optimiser on `batches`.
+
+        Returns the loss and the gradient's norm, over all processes. If either is not finite, no weight changes.
+        """
         accelerator = self._accelerator
         total = torch.zeros((), device=accelerator.device)
         self.model.train()
@@ -73,11 +79,12 @@ class Learner:
         return mean, norm
 
     def rates(self) -> dict[str, float]:
+        """The present learning rates, by the names of their flags."""
         return {name: group["lr"] for name, group in zip(self._rate_names, self._optimizer.param_groups, strict=True)}
 
     @torch.no_grad()
     def live_taps(self) -> float | None:
-        """The share that Squash leaves, if the model has kernels. All processes call this together."""
+        """The share of the kernels' taps that Squash has not zeroed, or None. All processes call this together."""
         convs = [module for module in self._bare.modules() if isinstance(module, LongConv)]
         kernels = (regularize(_whole(kernel), conv.settings) for conv in convs for kernel in conv.kernels())
         counts = [(int(kernel.count_nonzero()), kernel.numel()) for kernel in kernels]
@@ -94,7 +101,10 @@ class Learner:
                 targets[name].copy_(_whole(tensor))
 
     def optimizer_state(self) -> dict[str, Tensor]:
-        """Whole tensors by name, so that any number of processes can load them. All call this together."""
+        """The optimiser's state as whole tensors by name, which any number of processes can load.
+
+        All processes call this together, and only the main one gets the tensors.
+        """
         state = {}
         for name, parameter in self._bare.named_parameters():
             for field, tensor in self._optimizer.state.get(parameter, {}).items():
@@ -104,6 +114,7 @@ class Learner:
         return state
 
     def load_optimizer_state(self, state: dict[str, Tensor]) -> None:
+        """Loads what `optimizer_state` gave, and shards it as the parameters are sharded."""
         parameters = dict(self._bare.named_parameters())
         for key, tensor in state.items():
             name, field = key.split("/")
@@ -116,4 +127,5 @@ class Learner:
 
 
 def _whole(tensor: Any) -> Tensor:
+    """Gathers a tensor that FSDP has sharded."""
     return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor

@@ -51,7 +51,7 @@ class Loop:
             return self._run(task)
 
     def _on_main_process(self, work: Callable[[], None]) -> None:
-        """If it fails, so do all processes."""
+        """Does `work` on the main process. If it fails, so do all processes."""
         team = Team(self.accelerator.process_index, gather=gather_object)
         team.together(work if self.accelerator.is_main_process else lambda: None)
 
@@ -90,7 +90,7 @@ class Loop:
             checkpoints.load_weights(progress.best_step or progress.step)
         task.model.to(accelerator.device)
         by_split = {split: self._evaluate(feed, task.model, split) for split in task.splits if split != "train"}
-        scores = {name: value for split, own in by_split.items() for name, value in _named(split, own).items()}
+        scores = {name: value for split in by_split for name, value in _named(split, by_split[split]).items()}
         summary: dict[str, Any] = {"steps": progress.step, "best_step": progress.best_step, "data": task.data_name}
         summary |= {name: next(iter(by_split.values()))[name] for name in task.headlines} | task.facts | scores
         if accelerator.is_main_process:
@@ -107,13 +107,14 @@ class Loop:
             results.upload(self.folder, repo_id)
         accelerator.log(scores, progress.step)
         say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}")
-        for split, own in by_split.items():
-            say(accelerator, compare_with_baselines(task, split, own))
+        for split, split_scores in by_split.items():
+            say(accelerator, compare_with_baselines(task, split, split_scores))
         say(accelerator, f"Results are in {self.folder}: {', '.join(['results.json', *task.outputs])}")
         accelerator.end_training()
         return summary
 
     def _train(self, feed: Feed, checkpoints: Checkpoints, progress: Progress) -> None:
+        """Takes the steps that are left, with their checkpoints and validations."""
         accelerator, settings, options, task = self.accelerator, self.optimization, self.options, feed.task
         steps, eval_steps = self._lengths(task)
         if progress.step > steps:
@@ -172,7 +173,7 @@ class Loop:
                 raise ValueError(f"{error} after step {progress.step}. {advice}") from None
 
     def _lengths(self, task: Task) -> tuple[int, int]:
-        """In steps: of the run, and between its evaluations."""
+        """The number of steps in the run, and the number between two evaluations."""
         settings, data = self.optimization, task.splits["train"]
         if not isinstance(data, Stream):
             epoch = len(data) / self._rows_a_step
@@ -185,6 +186,7 @@ class Loop:
         return settings.max_steps, self.options.eval_steps or _STREAM_EVAL_STEPS
 
     def _start(self, task: Task, checkpoints: Checkpoints, progress: Progress) -> Learner:
+        """Makes the optimiser, and restores the stopped run's state if there is one."""
         accelerator = self.accelerator
         if progress.step:
             checkpoints.load_weights(progress.step)
@@ -201,6 +203,7 @@ class Loop:
         return learner
 
     def _validate(self, feed: Feed, learner: Learner, checkpoints: Checkpoints, progress: Progress) -> dict[str, float]:
+        """Scores the validation split, and notes in `progress` whether this step is the best so far."""
         scores = self._evaluate(feed, learner.model, "validation")
         if not math.isfinite(scores["loss"]):
             checkpoints.remove(progress.step)
@@ -237,4 +240,5 @@ def _warn_of_small_splits(task: Task) -> None:
 
 
 def _named(split: str, scores: dict[str, float]) -> dict[str, float]:
+    """Prefixes the scores' names with the split, as `Trainer` does: `eval_loss`, `test_loss`."""
     return {f"{'eval' if split == 'validation' else split}_{name}": value for name, value in scores.items()}

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 
 def plot_losses(history: list[dict[str, float]], path: Path) -> None:
+    """Draws the training and validation losses against the step, into the picture `path`."""
     figure = Figure((7, 4), layout="constrained")
     axes = figure.subplots()
     for field, label, style in (("loss", "Training", ".-"), ("eval_loss", "Validation", "o--")):

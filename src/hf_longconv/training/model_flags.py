@@ -11,6 +11,7 @@ from typing import Any
 
 from hf_longconv.common.flags import Flag
 
+_OTHERS = "the model: other fields"
 _NOT_SETTINGS = {"add_cross_attention", "format_version", "use_cache", "vocab_size"}
 _NOT_SETTINGS |= {"pad_token_id", "bos_token_id", "eos_token_id"}
 # `name: text`, or Transformers' `name (type):` with the text below; and the lines that are indented further.
@@ -35,9 +36,9 @@ def model_flags(config_classes: Sequence[Any]) -> list[Flag]:
                     if title != "Args":
                         groups[name] = f"the model: {title.lower()}"
     return [
-        Flag(name, kind, argparse.SUPPRESS, groups.get(name, "the model"), {"help": texts.get(name, "")})
-        for name, kind in types.items()
-        if name not in left_out and not name.startswith("summary_")
+        Flag(name, types[name], argparse.SUPPRESS, groups.get(name, _OTHERS), {"help": texts.get(name, "")})
+        for name in groups | types
+        if name in types and name not in left_out and not name.startswith("summary_")
     ]
 
 

@@ -7,29 +7,30 @@ from typing import Any, ClassVar, Literal
 from hf_longconv.common.options import described, listed, require, require_positive
 
 _BATCH = ("per_device_train_batch_size", "global_batch_size", "gradient_accumulation_steps")
+_RATES = ("learning_rate", "kernel_learning_rate", "embedding_learning_rate")
 _MOST_ROWS = 2**20
 
 
 @dataclasses.dataclass
 class Optimization:
-    """What decides the weights. A run resumes only if these are the same, apart from its length and its passes."""
+    """The flags that decide the weights. A resumed run must keep them, apart from its length and its passes' size."""
 
     title: ClassVar[str] = "optimisation"
-    seed: int = described(0, "of the weights, the order of the data and dropout")
+    seed: int = described(0, "seeds the weights, the order of the data and dropout")
     per_device_train_batch_size: int = described(16, "rows in one forward pass")
     global_batch_size: int | None = described(None, "rows in one step, on any number of processes")
-    gradient_accumulation_steps: int | None = described(None, "in place of that, each process's passes in one step")
+    gradient_accumulation_steps: int | None = described(None, "forward passes in one step, on each process")
     num_train_epochs: float = described(3.0, "passes over the data")
     max_steps: int | None = described(None, "replaces the epochs; 0 only evaluates")
-    learning_rate: float = described(1e-3, "AdamW's peak")
-    kernel_learning_rate: float = described(1e-3, "the kernels' peak")
-    weight_decay: float = described(0.05, "of matrices and embeddings")
+    learning_rate: float = described(1e-3, "AdamW's learning rate, at its peak")
+    kernel_learning_rate: float = described(1e-3, "the peak learning rate of the convolution kernels")
+    weight_decay: float = described(0.05, "AdamW's weight decay, for matrices and embeddings")
     warmup_ratio: float = described(0.1, "the share of the steps over which the rates rise")
     lr_scheduler_type: Literal["cosine", "linear", "constant"] = described("cosine", "what follows the warm-up")
     min_lr_ratio: float = described(0.0, "the share of their peaks to which the rates fall")
     max_grad_norm: float = described(0.0, "gradients are clipped to this; 0 is off")
     mixed_precision: Literal["no", "bf16", "fp16"] | None = described(None, "by default, as `accelerate launch` says")
-    embedding_learning_rate: float | None = described(None, "a peak of their own for tokens' embeddings, with no decay")
+    embedding_learning_rate: float | None = described(None, "a separate peak for token embeddings, with no decay")
 
     def __post_init__(self) -> None:
         for name in (*_BATCH, "num_train_epochs"):
@@ -38,24 +39,18 @@ class Optimization:
             require(self, name, (getattr(self, name) or 0) <= _MOST_ROWS, f"at most {_MOST_ROWS:,}")
         is_alone = self.global_batch_size is None or self.gradient_accumulation_steps is None
         require(self, "gradient_accumulation_steps", is_alone, "left out with --global_batch_size")
-        for name in (
-            "seed",
-            "max_steps",
-            "learning_rate",
-            "kernel_learning_rate",
-            "embedding_learning_rate",
-            "weight_decay",
-            "max_grad_norm",
-        ):
+        for name in ("seed", "max_steps", *_RATES, "weight_decay", "max_grad_norm"):
             require(self, name, 0 <= (getattr(self, name) or 0) < math.inf, "at least 0")
         for name in ("warmup_ratio", "min_lr_ratio"):
             require(self, name, 0 <= getattr(self, name) <= 1, "from 0 to 1")
 
     def rows_a_step(self, processes: int) -> int:
+        """The number of rows in one step of the optimiser, over all processes."""
         passes = self.gradient_accumulation_steps or 1
         return self.global_batch_size or self.per_device_train_batch_size * passes * processes
 
     def must_match(self, processes: int) -> dict[str, Any]:
+        """The settings that a resumed run must share with the stopped one."""
         free = ("max_steps", "num_train_epochs", *_BATCH)
         fixed = {name: value for name, value in vars(self).items() if name not in free}
         if self.embedding_learning_rate is None:
@@ -63,7 +58,7 @@ class Optimization:
         return {"global_batch_size": self.rows_a_step(processes), **fixed}
 
     def rate_factor(self, step: int, steps: int) -> float:
-        """For the step that follows `step` finished ones."""
+        """The share of the peak learning rates to use once `step` of the run's `steps` are done."""
         warmup = round(self.warmup_ratio * steps)
         if step < warmup:
             return (step + 1) / warmup
@@ -74,22 +69,22 @@ class Optimization:
 
 @dataclasses.dataclass
 class Housekeeping:
-    """Where a run happens, and what it reports and keeps. These may change when it resumes."""
+    """The flags for where a run happens, and what it reports and keeps. They may change when it resumes."""
 
     title: ClassVar[str] = "checkpoints, reports and the Hub"
-    output_dir: str = dataclasses.field(metadata={"help": "a run that finds its checkpoints here resumes"})
+    output_dir: str = dataclasses.field(metadata={"help": "for the model and results; a run stopped here resumes"})
     per_device_eval_batch_size: int | None = described(None, "by default, as in training")
-    logging_steps: int = described(10, "between reports of the loss")
-    eval_steps: int | None = described(None, "between evaluations, each with a checkpoint; by default an epoch")
-    save_steps: int | None = described(None, "between further checkpoints")
+    logging_steps: int = described(10, "steps between reports of the loss")
+    eval_steps: int | None = described(None, "steps between evaluations, each with a checkpoint; by default an epoch")
+    save_steps: int | None = described(None, "steps between further checkpoints")
     save_total_limit: int = described(2, "how many of the newest checkpoints stay, beside the best")
     activation_checkpointing: bool = described(False, "recompute each block in the backward pass")
     dataloader_num_workers: int = described(0, "processes that prepare batches")
-    use_cpu: bool = described(False, "even if there is a GPU")
+    use_cpu: bool = described(False, "run on the CPU even if there is a GPU")
     report_to: list[str] = listed("trackers, such as tensorboard")
     push_to_hub: bool = described(False, "upload the final model, with a card")
     hub_model_id: str | None = described(None, "by default, the name of the output folder")
-    hub_private_repo: bool | None = described(None, "for a new repository; by default, as your account says")
+    hub_private_repo: bool | None = described(None, "make a new repository private; by default, as your account says")
 
     def __post_init__(self) -> None:
         require_positive(

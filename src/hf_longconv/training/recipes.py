@@ -30,7 +30,10 @@ def built_in(task: str) -> dict[str, Path]:
 
 
 def read_recipe(path: Path, task: str | None) -> dict[str, Any]:
-    """Every value stays text, for the flag's own type to read."""
+    """Reads the YAML file `path`, or the task's built-in recipe of that name.
+
+    Every value stays text, for the flag's own type to read.
+    """
     if task is not None and not path.is_file():
         if (known := built_in(task).get(str(path).removesuffix(".yaml"))) is None:
             raise FileNotFoundError(f"{path} is not a file, nor one of these recipes: {', '.join(built_in(task))}")

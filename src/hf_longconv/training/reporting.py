@@ -13,27 +13,32 @@ from hf_longconv.training.task import Task
 
 
 def say(accelerator: Accelerator, message: str) -> None:
+    """Prints a line on the main process, clear of any progress bar."""
     if accelerator.is_main_process:
         tqdm.write(message, sys.stdout)
         sys.stdout.flush()  # a scheduler's log file would otherwise lag by many steps
 
 
 def progress_bar(accelerator: Accelerator, name: str, **options: object) -> tqdm:
+    """A bar that shows only on the main process, and only in a terminal."""
     return tqdm(desc=name, disable=None if accelerator.is_main_process else True, **options)
 
 
 def in_words(values: dict[str, float]) -> str:
+    """Formats values as `name 1.23, other 4`."""
     return ", ".join(
         f"{name} {value:,}" if isinstance(value, int) else f"{name} {value:.5g}" for name, value in values.items()
     )
 
 
 def compare_with_baselines(task: Task, split: str, scores: dict[str, float]) -> str:
-    """A baseline's score is named as the model's, after its own name."""
+    """A sentence that says whether the model has beaten each baseline in the task's main metric.
+
+    A baseline's score has its name as a prefix, as in `last_value_mse`.
+    """
     metric, sign = task.main_metric, 1 if task.greater_is_better else -1
-    baselines = {
-        name.removesuffix(f"_{metric}"): score for name, score in scores.items() if name.endswith(f"_{metric}")
-    }
+    suffix = f"_{metric}"
+    baselines = {name.removesuffix(suffix): score for name, score in scores.items() if name.endswith(suffix)}
     verdicts = (
         f"{'beats' if sign * scores[metric] > sign * score else 'HAS NOT BEATEN'} "
         f"the {name.replace('_', '-')} baseline ({score:.4g})"
@@ -43,6 +48,8 @@ def compare_with_baselines(task: Task, split: str, scores: dict[str, float]) -> 
 
 
 class Reporter:
+    """Reports a run's losses and speed to the terminal, the trackers and its history."""
+
     def __init__(self, accelerator: Accelerator, progress: Progress, steps: int, unit: str, units_a_step: int) -> None:
         self._accelerator, self._progress, self._steps = accelerator, progress, steps
         self._unit, self._units_a_step = unit, units_a_step
@@ -51,11 +58,15 @@ class Reporter:
         self.bar = progress_bar(accelerator, "Training", initial=progress.step, total=steps)
 
     def count(self, loss: float, gradient_norm: float, seconds: float) -> None:
+        """Notes one finished step."""
         self._unreported.append((loss, gradient_norm, seconds))
         self.bar.update()
 
     def report_training(self, learner: Learner) -> None:
-        """Means since the last report. The time left allows for saving and evaluating, and the speed does not."""
+        """Reports the means since the last report.
+
+        The time left allows for saving and evaluating, and the speed does not.
+        """
         if not self._unreported:
             return
         loss, gradient_norm, seconds = map(fmean, zip(*self._unreported, strict=True))
@@ -69,6 +80,7 @@ class Reporter:
         self.report(values, f", {speed:,.0f} {self._unit}/s, {tqdm.format_interval(left)} left")
 
     def report(self, values: dict[str, float], timing: str = "") -> None:
+        """Adds `values` to the history, logs them and prints them."""
         step = self._progress.step
         self._progress.history.append({"step": step, **values})
         self._accelerator.log(values, step)

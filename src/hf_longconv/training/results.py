@@ -25,12 +25,9 @@ _COMPANIONS = ("*.safetensors.index.json", *SOURCE_PATTERNS, "vocab.*", "merges.
 
 
 def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
-    """For a run that resumes nothing. Only the results of a mere evaluation may be written over."""
-    taken = (
-        [path for pattern in (*_MODEL_FILES, *_processor_files(task), _PLOT) for path in folder.glob(pattern)]
-        if trains
-        else []
-    )
+    """Raises if a new run would write over a file in `folder`. Only a mere evaluation's results may be replaced."""
+    patterns = (*_MODEL_FILES, *_processor_files(task), _PLOT) if trains else ()
+    taken = [path for pattern in patterns for path in folder.glob(pattern)]
     if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
         taken.append(folder / _RESULTS)
     if not (folder / _RESULTS).exists():  # or they are an earlier evaluation's
@@ -47,7 +44,7 @@ def check_inputs_are_kept(folder: Path, task: Task) -> None:
 
 
 def _processor_files(task: Task) -> list[str]:
-    """Each kind of tokenizer has its own, such as `vocab.txt`."""
+    """The names of the files that the task's processor saves. They differ by its kind, such as `vocab.txt`."""
     with tempfile.TemporaryDirectory() as scratch:
         if task.processor is not None:
             task.processor.save_pretrained(scratch)
@@ -55,7 +52,7 @@ def _processor_files(task: Task) -> list[str]:
 
 
 def open_repo(options: Housekeeping) -> str | None:
-    """Called before training, so that a missing token shows at once."""
+    """Creates the Hub repository, if the run pushes. It is called before training, so a missing token shows at once."""
     if not options.push_to_hub:
         return None
     name = options.hub_model_id or Path(options.output_dir).resolve().name
@@ -63,6 +60,7 @@ def open_repo(options: Housekeeping) -> str | None:
 
 
 def write_results(folder: Path, results: dict[str, Any]) -> None:
+    """Writes `results.json`."""
     finite = json.loads(json.dumps(results), parse_constant=lambda _: None)  # JSON has no infinity and no NaN
     replace_text(folder / _RESULTS, json.dumps(finite, indent=1) + "\n")
 
@@ -78,23 +76,24 @@ def _writing(folder: Path) -> Iterator[Path]:
 
 
 def write_outputs(folder: Path, task: Task) -> None:
+    """Writes the task's own result files."""
     with _writing(folder) as scratch:
         task.write_outputs(scratch)
 
 
 def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> None:
+    """Writes the final model, the plot of its losses and, unless the user has edited it, its card."""
     with _writing(folder) as scratch:
         task.save(scratch)
         plot_losses(history, scratch / _PLOT)
     if not is_users(read_card(folder / CARD_NAME)):
         has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)
-        replace_text(
-            folder / CARD_NAME, model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
-        )
+        card = model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
+        replace_text(folder / CARD_NAME, card)
 
 
 def upload(folder: Path, repo_id: str) -> None:
-    """Only what the run wrote: the folder may hold the user's data too."""
+    """Uploads what the run wrote, and nothing else: the folder may hold the user's data too."""
     keeps_remote_card = not is_users(read_card(folder / CARD_NAME)) and is_users(remote_card(repo_id, None, None))
     files = [*_MODEL_FILES, *_COMPANIONS, _RESULTS, _PLOT, *([] if keeps_remote_card else [CARD_NAME])]
     upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files, ignore_patterns="*/*")

@@ -1,4 +1,4 @@
-"""Whether a stopped run may go on and, if not, with which flags it would."""
+"""Checks that a stopped run may go on and, if it may not, names the flags with which it could."""
 
 import dataclasses
 import json
@@ -56,7 +56,5 @@ def check_same_run(path: Path, saved: dict[str, Any], now: dict[str, Any], task:
 
 def _as_flag(name: str, value: Any) -> list[str]:
     values = value if isinstance(value, list) else [value]
-    return [
-        f"--{name}",
-        *(str(each).lower() if each is None or isinstance(each, bool) else str(each) for each in values),
-    ]
+    words = (str(item).lower() if item is None or isinstance(item, bool) else str(item) for item in values)
+    return [f"--{name}", *words]

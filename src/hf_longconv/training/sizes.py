@@ -10,7 +10,10 @@ _WEIGHT_BYTES, _TRAINED_WEIGHT_BYTES = 4, 16  # a gradient and AdamW's two momen
 
 
 def built_if_it_fits(build: Callable[[Any], Any], config: Any) -> Any:
-    """With a GPU, the CPU's memory need only hold the weights."""
+    """Returns `build(config)`, or raises if training that model would need more memory than the machine has.
+
+    With a GPU, the CPU's memory need only hold the weights.
+    """
     with torch.random.fork_rng([]), torch.device("meta"):
         parameters = build(config).num_parameters()
     needed = parameters * (_WEIGHT_BYTES if torch.accelerator.is_available() else _TRAINED_WEIGHT_BYTES)

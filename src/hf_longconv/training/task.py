@@ -1,4 +1,4 @@
-"""What a script hands to the training loop."""
+"""What a task hands to the training loop."""
 
 import abc
 import dataclasses
@@ -10,6 +10,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 Batch = Mapping[str, Tensor]
+Fields = dict[str, Any]  # the fields of a model's config that the user has set
 # How data is prepared. A stopped run keeps the edition that it began with. Edition 1 took its checksums of samples,
 # trained tokenizers on whole texts and words of any length, gave a flat series a deviation of 1, and did not know a
 # corpus's `eval` file.
@@ -18,6 +19,8 @@ EDITION = 2
 
 @dataclasses.dataclass(kw_only=True)
 class Task(abc.ABC):
+    """A model with its data, its loss and its scores. A subclass says how a batch is measured and a split is scored."""
+
     model: PreTrainedModel
     options: Any  # the dataclass of the task's own flags
     processor: Any = None  # a tokenizer or an image processor, which is saved with the model
@@ -33,28 +36,29 @@ class Task(abc.ABC):
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix
     outputs: ClassVar[tuple[str, ...]] = ()  # the files of `write_outputs`
-    enlarging: ClassVar[str] = "Pass more as --{split}_file"
+    enlarging: ClassVar[str] = "Pass more as --{split}_file"  # the advice for a held-out split that is too small
 
     def scored(self, split: str) -> tuple[int, str]:
-        """How much a held-out split holds, and of what."""
+        """Counts what a held-out split is scored on, and names the unit, such as rows or tokens."""
         return len(self.splits[split]), "rows"
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        """The mean over the rows. `model` is the task's, as Accelerate has prepared it."""
+        """The mean loss over a batch's rows. `model` is the task's, as Accelerate has prepared it."""
         return model(**batch).loss
 
     def save(self, folder: Path) -> None:
+        """Writes the model and its processor into `folder`."""
         self.model.save_pretrained(folder)
         if self.processor is not None:
             self.processor.save_pretrained(folder)
 
     def write_outputs(self, folder: Path) -> None:  # noqa: B027
-        """Called once, with the final weights."""
+        """Writes the task's own result files, such as a forecast. It is called once, with the final weights."""
 
     @abc.abstractmethod
     def measure(self, model: Any, batch: Batch) -> Any:
-        """What `score` needs of a batch, as plain numbers."""
+        """Runs one held-out batch, and returns what `score` needs of it, as plain numbers."""
 
     @abc.abstractmethod
     def score(self, split: str, measures: list[Any]) -> dict[str, float]:
-        """`loss` among them."""
+        """Turns the measures of all of a split's batches into scores by name. One of them must be `loss`."""

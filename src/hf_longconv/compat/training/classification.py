@@ -2,5 +2,3 @@
 
 from hf_longconv.tasks.classification.build import build as classification_task
 from hf_longconv.tasks.classification.options import Classification
-
-__all__ = ["Classification", "classification_task"]

@@ -2,5 +2,3 @@
 
 from hf_longconv.tasks.fmri.build import build as fmri_task
 from hf_longconv.tasks.fmri.options import FMRI
-
-__all__ = ["FMRI", "fmri_task"]

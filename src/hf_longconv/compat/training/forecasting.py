@@ -2,5 +2,3 @@
 
 from hf_longconv.tasks.forecasting.build import build as forecasting_task
 from hf_longconv.tasks.forecasting.options import Forecasting
-
-__all__ = ["Forecasting", "forecasting_task"]

@@ -3,5 +3,3 @@
 from hf_longconv.tasks.language.build import build as language_task
 from hf_longconv.tasks.language.models import CONFIGS
 from hf_longconv.tasks.language.options import LanguageModeling
-
-__all__ = ["CONFIGS", "LanguageModeling", "language_task"]

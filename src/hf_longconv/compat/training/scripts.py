@@ -1,5 +1,3 @@
 """Moved to `hf_longconv.commands.train`."""
 
 from hf_longconv.commands.train import run_script
-
-__all__ = ["run_script"]

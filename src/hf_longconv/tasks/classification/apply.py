@@ -12,14 +12,14 @@ from hf_longconv.inference.outputs import Record, short, with_columns
 from hf_longconv.inference.request import Request
 from hf_longconv.modalities import modality_of
 
+PREDICTS_NOTHING = "predicts nothing for a whole row; try `hf-longconv embed`"
+
 
 def predict(request: Request) -> Iterator[Record]:
     """Each row of the file, with its class or its number."""
     model = request.model
     if not (name := type(model).__name__).endswith("Classification") or "Token" in name:
-        raise ValueError(
-            f"{request.source} is a {name}, which predicts nothing for a whole row; try `hf-longconv embed`"
-        )
+        raise ValueError(f"{request.source} is a {name}, which {PREDICTS_NOTHING}")
     results = _run(request, lambda batch: model(**batch).logits.float().cpu())
     return (with_columns(record, verdict(model.config, logits)) for record, (logits,) in results)
 
@@ -27,10 +27,8 @@ def predict(request: Request) -> Iterator[Record]:
 def embed(request: Request, pooling: str) -> Iterator[Tensor]:
     """A vector for each row of the file."""
     body_inputs = modality_of(request.model)(request.options).body_inputs
-    return (
-        vector
-        for _, (vector,) in _run(request, lambda batch: pooled_states(request.model, body_inputs(batch), pooling))
-    )
+    results = _run(request, lambda batch: pooled_states(request.model, body_inputs(batch), pooling))
+    return (vector for _, (vector,) in results)
 
 
 def files_read(request: Request) -> Iterable[Path]:

@@ -17,7 +17,7 @@ from hf_longconv.tasks.classification.splits import load_splits
 from hf_longconv.tasks.labelled import LabelledTask
 from hf_longconv.training.recipes import FINE_TUNING, Recipe
 from hf_longconv.training.sizes import built_if_it_fits
-from hf_longconv.training.task import EDITION, Batch
+from hf_longconv.training.task import EDITION, Batch, Fields
 
 _FRESH_MODEL = {"block_type": "s4", "hidden_size": 128, "num_hidden_layers": 4, "tie_word_embeddings": False}
 _HEAD = ("classifier.", "pair_proj.")
@@ -30,7 +30,7 @@ _METRICS = {  # the class, the score that picks the best checkpoint, and whether
 }
 
 
-def default_recipe(options: Classification, fields: dict[str, Any], output_dir: str) -> Recipe:
+def default_recipe(options: Classification, fields: Fields, output_dir: str) -> Recipe:
     """The modality's recipe for this data and, for regression, the scale of the targets."""
     if options.model_name_or_path:
         return FINE_TUNING
@@ -44,13 +44,9 @@ def default_recipe(options: Classification, fields: dict[str, Any], output_dir: 
 
 
 def build(
-    options: Classification,
-    fields: dict[str, Any],
-    trains: bool = True,
-    output_dir: str | None = None,
-    edition: int = EDITION,
+    options: Classification, fields: Fields, trains: bool = True, output_dir: str | None = None, edition: int = EDITION
 ) -> LabelledTask:
-    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+    """Reads the data and makes the model."""
     modality, source = options.modality(), options.model_name_or_path
     model_class = _model_class(options, fields)
     model_type, config_class = model_class.config_class.model_type, model_class.config_class
@@ -62,12 +58,9 @@ def build(
     known = None if saved is None else _class_names(saved)
     problem_type = options.problem_type or (saved.problem_type if saved and not trains else None)
     splits = load_splits(modality, None if problem_type == REGRESSION else known or ())
-    labels = infer_labels(
-        {name: rows["labels"][:] for name, rows in splits.data.items()}, problem_type, known or splits.class_names
-    )
-    keeps_head = known is not None and (
-        labels.names == known or labels.problem_type == saved.problem_type == REGRESSION
-    )
+    label_columns = {name: rows["labels"][:] for name, rows in splits.data.items()}
+    labels = infer_labels(label_columns, problem_type, known or splits.class_names)
+    keeps_head = labels.names == known or (bool(known) and labels.problem_type == saved.problem_type == REGRESSION)
     if saved is not None and not trains and not (keeps_head and fields.get("pair_head") in (None, saved.pair_head)):
         raise ValueError(
             f"{source} has no head for the labels {some_quoted(labels.names)} "
@@ -84,11 +77,7 @@ def build(
         model.classifier.reset_parameters()
 
     facts: dict[str, Any] = {f"{split}_examples": len(rows) for split, rows in data.items()}
-    facts |= {
-        "generated_data": splits.is_generated,
-        "skipped_images": splits.skipped_images,
-        "model_name_or_path": source,
-    }
+    facts.update(generated_data=splits.is_generated, skipped_images=splits.skipped_images, model_name_or_path=source)
     facts |= {name: getattr(options, name) for kind in MODALITIES.values() for name in kind.recorded_flags}
     checked = [data[split] for split in ("train", "validation") if split in data]
     facts["data_checksum"] = checksum_of(checked)
@@ -119,7 +108,8 @@ def collate(modality: Modality, processor: Any, labels: Labels, rows: list[dict[
     return {**inputs, "labels": labels.targets([row["labels"] for row in rows])}
 
 
-def _model_class(options: Classification, fields: dict[str, Any]) -> Any:
+def _model_class(options: Classification, fields: Fields) -> Any:
+    """The classifier that the flags or the saved model call for."""
     saved = saved_fields(options.model_name_or_path).get("model_type") if options.model_name_or_path else None
     model_type = options.model_type or (saved if saved in _CLASSIFIERS else "longconv")
     if model_type not in MODALITIES[options.task].models:
@@ -133,13 +123,14 @@ def _model_class(options: Classification, fields: dict[str, Any]) -> Any:
 
 
 def _class_names(config: Any) -> list[str] | None:
-    """Those of a saved classifier, in the spelling of data: Transformers' default `LABEL_0` is the label 0."""
+    """A saved classifier's classes, as data spells them: Transformers' `LABEL_0` is 0. None for another head."""
     if config.problem_type is None and not set(_CLASSIFIERS.values()).intersection(config.architectures or ()):
         return None
     return [str(index) if name == f"LABEL_{index}" else name for index, name in sorted(config.id2label.items())]
 
 
-def _model(model_class: Any, source: str | None, fields: dict[str, Any], inputs: dict[str, Any], saved: Any) -> Any:
+def _model(model_class: Any, source: str | None, fields: Fields, inputs: dict[str, Any], saved: Any) -> Any:
+    """Makes a fresh model, or loads `source`. `inputs` are the config's fields that follow from the processor."""
     if source is None:
         return built_if_it_fits(model_class, model_class.config_class(**_FRESH_MODEL | inputs | fields))
     if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get("input_size") != saved.input_size:

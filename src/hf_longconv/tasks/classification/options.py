@@ -10,7 +10,8 @@ from hf_longconv.data.splits import given_files
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 
-_MODEL_TYPES = list(dict.fromkeys(name for kind in MODALITIES.values() for name in kind.models))
+_MODEL_TYPES = [*dict.fromkeys(name for kind in MODALITIES.values() for name in kind.models), None]
+_Problem = Literal["single_label_classification", "multi_label_classification", "regression"]
 
 
 def _of_all_modalities(attribute: str) -> Any:
@@ -45,12 +46,8 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
     task: str = described("text", "the kind of input", choices=list(MODALITIES))
     label_column_name: str = described("label", "the column of labels: numbers, names, or lists of them")
     model_name_or_path: str | None = described(None, "a saved model to start from, with any head")
-    model_type: str | None = described(
-        None, "longconv_image reads images in two dimensions", choices=[*_MODEL_TYPES, None]
-    )
-    problem_type: Literal["single_label_classification", "multi_label_classification", "regression"] | None = described(
-        None, "by default multi-label if labels are lists, and else single-label"
-    )
+    model_type: str | None = described(None, "longconv_image reads images in two dimensions", choices=_MODEL_TYPES)
+    problem_type: _Problem | None = described(None, "by default multi-label if labels are lists, and else single-label")
     max_train_samples: int | None = described(None, "train on a seeded sample of so many rows")
     max_eval_samples: int | None = described(None, "score a seeded sample of so many validation rows, and test rows")
 

@@ -60,9 +60,8 @@ def checksum_of(splits: list[Dataset]) -> str:
     for split in splits:
         for batch in split.iter(16):
             for value in itertools.chain.from_iterable(batch.values()):
-                checksum.update(
-                    b"%d:%b" % (len(value), value) if isinstance(value, bytes) else json.dumps(value).encode()
-                )
+                is_raw = isinstance(value, bytes)
+                checksum.update(b"%d:%b" % (len(value), value) if is_raw else json.dumps(value).encode())
     return checksum.hexdigest()[:16]
 
 

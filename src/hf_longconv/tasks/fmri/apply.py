@@ -12,7 +12,7 @@ from hf_longconv.inference.batches import Row, pooled_states, run_in_order
 from hf_longconv.inference.outputs import Record, short, with_columns
 from hf_longconv.inference.request import Request
 from hf_longconv.models.fmri.modeling import LongConvFMRIForClassification, LongConvFMRIModel
-from hf_longconv.tasks.classification.apply import verdict
+from hf_longconv.tasks.classification.apply import PREDICTS_NOTHING, verdict
 from hf_longconv.tasks.classification.options import Reading
 from hf_longconv.tasks.fmri.build import check_runs_fit, event_excerpt
 from hf_longconv.tasks.fmri.options import FMRI
@@ -23,7 +23,7 @@ def predict(request: Request) -> Iterator[Record]:
     """The class of each event, or the time point that would follow each run."""
     model, config = request.model, request.model.config
     if isinstance(model, LongConvFMRIModel):
-        raise ValueError(f"{request.source} has no head, and predicts nothing for a whole row; try `hf-longconv embed`")
+        raise ValueError(f"{request.source} has no head, and {PREDICTS_NOTHING}")
 
     @torch.no_grad()
     def output_for(excerpt: Excerpt) -> Tensor:
@@ -52,9 +52,7 @@ def embed(request: Request, pooling: str) -> Iterator[Tensor]:
         return shares, [{"input_values": part, "attention_mask": torch.ones(len(part))} | interval for part in parts]
 
     items = map(excerpts, _read_runs(request, with_events=False))
-    results = run_in_order(
-        items, lambda batch: pooled_states(model, batch, pooling), model.device, Reading.batch_tokens
-    )
+    results = run_in_order(items, lambda x: pooled_states(model, x, pooling), model.device, Reading.batch_tokens)
     return (vectors[-1] if pooling == "last" else shares @ torch.stack(vectors) for shares, vectors in results)
 
 

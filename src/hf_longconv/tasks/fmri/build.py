@@ -18,36 +18,35 @@ from hf_longconv.tasks.fmri.task import Excerpt, Upstream, collate
 from hf_longconv.tasks.labelled import LabelledTask
 from hf_longconv.training.recipes import FINE_TUNING, Recipe, clamped, lasting
 from hf_longconv.training.sizes import built_if_it_fits
-from hf_longconv.training.task import Task
+from hf_longconv.training.task import Fields, Task
 
 _HEAD = ("query.", "pooler.", "classifier.")
 
 
-def default_recipe(options: FMRI, fields: dict[str, Any], output_dir: str) -> Recipe:
-    """Two layers, as wide as the data can train."""
+def default_recipe(options: FMRI, fields: Fields, output_dir: str) -> Recipe:
+    """Chooses two layers, as wide as the data can train."""
     if options.model_name_or_path:
         return FINE_TUNING | lasting(300)
     runs = next(iter(read_splits(options, with_events=options.stage == "downstream").values()))
     points, networks = sum(len(run.values) for run in runs), runs[0].values.shape[1]
     length = min(100, max(2, min(len(run.values) for run in runs) // 2))
     width = clamped(32, 2 ** round(math.log2(max(networks, points**0.5))), 768)
-    recipe = {"hidden_size": width, "num_hidden_layers": 2, "max_position_embeddings": length, "kernel_length": length}
-    return (
-        recipe | {"learning_rate": 3e-3, "per_device_train_batch_size": 32} | lasting(clamped(300, points / 32, 5000))
-    )
+    recipe: Recipe = {"hidden_size": width, "num_hidden_layers": 2, "max_position_embeddings": length}
+    recipe |= {"kernel_length": length, "learning_rate": 3e-3, "per_device_train_batch_size": 32}
+    return recipe | lasting(clamped(300, points / 32, 5000))
 
 
-def build(options: FMRI, fields: dict[str, Any], trains: bool = True, output_dir: str | None = None) -> Task:
-    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+def build(options: FMRI, fields: Fields, trains: bool = True, output_dir: str | None = None) -> Task:
+    """Reads the data and makes the model."""
     source = options.model_name_or_path
     config = saved_config(LongConvFMRIConfig, source, fields) if source else LongConvFMRIConfig(**fields)
     runs = read_splits(options, with_events=options.stage == "downstream")
-    every = [run for own in runs.values() for run in own]
-    config.input_size, config.network_names = every[0].values.shape[1], check_runs_fit(every, config, source)
+    all_runs = [run for group in runs.values() for run in group]
+    config.input_size, config.network_names = all_runs[0].values.shape[1], check_runs_fit(all_runs, config, source)
 
     content = [[(run.checksum(), run.interval, run.events) for run in runs.get(s, [])] for s in ("train", "validation")]
     facts: dict[str, Any] = {"stage": options.stage, "model_name_or_path": source}
-    facts |= {f"{split}_runs": len(own) for split, own in runs.items()}
+    facts |= {f"{split}_runs": len(group) for split, group in runs.items()}
     facts["data_checksum"] = hashlib.sha256(repr(content).encode()).hexdigest()[:16]
     name = Path(options.train_file or options.validation_file or str(options.test_file)).resolve().name
     common = {"options": options, "collate": collate, "data_name": name, "facts": facts}
@@ -58,7 +57,10 @@ def build(options: FMRI, fields: dict[str, Any], trains: bool = True, output_dir
 
 
 def check_runs_fit(runs: list[Run], config: Any, source: str | None) -> list[str] | None:
-    """Returns the names of the networks. `source` is a saved model's."""
+    """Raises unless a model with `config`, perhaps saved as `source`, can read the runs.
+
+    Returns the networks' names.
+    """
     if source and (networks := runs[0].values.shape[1]) != config.input_size:
         raise ValueError(f"{source} reads {config.input_size} networks, and {runs[0].name} has {networks}")
     names = next((run.networks for run in runs if run.networks), config.network_names)
@@ -70,15 +72,16 @@ def check_runs_fit(runs: list[Run], config: Any, source: str | None) -> list[str
 
 
 def event_excerpt(run: Run, event: Event, least_seconds: float, config: Any, label: int | None = None) -> Excerpt:
-    length = math.ceil(max(event.seconds, least_seconds) / run.interval)
-    if min(length, len(run.values) - event.start) > (most := config.max_position_embeddings):
-        warnings.warn(
-            f"long events are cut to the model's {most} time points, its --max_position_embeddings", stacklevel=1
-        )
-    return Excerpt(run, event.start, min(length, config.max_position_embeddings), label)
+    """The part of a run that follows an event's onset: its duration, or `least_seconds` if that is longer."""
+    length, most = math.ceil(max(event.seconds, least_seconds) / run.interval), config.max_position_embeddings
+    if min(length, len(run.values) - event.start) > most:
+        message = f"long events are cut to the model's {most} time points, its --max_position_embeddings"
+        warnings.warn(message, stacklevel=1)
+    return Excerpt(run, event.start, min(length, most), label)
 
 
 def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, common: dict[str, Any]) -> Task:
+    """The task of predicting each run's next time point."""
     length = config.max_position_embeddings
     if LongConvFMRIForClassification.__name__ in (config.architectures or ()):
         raise ValueError(f"{source} is a classifier; pass --stage downstream")
@@ -86,13 +89,13 @@ def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, commo
         raise ValueError("--max_position_embeddings must be at least 2, for there to be a next time point")
 
     def starts(run: Run, split: str) -> range:
-        """Scored excerpts share one time point, so that each but a run's first is predicted once."""
+        """Where a run's excerpts start. Scored ones overlap by one point, so that each point is predicted once."""
         steps = len(run.values)
         return range(max(1, steps - length + 1)) if split == "train" else range(0, steps - 1, length - 1)
 
     splits = {
-        split: [Excerpt(run, start, length) for run in own for start in starts(run, split)]
-        for split, own in runs.items()
+        split: [Excerpt(run, start, length) for run in group for start in starts(run, split)]
+        for split, group in runs.items()
     }
     kind = LongConvFMRIForPreTraining
     model = load_whole(kind, source, config=config) if source else built_if_it_fits(kind, config)
@@ -100,14 +103,14 @@ def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, commo
 
 
 def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: bool, common: dict[str, Any]) -> Task:
+    """The task of classifying the runs' events."""
     kind, source = LongConvFMRIForClassification, options.model_name_or_path
-    events = {split: [(run, event) for run in own for event in run.events] for split, own in runs.items()}
-    for split in (split for split, own in events.items() if not own):
+    events = {split: [(run, event) for run in group for event in run.events] for split, group in runs.items()}
+    for split in (split for split, group in events.items() if not group):
         raise ValueError(f"the {split} runs have no events")
-    known = (
-        [name for _, name in sorted(config.id2label.items())] if kind.__name__ in (config.architectures or ()) else None
-    )
-    rows = {split: [[event.label] for _, event in own] for split, own in events.items()}
+    has_head = kind.__name__ in (config.architectures or ())
+    known = [name for _, name in sorted(config.id2label.items())] if has_head else None
+    rows = {split: [[event.label] for _, event in group] for split, group in events.items()}
     names = (labels := infer_labels(rows, SINGLE, known)).names
     if not trains and names != known:
         raise ValueError(
@@ -119,14 +122,10 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
     if known not in (None, names):  # even if there are as many classes
         model.classifier.reset_parameters()
 
-    splits = {
-        split: [
-            event_excerpt(run, event, options.event_seconds, config, int(labels.targets([[event.label]])))
-            for run, event in own
-        ]
-        for split, own in events.items()
-    }
+    def labelled(run: Run, event: Event) -> Excerpt:
+        return event_excerpt(run, event, options.event_seconds, config, int(labels.targets([[event.label]])))
+
+    splits = {split: [labelled(*pair) for pair in pairs] for split, pairs in events.items()}
     scoring: dict[str, Any] = {"metric": metrics.SingleLabel(), "main_metric": "macro_f1", "greater_is_better": True}
-    return LabelledTask(
-        model=model, splits=splits, baseline=labels.baseline(next(iter(rows.values()))), **scoring, **common
-    )
+    baseline = labels.baseline(next(iter(rows.values())))
+    return LabelledTask(model=model, splits=splits, baseline=baseline, **scoring, **common)

@@ -12,6 +12,8 @@ from hf_longconv.training.task import Batch, Task
 
 
 class Excerpt(NamedTuple):
+    """A stretch of a run's time points, which is one row of a batch."""
+
     run: Run
     start: int
     length: int  # at most
@@ -19,6 +21,7 @@ class Excerpt(NamedTuple):
 
 
 def collate(rows: list[Excerpt]) -> Batch:
+    """Pads excerpts into a batch. Excerpts with no label are their own targets."""
     parts = [torch.from_numpy(row.run.values[row.start : row.start + row.length]) for row in rows]
     values = pad_sequence(parts, batch_first=True)
     return {
@@ -31,6 +34,8 @@ def collate(rows: list[Excerpt]) -> Batch:
 
 @dataclasses.dataclass(kw_only=True)
 class Upstream(Task):
+    """Predicts each next time point, and is scored beside repeating the last one."""
+
     def scored(self, split: str) -> tuple[int, str]:
         return sum(min(row.length, len(row.run.values) - row.start) - 1 for row in self.splits[split]), "rows"
 
@@ -41,5 +46,5 @@ class Upstream(Task):
         return [*errors, counted.sum().item()]
 
     def score(self, split: str, measures: list[Any]) -> dict[str, float]:
-        ours, last_value, count = numpy.sum(measures, 0).tolist()
-        return {"loss": ours / count, "mae": ours / count, "last_value_mae": last_value / count}
+        error, last_value, count = numpy.sum(measures, 0).tolist()
+        return {"loss": error / count, "mae": error / count, "last_value_mae": last_value / count}

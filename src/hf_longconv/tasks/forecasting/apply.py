@@ -24,10 +24,10 @@ def predict(request: Request) -> Iterator[Record]:
 
 
 def embed(request: Request, pooling: str) -> Iterator[Tensor]:
-    """Always raises."""
+    """Raises, since a forecaster has no examples to embed."""
     raise ValueError(f"{request.source} is a forecaster, whose rows are no examples; try `hf-longconv predict`")
 
 
 def files_read(request: Request) -> Iterable[Path]:
-    """None besides the file itself."""
+    """Lists nothing: a forecaster reads only the file itself."""
     return ()

@@ -21,7 +21,7 @@ from hf_longconv.tasks.forecasting.options import Forecasting
 from hf_longconv.tasks.forecasting.task import ForecastTask, Windows
 from hf_longconv.training.recipes import FINE_TUNING, Recipe, lasting
 from hf_longconv.training.sizes import built_if_it_fits
-from hf_longconv.training.task import EDITION
+from hf_longconv.training.task import EDITION, Fields
 
 _MOST_SERIES_A_ROW = 8
 _OTHER_UNITS = 100  # a ratio of deviations that no stretch of the same series would have
@@ -29,8 +29,8 @@ _OTHER_SIZE = 5  # one that suffices if the values have grown or shrunk as much
 _FLAT_DEVIATION = 1e-4  # of a series that never varies, as a share of its value
 
 
-def default_recipe(options: Forecasting, fields: dict[str, Any], output_dir: str) -> Recipe:
-    """A small model that sees about four seasons."""
+def default_recipe(options: Forecasting, fields: Fields, output_dir: str) -> Recipe:
+    """Chooses a small model that reads about four seasons."""
     horizon = fields.get("prediction_length", LongConvForecastConfig.prediction_length)
     series = read_series(options, horizon)
     batch: Recipe = {}
@@ -46,13 +46,9 @@ def default_recipe(options: Forecasting, fields: dict[str, Any], output_dir: str
 
 
 def build(
-    options: Forecasting,
-    fields: dict[str, Any],
-    trains: bool = True,
-    output_dir: str | None = None,
-    edition: int = EDITION,
+    options: Forecasting, fields: Fields, trains: bool = True, output_dir: str | None = None, edition: int = EDITION
 ) -> ForecastTask:
-    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+    """Reads the data and makes the model."""
     source = options.model_name_or_path
     if not (source or trains):
         raise ValueError("--max_steps 0 needs a trained model, as --model_name_or_path")
@@ -66,9 +62,9 @@ def build(
 
     splits = {}
     for split, (start, end) in zip(SPLITS, itertools.pairwise([0, *ends]), strict=True):
-        if (split != "train" or trains) and len(
-            windows := Windows(series.values, start, end, context, horizon, season, bool(options.sample_series))
-        ):
+        if split == "train" and not trains:
+            continue
+        if windows := Windows(series.values, start, end, context, horizon, season, bool(options.sample_series)):
             splits[split] = windows
         elif trains and (split != "test" or end > start):
             raise ValueError(
@@ -79,11 +75,8 @@ def build(
         _set_units(config, series, ends[0] if trains else len(series.values), str(options.train_file), edition)
     for name in itertools.compress(series.names, numpy.isnan(series.values[-context:]).all(0)):
         warnings.warn(f"{name!r} has no value in the last {context} steps, so its forecast will be poor", stacklevel=2)
-    model = (
-        load_whole(LongConvForForecasting, source, config=config)
-        if source
-        else built_if_it_fits(LongConvForForecasting, config)
-    )
+    kind = LongConvForForecasting
+    model = load_whole(kind, source, config=config) if source else built_if_it_fits(kind, config)
 
     facts: dict[str, Any] = {f"{split}_windows": len(windows.nows) for split, windows in splits.items()}
     facts |= {"missing_values": int(numpy.isnan(series.values).sum()), "model_name_or_path": source, "season": season}
@@ -105,6 +98,7 @@ def build(
 
 
 def split_ends(options: Forecasting, steps: int, horizon: int) -> list[int]:
+    """The steps at which the training, the validation and the test data end."""
     if not options.split_steps:
         validation, test = (max(horizon, round(share * steps)) for share in (0.1, 0.2))
         return [max(0, end) for end in (steps - validation - test, steps - test, steps)]
@@ -113,12 +107,12 @@ def split_ends(options: Forecasting, steps: int, horizon: int) -> list[int]:
 
 
 def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
+    """Whether the file holds the series that the model was trained on, at about the same scale."""
     if series.names != config.series_names:
         return False
     ratios = _deviations(series.values) / config.series_std
-    sizes = numpy.sqrt(numpy.nanmean(series.values**2, 0)) / numpy.hypot(
-        config.series_mean or 0, config.series_std or 1
-    )
+    saved_sizes = numpy.hypot(config.series_mean or 0, config.series_std or 1)
+    sizes = numpy.sqrt(numpy.nanmean(series.values**2, 0)) / saved_sizes
     grown = (ratios > _OTHER_UNITS) | (numpy.minimum(ratios, sizes) > _OTHER_SIZE)
     shrunk = (ratios < 1 / _OTHER_UNITS) | (numpy.maximum(ratios, sizes) < 1 / _OTHER_SIZE)
     for name in itertools.compress(series.names, grown | (shrunk & (ratios > 0))):
@@ -128,6 +122,7 @@ def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
 
 
 def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str, edition: int) -> None:
+    """Stores in `config` each series' mean and deviation over its first `steps`."""
     values = series.values[:steps]
     for name in itertools.compress(series.names, numpy.isnan(values).all(0)):
         raise ValueError(f"column {name!r} of {path} has no value in its first {steps:,} steps")
@@ -142,5 +137,5 @@ def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path:
 
 
 def _deviations(values: numpy.ndarray) -> numpy.ndarray:
-    """Exactly 0 for a flat series, whose mean is rounded."""
+    """Each series' standard deviation. A flat series gets exactly 0, though its mean is rounded."""
     return numpy.nanstd(values, 0) * (numpy.nanmax(values, 0) > numpy.nanmin(values, 0))

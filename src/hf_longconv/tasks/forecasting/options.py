@@ -13,9 +13,7 @@ class Forecasting(SeriesSource):
 
     model_name_or_path: str | None = described(None, "a saved forecaster, to use or to start from")
     split_steps: list[int] = listed("steps for training, validation and testing; by default 70, 10 and 20 in a hundred")
-    sample_series: bool | None = described(
-        None, "a row is a window of one series, and not of all, so that a batch stays small"
-    )
+    sample_series: bool | None = described(None, "a row holds one series and not all, so that a batch stays small")
 
     def __post_init__(self) -> None:
         fits = not self.split_steps or (len(self.split_steps) == 3 and min(self.split_steps) >= 0)

@@ -15,6 +15,7 @@ _MOST_PANELS, _HORIZONS_SHOWN = 12, 4
 
 
 def forecast_rows(series: Series, forecast: numpy.ndarray) -> Iterator[dict[str, Any]]:
+    """A row for each future step: its time, and each series' value."""
     times = series.times[len(series.values) :]
     labels = [f"{time:.15g}" for time in times] if times.dtype.kind in "if" else times.astype(str)
     labels = [label.removeprefix("0 days ") for label in labels]
@@ -23,6 +24,7 @@ def forecast_rows(series: Series, forecast: numpy.ndarray) -> Iterator[dict[str,
 
 
 def plot_forecast(series: Series, forecast: numpy.ndarray, path: Path) -> None:
+    """Draws the end of each series and its forecast, into the picture `path`."""
     now, panels = len(series.values), min(len(series.names), _MOST_PANELS)
     first = max(0, now - _HORIZONS_SHOWN * max(len(forecast), 12))
     is_duration = isinstance(series.times, pandas.TimedeltaIndex)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from hf_longconv.common.csv_output import write_csv
@@ -21,14 +22,7 @@ class Windows:
     """
 
     def __init__(
-        self,
-        values: numpy.ndarray,
-        start: int,
-        end: int,
-        context: int,
-        horizon: int,
-        season: int = 1,
-        apart: bool = False,
+        self, values: ndarray, start: int, end: int, context: int, horizon: int, season: int = 1, apart: bool = False
     ) -> None:
         self._values, self._context, self._horizon, self._season = values, context, horizon, season
         now = numpy.arange(max(start, context), end - horizon + 1)
@@ -66,6 +60,8 @@ class Windows:
 
 @dataclasses.dataclass(kw_only=True)
 class ForecastTask(Task):
+    """Trains a forecaster, and scores it beside repeating the last value and repeating the last season."""
+
     series: Series
     season: int  # in steps
 
@@ -79,19 +75,18 @@ class ForecastTask(Task):
         return model(**{name: batch[name] for name in ("past_values", "future_values", "series_indices")}).loss
 
     def measure(self, model: Any, batch: Batch) -> list[float]:
-        """Sums of errors in each series' deviations, as the literature has them; and how many there are."""
+        """Sums the squared and the absolute errors of the model and of both baselines, and counts the values.
+
+        Errors are in units of each series' deviation, as the literature has them.
+        """
         past, future, config = batch["past_values"], batch["future_values"], self.model.config
         series = batch["series_indices"]
-        mean, deviation = (past.new_tensor(own)[series][:, None] for own in (config.series_mean, config.series_std))
+        mean, deviation = (past.new_tensor(unit)[series][:, None] for unit in (config.series_mean, config.series_std))
         latest = past.isfinite().cumsum(1).argmax(1, keepdim=True)
         last_value = torch.where(past.isfinite().any(1, True), past.gather(1, latest), mean)
         season = batch["last_season"][:, torch.arange(future.shape[1]) % self.season]
-        sums = []
-        for forecast in (
-            model(past_values=past, series_indices=series).prediction_outputs,
-            last_value,
-            season.where(season.isfinite(), last_value),
-        ):
+        sums, predicted = [], model(past_values=past, series_indices=series).prediction_outputs
+        for forecast in (predicted, last_value, season.where(season.isfinite(), last_value)):
             errors = ((forecast - future) / deviation)[future.isfinite()].cpu().numpy()
             sums += [numpy.square(errors, dtype=float).sum(), abs(errors).sum(dtype=float)]
         return [*sums, len(errors)]
@@ -102,8 +97,8 @@ class ForecastTask(Task):
         return {"loss": sums[0] / count} | {name: total / count for name, total in zip(names, sums, strict=True)}
 
     @torch.no_grad()
-    def forecast(self) -> numpy.ndarray:
-        """From the file's last step."""
+    def forecast(self) -> ndarray:
+        """Forecasts the `(steps, series)` that follow the file's end."""
         past = torch.from_numpy(self.series.values[-self.model.config.context_length :].astype(numpy.float32))
         return self.model.eval()(past[None].to(self.model.device)).prediction_outputs[0].cpu().numpy()
 

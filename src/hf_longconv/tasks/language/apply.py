@@ -30,7 +30,8 @@ def predict(request: Request) -> Iterator[Record]:
     window = int(min(positions, inputs.max_seq_length or max(_LEAST_WINDOW, getattr(config, "kernel_length", 0))))
 
     def windows(item: Example) -> tuple[Record, list[Row]]:
-        passages = [each for batch, _ in Cutter().batches([Piece(item.content[0], (0, 0), Cursor())]) for each in batch]
+        batches = Cutter().batches([Piece(item.content[0], (0, 0), Cursor())])
+        passages = [passage for batch, _ in batches for passage in batch]
         ids = torch.from_numpy(numpy.concatenate(list(encoder(passages))).astype(numpy.int64))
         parts = (ids[start : start + window + 1] for start in range(0, len(ids) - 1, window))
         return item.record, [{"input_ids": x[:-1], "targets": x[1:], "count": torch.tensor(len(x) - 1)} for x in parts]

@@ -23,18 +23,16 @@ from hf_longconv.tasks.language.models import fresh_model, make_config, saved_mo
 from hf_longconv.tasks.language.options import BPE, BYTES, LanguageModeling
 from hf_longconv.tasks.language.task import LanguageTask, collate
 from hf_longconv.training.recipes import FINE_TUNING, Recipe, clamped, lasting
-from hf_longconv.training.task import EDITION
+from hf_longconv.training.task import EDITION, Fields
 
 _BPE_SIZE = 8192
 LANGUAGE_BLOCK: Recipe = {"block_type": "gated", "norm_type": "rms", "mlp_type": "swiglu", "kernel_init": "local"}
 
 _MOST_READ_AS_BYTES = 10**7
-_FIRST_SPELLINGS = {
-    split: [name for name in names if name not in ("eval", "t10k")] for split, names in SPELLINGS.items()
-}
+_EDITION_1_SPELLINGS = {split: [x for x in names if x not in ("eval", "t10k")] for split, names in SPELLINGS.items()}
 
 
-def default_recipe(options: LanguageModeling, fields: dict[str, Any], output_dir: str) -> Recipe:
+def default_recipe(options: LanguageModeling, fields: Fields, output_dir: str) -> Recipe:
     """Chooses the tokenizer, the model's size and the run's length from the amount of text."""
     corpora, _, streams = open_splits(options, output_dir)
     recipe: Recipe
@@ -55,11 +53,8 @@ def default_recipe(options: LanguageModeling, fields: dict[str, Any], output_dir
     if options.model_name_or_path:
         return recipe | FINE_TUNING
     has_no_words = 2 * in_sequences > characters  # as DNA or proteins, where BPE finds little
-    recipe |= {
-        "tokenizer_name": BYTES if width == 128 or has_no_words else BPE,
-        "learning_rate": 0.384 / width,
-        "weight_decay": 0.1,
-    }
+    recipe["tokenizer_name"] = BYTES if width == 128 or has_no_words else BPE
+    recipe |= {"learning_rate": 0.384 / width, "weight_decay": 0.1}
     if options.model_type not in (None, "longconv"):
         sizes = {"n_embd": width, "n_layer": depth, "n_head": 4}
         return recipe | {name: sizes[name] for name in sizes.keys() - map(GPT2Config.attribute_map.get, fields)}
@@ -71,17 +66,17 @@ def default_recipe(options: LanguageModeling, fields: dict[str, Any], output_dir
 
 def build(
     options: LanguageModeling,
-    fields: dict[str, Any],
+    fields: Fields,
     trains: bool = True,
     output_dir: str | None = None,
     edition: int = EDITION,
 ) -> LanguageTask:
-    """Reads the data and makes the model. `fields` are those of the model's config that the user has set."""
+    """Reads the data and makes the model."""
     config, block_size = make_config(options, fields)  # a bad field must show before the data is read
     stride = options.eval_stride or block_size
     if stride > block_size:
         raise ValueError(f"--eval_stride {stride} is above the block size, {block_size}, and would skip tokens")
-    corpora, name, streams = open_splits(options, output_dir, SPELLINGS if edition > 1 else _FIRST_SPELLINGS)
+    corpora, name, streams = open_splits(options, output_dir, SPELLINGS if edition > 1 else _EDITION_1_SPELLINGS)
     tokenizer = _tokenizer(options, corpora.get("train"), edition)
     if tokenizer.chat_template and _holds_conversations(next(iter(corpora.values()))):
         warnings.warn("turns are read as lines of `role: content`, and not by the chat template", stacklevel=1)
@@ -109,13 +104,11 @@ def build(
         splits[split] = Windows(tokenize(corpus, encoder, options.max_eval_tokens), block_size, stride)
     if "validation" in splits:
         facts["validation_data_checksum"] = splits["validation"].tokens.checksum
-    held_out = {split: windows.tokens for split, windows in splits.items() if split != "train"}
+    held_out = {split: splits[split].tokens.frequencies(len(tokenizer)) for split in corpora}
     # A stream's later data may be far away, or bad, so its baseline and a mere evaluation's use the scored text's own.
     counted = splits["train"].tokens.frequencies(len(tokenizer)) if isinstance(splits.get("train"), Blocks) else None
     return LanguageTask(
-        unigram_losses={
-            split: _unigram_loss(own.frequencies(len(tokenizer)), counted) for split, own in held_out.items()
-        },
+        unigram_losses={split: _unigram_loss(scored, counted) for split, scored in held_out.items()},
         model=model,
         options=options,
         processor=tokenizer,
@@ -132,7 +125,7 @@ def build(
 
 
 def _unigram_loss(scored: numpy.ndarray, trained: numpy.ndarray | None) -> float:
-    """Of guessing each token by how often it occurs, plus one."""
+    """The loss of guessing each token by its count in the `trained` data, plus one. Both are counts by token."""
     counts = 1 + (scored if trained is None else trained)
     return float(-scored @ numpy.log(counts / counts.sum()) / scored.sum())
 

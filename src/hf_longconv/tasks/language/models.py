@@ -21,18 +21,18 @@ _BLOCK_SIZE = 1024
 
 
 def make_config(options: LanguageModeling, fields: dict[str, Any]) -> tuple[Any, int]:
-    """The config, whose vocabulary is yet to be set if it is fresh, and the block size. `fields` are the user's."""
+    """Returns the model's config and the block size. A fresh config's vocabulary is set later."""
     if options.model_name_or_path:
         saved_fields(options.model_name_or_path)  # for its errors, which name the cause
         config = AutoConfig.from_pretrained(options.model_name_or_path, trust_remote_code=False)
         if options.model_type not in (None, config.model_type):
             raise ValueError(f"--model_type is {options.model_type}, but the saved model's is {config.model_type}")
-        config.update(_own_fields(type(config), fields))
+        config.update(_without_aliases(type(config), fields))
     else:
         kind = next(kind for kind in CONFIGS if kind.model_type == (options.model_type or "longconv"))
         size = options.block_size or _BLOCK_SIZE
         length = {"kernel_length": size} if kind is LongConvConfig else {"n_positions": max(size, _BLOCK_SIZE)}
-        config = kind(**length | _own_fields(kind, fields))
+        config = kind(**length | _without_aliases(kind, fields))
     if isinstance(config, GPT2Config):  # which checks neither
         require(config, "activation_function", config.activation_function in ACT2FN, f"one of {', '.join(ACT2FN)}")
         for name in ("n_embd", "n_head", "n_layer"):
@@ -43,20 +43,21 @@ def make_config(options: LanguageModeling, fields: dict[str, Any]) -> tuple[Any,
     return config, options.block_size or min(_BLOCK_SIZE, limit or _BLOCK_SIZE)
 
 
-def _own_fields(kind: Any, fields: dict[str, Any]) -> dict[str, Any]:
-    """Under the config's own names: `hidden_size` is GPT-2's `n_embd`."""
+def _without_aliases(kind: Any, fields: dict[str, Any]) -> dict[str, Any]:
+    """Puts the fields under the names that the config has for them: `hidden_size` is GPT-2's `n_embd`."""
     aliases = kind.attribute_map | ({"intermediate_size": "n_inner"} if issubclass(kind, GPT2Config) else {})
-    known, own = {field.name for field in dataclasses.fields(kind)}, {}
+    known, renamed = {field.name for field in dataclasses.fields(kind)}, {}
     for name, value in fields.items():
-        if (own_name := aliases.get(name, name)) not in known:
+        if (field_name := aliases.get(name, name)) not in known:
             raise ValueError(f"a {kind.model_type} model has no `{name}`")
-        if own_name in own:
-            raise ValueError(f"`{own_name}` is set under two names")
-        own[own_name] = value
-    return own
+        if field_name in renamed:
+            raise ValueError(f"`{field_name}` is set under two names")
+        renamed[field_name] = value
+    return renamed
 
 
 def fresh_model(config: Any, tokenizer: Any, options: LanguageModeling) -> Any:
+    """Makes an untrained model for the tokenizer's vocabulary."""
     vocab_size, multiple = options.vocab_size, options.pad_vocab_size_multiple or 1
     config.vocab_size = vocab_size or len(tokenizer) + -len(tokenizer) % multiple
     if len(tokenizer) > config.vocab_size:
@@ -69,6 +70,7 @@ def fresh_model(config: Any, tokenizer: Any, options: LanguageModeling) -> Any:
 
 
 def saved_model(source: str, config: Any, tokenizer: Any) -> Any:
+    """Loads a model, and checks that it is causal and that the tokenizer fits it."""
     model = load_whole(AutoModelForCausalLM, source, config=config)
     if len(tokenizer) > (rows := model.get_input_embeddings().num_embeddings):
         raise ValueError(f"the tokenizer has {len(tokenizer):,} tokens, and the vocabulary of {source} only {rows:,}")
@@ -80,7 +82,7 @@ def saved_model(source: str, config: Any, tokenizer: Any) -> Any:
 
 @torch.no_grad()
 def _check_causal(source: str, model: Any) -> None:
-    """Transformers loads BERT as a causal model too, which would then see its targets."""
+    """Raises if a prediction depends on a later token. Transformers loads BERT as a causal model too."""
     first, second = model(input_ids=torch.tensor([[1, 2], [1, 3]])).logits[:, 0]
     if (first - second).norm() > 1e-3 * first.norm():
         raise ValueError(f"{source} is not causal: its predictions depend on later tokens")

@@ -18,7 +18,10 @@ _PLAIN_HEADS = ("longconv", "butterfly_gpt2", "gpt2")  # other models may scale 
 
 
 def collate(rows: list[tuple[numpy.ndarray, int]]) -> Batch:
-    """A short row is padded at its end, which a causal model does not see from the tokens that are scored."""
+    """Makes a batch of rows, each of which is its tokens and how many of them are only context.
+
+    A short row is padded at its end, which a causal model does not see from the tokens that are scored.
+    """
     inputs = numpy.zeros((len(rows), max(len(tokens) for tokens, _ in rows) - 1), numpy.int64)
     targets = numpy.full_like(inputs, _UNSCORED)
     for row, (tokens, already_scored) in enumerate(rows):
@@ -29,6 +32,8 @@ def collate(rows: list[tuple[numpy.ndarray, int]]) -> Batch:
 
 @dataclasses.dataclass(kw_only=True)
 class LanguageTask(Task):
+    """Trains a causal language model, and scores it beside guessing each token by its frequency."""
+
     unigram_losses: dict[str, float]  # by split
 
     headlines = ("perplexity", "word_perplexity", "bits_per_byte")
@@ -58,7 +63,7 @@ class LanguageTask(Task):
 
 
 def token_losses(model: Any, batch: Batch) -> Tensor:
-    """One for each scored token or, where that saves a pass in training, just their mean."""
+    """The cross-entropy of each scored token or, where that saves a pass in training, just their mean."""
     scored, bare = batch["targets"] != _UNSCORED, getattr(model, "module", model)
     targets = batch["targets"][scored]
     if bare.config.model_type not in _PLAIN_HEADS:
@@ -74,7 +79,7 @@ def token_losses(model: Any, batch: Batch) -> Tensor:
 
 
 def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
-    """The logits exist only a chunk at a time."""
+    """The cross-entropy of `hidden @ weight.T`, whose logits exist only a chunk at a time."""
     device = hidden.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
     rows = max(1, _LOGITS_A_CHUNK // len(weight))
@@ -88,14 +93,14 @@ def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
         # torch's own sums the head's gradient in the half type, whatever its `acc_policy`. Here each chunk casts the
         # weight anew, so their gradients meet in float32.
         chunks = zip(hidden.split(rows), targets.split(rows), strict=True)
-        return torch.cat([checkpoint(of_chunk, part, weight, own, use_reentrant=False) for part, own in chunks])
+        return torch.cat([checkpoint(of_chunk, part, weight, ids, use_reentrant=False) for part, ids in chunks])
     options = LinearCrossEntropyOptions(batch_chunk_size=rows, chunking_method=None)
     reduction = "mean" if hidden.requires_grad else "none"  # a mean saves a pass
     return functional.linear_cross_entropy(hidden, weight, targets, reduction=reduction, options=options)
 
 
 def _exp(value: float) -> float:
-    """A text with few spaces has a word perplexity beyond any float."""
+    """`exp` that gives infinity on overflow: a text with few spaces has a word perplexity beyond any float."""
     try:
         return math.exp(value)
     except OverflowError:
