@@ -76,7 +76,7 @@ def infer_labels(
         for name in occurring:
             number_of(name)
         return Labels(REGRESSION, ["value"])
-    fraction = next(filter(_FRACTION.fullmatch, occurring), None)
+    fraction = min(filter(_FRACTION.fullmatch, occurring), default=None)
     if problem_type is None and fraction:
         raise ValueError(f"{fraction!r} is a label. Pass --problem_type {REGRESSION}, or {SINGLE} if it names a class")
     words = sorted(name for name in occurring if not _WHOLE.fullmatch(name))

@@ -31,7 +31,9 @@ def load_tokenizer(source: str, vocab_size: int | None = None) -> Any:
     so a trained model reads its input as it did in training.
     """
     if not has_tokenizer(source):
-        raise ValueError(f"{source} holds no tokenizer; name one with --tokenizer_name")
+        raise ValueError(
+            f"{source} holds no tokenizer; save one into it or, for `train`, name one with --tokenizer_name"
+        )
     with naming_damage(source, "the tokenizer"):
         tokenizer = transformers.AutoTokenizer.from_pretrained(source)
     if vocab_size is not None and len(tokenizer) > vocab_size:
