@@ -1,5 +1,6 @@
 """Every name of Transformers that we use and that it does not promise to keep. If one is gone, the import says so."""
 
+# ruff: noqa: F401  (the imports are for other modules)
 import contextlib
 from collections.abc import Iterator
 from typing import Any
@@ -48,20 +49,3 @@ def trainer_internals() -> tuple[Any, Any]:
 
         _ = transformers.Trainer._push_from_checkpoint
     return TrainingSummary, is_optimizer_factory
-
-
-__all__ = [
-    "ALL_ATTENTION_FUNCTIONS",
-    "MODEL_FOR_CAUSAL_LM_MAPPING_NAMES",
-    "STATIC_LAYER_TYPE_MAPPING",
-    "bytes_to_unicode",
-    "cached_file",
-    "can_return_tuple",
-    "capture_outputs",
-    "create_bidirectional_mask",
-    "create_causal_mask",
-    "deprecate_kwarg",
-    "eager_attention_forward",
-    "merge_with_config_defaults",
-    "slice_logits_to_keep",
-]

@@ -36,17 +36,14 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
         raise
     except Exception as error:  # a damaged pickle can raise anything
         lines = str(error).partition("WeightsUnpickler error:")[2].strip().splitlines() or str(error).splitlines()
-        cause = lines[0] if lines else type(error).__name__
-        raise ValueError(
-            f"{path} is not a whole safetensors or PyTorch file that can be read safely: {cause}"
-        ) from error
+        problem = f"{path} is not a whole safetensors or PyTorch file that can be read safely"
+        raise ValueError(f"{problem}: {lines[0] if lines else type(error).__name__}") from error
     if isinstance(content, dict) and isinstance(content.get("state_dict"), dict):
         content = content["state_dict"]
     if not isinstance(content, dict) or not content:
         raise ValueError(f"{path} holds no state dict")
-    if others := [
-        repr(name) for name, value in content.items() if not (isinstance(name, str) and isinstance(value, Tensor))
-    ]:
+    others = [repr(key) for key, value in content.items() if not (isinstance(key, str) and isinstance(value, Tensor))]
+    if others:
         raise ValueError(f"{path} is not a state dict: {', '.join(others[:5])} are not named tensors")
     # Lightning prefixes the model's keys, and keeps its metrics beside them.
     return {name.removeprefix("model."): tensor for name, tensor in content.items() if "metrics." not in name}

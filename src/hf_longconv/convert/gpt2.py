@@ -52,15 +52,15 @@ def from_gpt2(
     fields |= {"butterfly_block_size": butterfly_block_size, "butterfly_rank": butterfly_rank, "dtype": "float32"}
     if isinstance(dense, GPT2LMHeadModel):  # Transformers unties a head that differs, whatever the config says
         fields["tie_word_embeddings"] = dense.lm_head.weight is dense.transformer.wte.weight
-    counterpart = next(ours for theirs, ours in _COUNTERPARTS.items() if isinstance(dense, theirs))
+    counterpart = next(_COUNTERPARTS[kind] for kind in _COUNTERPARTS if isinstance(dense, kind))
     model = counterpart(ButterflyGPT2Config(**fields)).to(dense.device).eval()
     if dense.can_generate():
         model.generation_config = copy.deepcopy(dense.generation_config)
     copied = {name: tensor for name, tensor in dense.state_dict().items() if ".mlp.c_" not in name}
     model.load_state_dict(model.state_dict() | copied)
     blocks = list(zip(model.base_model.h, dense.base_model.h, strict=True))
-    for ours, theirs in tqdm(blocks, "Projecting", disable=None):
-        for butterfly, original in ((ours.mlp.up, theirs.mlp.c_fc), (ours.mlp.down, theirs.mlp.c_proj)):
+    for block, dense_block in tqdm(blocks, "Projecting", disable=None):
+        for butterfly, original in ((block.mlp.up, dense_block.mlp.c_fc), (block.mlp.down, dense_block.mlp.c_proj)):
             butterfly.project(original.weight.T)
             with torch.no_grad():
                 butterfly.bias.copy_(original.bias)

@@ -40,11 +40,11 @@ def from_reference(
         raise ValueError(f"rotary attention is not supported, and the checkpoint has `{rotary[0]}`")
     source = _Source(weights)
     config = _infer_config(source, num_attention_heads, kernel_length, squash)
-    ours = dict(_translate(source, config))
+    converted = dict(_translate(source, config))
     source.require_all_used()
     with torch.device("meta"):
         model = LongConvForCausalLM(config)
-    model.load_state_dict(ours, assign=True)
+    model.load_state_dict(converted, assign=True)
     model.tie_weights()
     if config.vocab_size in GPT2_VOCABULARY_SIZES:
         suppress_padding_rows(model, GPT2_VOCABULARY_SIZES.start)
@@ -117,34 +117,34 @@ def _infer_config(source: _Source, heads: int | None, kernel_length: int | None,
 def _translate(source: _Source, config: LongConvConfig) -> Iterator[tuple[str, Tensor]]:
     width, inner = config.hidden_size, config.intermediate_size
 
-    def affine(ours: str, theirs: str, *shape: int | None) -> Iterator[tuple[str, Tensor]]:
-        yield f"{ours}.weight", source.take(f"{theirs}.weight", *shape)
-        yield f"{ours}.bias", source.take(f"{theirs}.bias", shape[0])
+    def affine(new: str, old: str, *shape: int | None) -> Iterator[tuple[str, Tensor]]:
+        yield f"{new}.weight", source.take(f"{old}.weight", *shape)
+        yield f"{new}.bias", source.take(f"{old}.bias", shape[0])
 
     yield "model.embed_tokens.weight", source.take(_EMBEDDINGS, config.vocab_size, width)
     head = "lm_head.weight" if source.has("lm_head.weight") else _EMBEDDINGS
     yield "lm_head.weight", source.take(head, config.vocab_size, width)
     yield from affine("model.norm", "backbone.ln_f", width)
     for index in range(config.num_hidden_layers):
-        ours, theirs = f"model.layers.{index}", f"backbone.layers.{index}"
-        yield from affine(f"{ours}.mixer_norm", f"{theirs}.norm1", width)
-        yield from affine(f"{ours}.mlp_norm", f"{theirs}.norm2", width)
-        yield from affine(f"{ours}.mlp.up_proj", f"{theirs}.mlp.fc1", inner, width)
-        yield from affine(f"{ours}.mlp.down_proj", f"{theirs}.mlp.fc2", width, inner)
-        ours, theirs = f"{ours}.mixer", f"{theirs}.mixer"
+        new, old = f"model.layers.{index}", f"backbone.layers.{index}"
+        yield from affine(f"{new}.mixer_norm", f"{old}.norm1", width)
+        yield from affine(f"{new}.mlp_norm", f"{old}.norm2", width)
+        yield from affine(f"{new}.mlp.up_proj", f"{old}.mlp.fc1", inner, width)
+        yield from affine(f"{new}.mlp.down_proj", f"{old}.mlp.fc2", width, inner)
+        new, old = f"{new}.mixer", f"{old}.mixer"
         if index in (config.attention_layers or ()):
-            for name, stacked in affine(f"{ours}.{{}}_proj", f"{theirs}.Wqkv", 3 * width, width):
+            for name, stacked in affine(f"{new}.{{}}_proj", f"{old}.Wqkv", 3 * width, width):
                 yield from ((name.format(x), part.clone()) for x, part in zip("qkv", stacked.chunk(3), strict=True))
-            yield from affine(f"{ours}.out_proj", f"{theirs}.out_proj", width, width)
+            yield from affine(f"{new}.out_proj", f"{old}.out_proj", width, width)
             continue
         for projection in ("q_proj", "k_proj", "v_proj"):
-            yield from affine(f"{ours}.{projection}", f"{theirs}.{projection}", width, width)
-        yield from affine(f"{ours}.out_proj", f"{theirs}.output_linear", width, width)
-        read = _state_space_kernels if source.has(f"{theirs}.ssm_k_") else _long_kernels
+            yield from affine(f"{new}.{projection}", f"{old}.{projection}", width, width)
+        yield from affine(f"{new}.out_proj", f"{old}.output_linear", width, width)
+        read = _state_space_kernels if source.has(f"{old}.ssm_k_") else _long_kernels
         names = ("key_conv.kernel", "key_conv.skip", "value_conv.kernel")
-        for name, tensor in zip(names, read(source, theirs, width, config.kernel_length), strict=True):
-            yield f"{ours}.{name}", tensor.contiguous()
-        yield f"{ours}.value_conv.skip", source.take(f"{theirs}.D", width)
+        for name, tensor in zip(names, read(source, old, width, config.kernel_length), strict=True):
+            yield f"{new}.{name}", tensor.contiguous()
+        yield f"{new}.value_conv.skip", source.take(f"{old}.D", width)
 
 
 def _long_kernels(source: _Source, mixer: str, width: int, taps: int) -> tuple[Tensor, Tensor, Tensor]:

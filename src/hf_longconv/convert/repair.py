@@ -14,9 +14,8 @@ _LEARNING_RATE = 5e-3
 
 def check_repair(config: Any, input_ids: Tensor, steps: int) -> None:
     if input_ids.ndim != 2 or not input_ids.numel() or input_ids.shape[1] > config.n_positions:
-        raise ValueError(
-            f"`repair_ids` must have shape (rows, length <= {config.n_positions}), got {tuple(input_ids.shape)}"
-        )
+        shape = tuple(input_ids.shape)
+        raise ValueError(f"`repair_ids` must have shape (rows, length <= {config.n_positions}), got {shape}")
     if input_ids.is_floating_point() or input_ids.min() < 0 or input_ids.max() >= config.vocab_size:
         raise ValueError(f"`repair_ids` must be tokens of the model's vocabulary, which has {config.vocab_size}")
     if steps < 1:
@@ -25,7 +24,7 @@ def check_repair(config: Any, input_ids: Tensor, steps: int) -> None:
 
 def repair(model: Any, dense: Any, input_ids: Tensor, steps: int) -> None:
     """One forward pass, in which each MLP is fitted just before it runs, and so to inputs from repaired layers."""
-    originals = {ours.mlp: theirs.mlp for ours, theirs in zip(model.base_model.h, dense.base_model.h, strict=True)}
+    originals = {new.mlp: old.mlp for new, old in zip(model.base_model.h, dense.base_model.h, strict=True)}
     generator = torch.Generator().manual_seed(0)
 
     def fit_first(mlp: nn.Module, arguments: tuple[Tensor]) -> None:

@@ -22,6 +22,9 @@ class ConvSettings(Regularization, Protocol):
     bidirectional: bool
     butterfly_block_size: int | None
     conv_backend: str
+    filter_size: int
+    filter_frequency: float | int
+    stored_filter_tables: bool
 
 
 class Convolution(nn.Module):
@@ -51,8 +54,9 @@ class Convolution(nn.Module):
     # Not in a checkpoint's code.
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        for tensor, value in self.initial_values():
-            tensor.copy_(value)
+        if not next(self.parameters()).is_meta:
+            for tensor, value in self.initial_values():
+                tensor.copy_(value)
 
     def forward(
         self,
@@ -68,7 +72,7 @@ class Convolution(nn.Module):
         if layout is None and (state is None or state.is_empty()) and self.fuses_gates:
             if state is not None:
                 state.start(u if in_gate is None else u * in_gate, self.taps)
-            return self._fused(u, in_gate, out_gate)
+            return self._fused(u, in_gate=in_gate, out_gate=out_gate)
         x, real = u if in_gate is None else u * in_gate, None if layout is None else layout.real
         y = self.whole(x, layout) if state is None else continue_convolution(self, state, x, real)
         if real is not None:  # the two paths above would leave different values there
@@ -88,16 +92,15 @@ class Convolution(nn.Module):
     def _convolve(self, kernels: list[Tensor], u: Tensor) -> Tensor:
         return convolve_channels(kernels, self.skip, u, self._backend)
 
-    def _fused(self, u: Tensor, in_gate: Tensor | None, out_gate: Tensor | None) -> Tensor:
-        kernels = self._regularized(u.shape[1])
-        return convolve_channels(kernels, self.skip, u, self._backend, in_gate=in_gate, out_gate=out_gate)
+    def _fused(self, u: Tensor, **gates: Tensor | None) -> Tensor:
+        return convolve_channels(self._regularized(u.shape[1]), self.skip, u, self._backend, **gates)
 
     def _kernel_version(self) -> Hashable | None:
         settings = self.settings
         # Steps write in place and branch on their position, which suits neither autograd nor a compiled graph.
         if torch.is_grad_enabled() or is_recorded() or (self.training and settings.kernel_dropout):
             return None
-        writes = sum(own._version for own in self._parameters.values() if own is not None and not own.is_inference())
+        writes = sum(x._version for x in self._parameters.values() if x is not None and not x.is_inference())
         return writes, settings.squash, settings.smooth_width, settings.smooth_domain
 
 

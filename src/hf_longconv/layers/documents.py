@@ -34,19 +34,8 @@ class Documents:
         # Not in a checkpoint's code.
         if self._batches is not None:
             return self._convolve_in_batches(conv, x, self._batches)
-        return self._convolve_by_halves(conv, x, bidirectional)
-
-    def _convolve_in_batches(self, conv: Callable[[Tensor], Tensor], x: Tensor, batches: list[Tensor]) -> Tensor:
-        tokens = functional.pad(x.flatten(0, 1), (0, 0, 0, 1))  # the extra token is the padding of every batch
-        results = torch.cat([conv(tokens[batch]).flatten(0, 1) for batch in batches])
-        places = torch.cat([batch.flatten() for batch in batches])
-        return results.new_zeros(tokens.shape).index_copy(0, places, results)[:-1].view(x.shape)
-
-    def _convolve_by_halves(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
-        """Takes log(length) convolutions, whose shapes do not depend on the data, as a compiled graph needs.
-
-        Any two tokens lie in opposite halves of just one aligned block, and one document at most spans its middle.
-        """
+        # Any two tokens lie in opposite halves of just one aligned block, and one document at most spans its middle.
+        # So log(length) convolutions do, whose shapes do not depend on the data, as a compiled graph needs.
         batch, length, channels = x.shape
         y, half = conv(x.reshape(-1, 1, channels)).reshape(x.shape), 1
         while half < length:
@@ -60,6 +49,12 @@ class Documents:
                 y = y + torch.where(spans & ~source, across, 0).reshape(batch, -1, channels)[:, :length]
             half *= 2
         return y
+
+    def _convolve_in_batches(self, conv: Callable[[Tensor], Tensor], x: Tensor, batches: list[Tensor]) -> Tensor:
+        tokens = functional.pad(x.flatten(0, 1), (0, 0, 0, 1))  # the extra token is the padding of every batch
+        results = torch.cat([conv(tokens[batch]).flatten(0, 1) for batch in batches])
+        places = torch.cat([batch.flatten() for batch in batches])
+        return results.new_zeros(tokens.shape).index_copy(0, places, results)[:-1].view(x.shape)
 
 
 def _batches_of_like_length(numbers: Tensor) -> list[Tensor]:

@@ -24,11 +24,10 @@ class ShortConv(Convolution):
         self.weight = nn.Parameter(torch.empty(channels, 1, SHORT_TAPS))
         self.bias, self.skip = nn.Parameter(torch.empty(channels)), None
         # Not in a checkpoint's code.
-        if not self.weight.is_meta:
-            self.reset_parameters()
+        self.reset_parameters()
 
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
-        return [(own, (2 * torch.rand(own.shape) - 1) * SHORT_TAPS**-0.5) for own in self.parameters()]
+        return [(weight, (2 * torch.rand(weight.shape) - 1) * SHORT_TAPS**-0.5) for weight in self.parameters()]
 
     def forward(self, u: Tensor, layout: Layout | None = None, state: ConvState | None = None) -> Tensor:  # type: ignore[override]
         return super().forward(u, layout, state) + self.bias.to(u.dtype)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -21,12 +20,6 @@ _MOST_TAPS_AT_ONCE = 2**26  # of all channels
 _ALL = slice(None)
 
 
-class FilterSettings(ConvSettings, Protocol):
-    filter_size: int
-    filter_frequency: float | int
-    stored_filter_tables: bool
-
-
 class ImplicitConv(Convolution):
     """`k[t] = W sines(features(t)) * (exp(-rate t) + 0.05)`, where `t` runs from 0 to 1 over `kernel_length`.
 
@@ -34,11 +27,9 @@ class ImplicitConv(Convolution):
     own. Shapes are those of HyenaDNA's checkpoints, which so load by a change of names.
     """
 
-    # Not in a checkpoint's code.
-    settings: FilterSettings
     skip: nn.Parameter
 
-    def __init__(self, channels: int, settings: FilterSettings) -> None:
+    def __init__(self, channels: int, settings: ConvSettings) -> None:
         super().__init__(settings, settings.kernel_length)
         size = settings.filter_size
         # Not `nn.Linear`s: an adapter or a quantiser must not take them, as the sines magnify any change.
@@ -53,8 +44,7 @@ class ImplicitConv(Convolution):
         for name, shape in zip(TABLES, shapes, strict=True):
             self.register_buffer(name, torch.empty(shape) if settings.stored_filter_tables else None)
         # Not in a checkpoint's code.
-        if not self.skip.is_meta:
-            self.reset_parameters()
+        self.reset_parameters()
 
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
         def fresh(name: str, like: Tensor) -> Tensor:
@@ -62,7 +52,7 @@ class ImplicitConv(Convolution):
                 return torch.randn(like.shape) * (1 if name == "skip" else _WEIGHT_STD)
             return torch.full(like.shape, float(self.settings.filter_frequency) if name == "frequency" else 0.0)
 
-        values: list[tuple[Tensor, Tensor]] = [(own, fresh(name, own)) for name, own in self.named_parameters()]
+        values: list[tuple[Tensor, Tensor]] = [(x, fresh(name, x)) for name, x in self.named_parameters()]
         if self.settings.stored_filter_tables:
             values += zip(self.buffers(), self._usual_tables(0, self.taps), strict=True)
         return values
@@ -71,7 +61,7 @@ class ImplicitConv(Convolution):
         """Whether the stored ones hold nothing but what follows from the sizes, to float32's rounding."""
         features, times, rates = self.buffers()
         pairs = zip((features, times, rates.abs()), self._usual_tables(0, self.taps), strict=True)
-        return all(not own.is_meta and torch.allclose(own.to(usual), usual, 2e-7, 1e-6) for own, usual in pairs)
+        return all(not saved.is_meta and torch.allclose(saved.to(usual), usual, 2e-7, 1e-6) for saved, usual in pairs)
 
     def kernels(self, taps: int | None = None, channels: slice = _ALL) -> list[Tensor]:
         """Before regularisation. They are computed in at least float32."""
@@ -84,18 +74,16 @@ class ImplicitConv(Convolution):
     def extra_repr(self) -> str:
         return f"channels={len(self.past_weight)}, taps={self.taps}, bidirectional={self.future_weight is not None}"
 
-    def _fused(self, u: Tensor, in_gate: Tensor | None, out_gate: Tensor | None) -> Tensor:
-        """A huge kernel is made for some channels at a time."""
-        if (
-            not may_cut()
-            or (group := max(1, _MOST_TAPS_AT_ONCE // min(self.taps, u.shape[1]) // 16) * 16) >= u.shape[2]
-        ):
-            return super()._fused(u, in_gate, out_gate)
+    def _fused(self, u: Tensor, **gates: Tensor | None) -> Tensor:
+        """Makes and applies a huge kernel for a group of channels at a time, to bound the memory that it takes."""
+        _, length, channels = u.shape
+        if not may_cut() or (size := max(1, _MOST_TAPS_AT_ONCE // min(self.taps, length) // 16) * 16) >= channels:
+            return super()._fused(u, **gates)
         y = u.new_empty(u.shape)
-        for own in (slice(first, first + group) for first in range(0, u.shape[2], group)):
-            gates = {name: x[..., own] for name, x in (("in_gate", in_gate), ("out_gate", out_gate)) if x is not None}
-            y[..., own] = convolve_channels(
-                self._regularized(u.shape[1], own), self.skip[own], u[..., own], self._backend, **gates
+        for group in (slice(first, first + size) for first in range(0, channels, size)):
+            group_gates = {name: gate[..., group] for name, gate in gates.items() if gate is not None}
+            y[..., group] = convolve_channels(
+                self._regularized(length, group), self.skip[group], u[..., group], self._backend, **group_gates
             )
         return y
 
@@ -119,9 +107,7 @@ class ImplicitConv(Convolution):
             weight, bias = (getattr(self, f"{name}_{layer}").to(dtype, copy=True) for name in ("weight", "bias"))
             hidden = (self.frequency * torch.addmm(bias, hidden, weight.T)).sin()
         window = (-rates[0].T[channels].to(dtype).abs() * times[0].T).exp() + _WINDOW_FLOOR
-        sides: list[Tensor] = [
-            weight[channels] for weight in (self.past_weight, self.future_weight) if weight is not None
-        ]
+        sides = [weight[channels] for weight in (self.past_weight, self.future_weight) if weight is not None]
         return torch.stack(sides).to(dtype) @ hidden.T * window
 
     def _usual_tables(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -60,9 +60,8 @@ def two_dimensional_kernel(name: str, channels: int, height: int, width: int) ->
     if name == "random":
         return random_kernel(channels, shape[1] * shape[2]).view(shape)
     if name == "local":
-        return _local(
-            (torch.arange(1 - height, height).abs()[:, None] + torch.arange(1 - width, width).abs()).expand(shape)
-        )
+        distances = torch.arange(1 - height, height).abs()[:, None] + torch.arange(1 - width, width).abs()
+        return _local(distances.expand(shape))
     side = _envelope if name == "geometric" else state_space_kernel
     down, across = (torch.cat([side(channels, n)[:, 1:].flip(1), side(channels, n)], 1) for n in (height, width))
     product = down[:, :, None] * across[:, None, :]

@@ -1,6 +1,7 @@
 """Keeps padding out of convolutions, and packed documents out of each other."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,13 +33,10 @@ class Layout:
         y = conv(x) if self._documents is None else self._documents.convolve(conv, x, bidirectional)
         return y if self._slots is None else y.gather(1, self._slots.expand_as(y))
 
-    def masks_of_documents(self) -> Iterator[Tensor]:
-        """That of every row's first document, of its second, and so on."""
-        if self._numbers is None:
-            assert self.real is not None
-            yield self.real
-        for number in () if self._numbers is None else self._numbers.unique():
-            yield (self._numbers == number) & (True if self.real is None else self.real)
+    def masks_of_documents(self) -> list[Tensor]:
+        """Returns the mask of the real tokens in every row's first document, then that for its second, and so on."""
+        real: Any = True if self.real is None else self.real
+        return [real] if self._numbers is None else [(self._numbers == n) & real for n in self._numbers.unique()]
 
     def _hide(self, x: Tensor) -> Tensor:
         """Each row's real tokens, and then zeros."""

@@ -10,8 +10,8 @@ from hf_longconv.layers.convolution import Convolution, ConvSettings
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.regularization import regularize
 
-# The paper's sparsest recipe starts with 4.6% of its taps alive.
-_FEWEST_LIVE_TAPS = 0.01
+# The share of non-zero taps below which a fresh kernel warns. The paper's sparsest recipe starts with 4.6%.
+_FEWEST_ALIVE = 0.01
 
 
 class LongConv(Convolution):
@@ -31,8 +31,7 @@ class LongConv(Convolution):
         # Not in a checkpoint's code.
         self.fuses_gates = self.butterfly is None
         # Not in a checkpoint's code.
-        if not self.kernel.is_meta:
-            self.reset_parameters()
+        self.reset_parameters()
 
     def kernels(self) -> list[nn.Parameter]:
         return [kernel for kernel in (self.kernel, self.future_kernel) if kernel is not None]
@@ -60,7 +59,11 @@ class LongConv(Convolution):
         return [regularize(kernel, self.settings, self.training) for kernel in self.kernels()]
 
     def _first_taps(self, count: int) -> Tensor:
-        return regularize(self.kernel, self.settings, self.training, count)
+        settings = self.settings
+        drops = self.training and settings.kernel_dropout  # dropout draws the same numbers only on the same shape
+        needs_all = drops or (settings.smooth_width and settings.smooth_domain != "time")
+        needed = self.kernel if needs_all else self.kernel[:, : count + settings.smooth_width]
+        return regularize(needed, settings, self.training)[:, :count]
 
     def _convolve(self, kernels: list[Tensor], u: Tensor) -> Tensor:
         if not self.settings.butterfly_block_size or self.butterfly is None:
@@ -68,12 +71,9 @@ class LongConv(Convolution):
         return learned_conv(u.mT, kernels[0], self.skip, self.butterfly, *kernels[1:], backend=self._backend).mT
 
     def _warn_if_dead(self, kernel: Tensor) -> None:
-        if (
-            not kernel.is_meta
-            and regularize(kernel, self.settings).count_nonzero() < _FEWEST_LIVE_TAPS * kernel.numel()
-        ):
+        if not kernel.is_meta and regularize(kernel, self.settings).count_nonzero() < _FEWEST_ALIVE * kernel.numel():
             warnings.warn(
-                f"`squash`={self.settings.squash} leaves under {_FEWEST_LIVE_TAPS:.0%} of the taps of a "
+                f"`squash`={self.settings.squash} leaves under {_FEWEST_ALIVE:.0%} of the taps of a "
                 f"{self.settings.kernel_init!r} kernel alive. A dead tap gets no gradient, so the convolutions will "
                 "hardly learn. Lower `squash` or `smooth_width`, or choose another `kernel_init`.",
                 stacklevel=1,

@@ -23,10 +23,7 @@ class Mixer(nn.Module):
 
     has_mlp: ClassVar[bool] = True  # whether its block is GPT-2's, or else S4's
     # Not in a checkpoint's code.
-    fixed_fields: ClassVar[dict[str, Any]] = {
-        "kernels_per_feature": 1,
-        "prenorm": True,
-    } | NO_FILTER  # it has no other way
+    fixed_fields: ClassVar[dict[str, Any]] = {"kernels_per_feature": 1, "prenorm": True} | NO_FILTER
     convolutions: int  # how many states it needs
     out_proj: nn.Linear
 

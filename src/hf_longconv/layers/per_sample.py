@@ -30,5 +30,5 @@ def convolve(
     elif layout.image_width is not None:
         y = conv(x.unflatten(1, (-1, layout.image_width)))
     else:
-        y = sum(Layout(own).convolve(conv, x, False) * own[..., None] for own in layout.masks_of_documents())
+        y = sum(Layout(real).convolve(conv, x, False) * real[..., None] for real in layout.masks_of_documents())
     return y if out_gate is None else y * out_gate

@@ -19,20 +19,12 @@ class Regularization(Protocol):
     squash: float
 
 
-def regularize(kernel: Tensor, settings: Regularization, training: bool = False, taps: int | None = None) -> Tensor:
-    """The regularised kernel, or its first `taps`."""
-    # Not in a checkpoint's code.
-    if taps is not None:
-        # Dropout draws the same numbers only on the same shape.
-        needs_all = (training and settings.kernel_dropout) or (
-            settings.smooth_width and settings.smooth_domain != "time"
-        )
-        needed = kernel if needs_all else kernel[:, : taps + settings.smooth_width]
-        return regularize(needed, settings, training)[:, :taps]
+def regularize(kernel: Tensor, settings: Regularization, training: bool = False) -> Tensor:
     kernel = drop_taps(kernel, settings.kernel_dropout) if training else kernel
     if settings.smooth_width:
         smooth = smooth_in_time if settings.smooth_domain == "time" else smooth_in_frequency
-        kernel = (smooth if kernel.ndim == 2 else _on_both_axes(smooth))(kernel, settings.smooth_width)
+        width = settings.smooth_width
+        kernel = smooth(kernel, width) if kernel.ndim == 2 else _smooth_both_axes(smooth, kernel, width)
     return functional.softshrink(kernel, settings.squash) if settings.squash else kernel
 
 
@@ -48,11 +40,8 @@ def smooth_in_frequency(kernel: Tensor, width: int) -> Tensor:
     return torch.fft.irfft(smoothed, kernel.shape[-1]).to(kernel.dtype)
 
 
-def _on_both_axes(smooth: Callable[[Tensor, int], Tensor]) -> Callable[[Tensor, int], Tensor]:
-    def smooth_filter(kernel: Tensor, width: int) -> Tensor:
-        # Averaging a spectrum favours the first taps, so a filter's centre must come first.
-        shifts = [size // 2 if smooth is smooth_in_frequency else 0 for size in kernel.shape[1:]]
-        kernel = kernel.roll([-shift for shift in shifts], [1, 2])
-        return smooth(smooth(kernel, width).mT, width).mT.roll(shifts, [1, 2])
-
-    return smooth_filter
+def _smooth_both_axes(smooth: Callable[[Tensor, int], Tensor], kernel: Tensor, width: int) -> Tensor:
+    # Averaging a spectrum favours the first taps, so a filter's centre must come first.
+    shifts = [size // 2 if smooth is smooth_in_frequency else 0 for size in kernel.shape[1:]]
+    kernel = kernel.roll([-shift for shift in shifts], [1, 2])
+    return smooth(smooth(kernel, width).mT, width).mT.roll(shifts, [1, 2])

@@ -27,9 +27,7 @@ class S4(Mixer):
         self.out_proj = nn.Linear(self.convolutions * width, 2 * width)
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
-        results = [
-            convolve(conv, hidden_states, layout, states[index] if states else None)
-            for index, conv in enumerate(self.convs)
-        ]
+        pairs = zip(self.convs, states or [None] * self.convolutions, strict=True)
+        results = [convolve(conv, hidden_states, layout, state) for conv, state in pairs]
         features = torch.cat(results, 2) if len(results) > 1 else results[0]
         return functional.glu(self.out_proj(self.dropout(functional.gelu(features))))

@@ -82,12 +82,8 @@ class ConvState:
             raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {batch}")
         self._kernel_length = kernel.length
         history = min(self._end, kernel.length - 1)
-        if (
-            kernel.version is None
-            or real is not None
-            or self._inputs is None
-            or count > max(1, history // _HISTORY_PER_STEP)
-        ):
+        can_step = kernel.version is not None and real is None and self._inputs is not None
+        if not can_step or count > max(1, history // _HISTORY_PER_STEP):
             return self._open_epoch(x, real, kernel)
         if count == 1:
             return self._step(x, kernel)

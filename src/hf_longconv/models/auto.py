@@ -27,6 +27,7 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.masked_lm import LongConvForMaskedLM
 from hf_longconv.models.longconv.modeling import LongConvModel
 
+_CONFIGS = (ButterflyGPT2Config, LongConvConfig, LongConvImageConfig, LongConvForecastConfig, LongConvFMRIConfig)
 _IMAGE_PROCESSORS = {LongConvConfig: PixelSequenceImageProcessor, LongConvImageConfig: LongConvImageProcessor}
 _PIPELINES = {
     "image-classification": "FaithfulImageClassificationPipeline",
@@ -35,23 +36,17 @@ _PIPELINES = {
 
 
 def _register() -> None:
-    for config in (
-        ButterflyGPT2Config,
-        LongConvConfig,
-        LongConvImageConfig,
-        LongConvForecastConfig,
-        LongConvFMRIConfig,
-    ):
+    for config in _CONFIGS:
         transformers.AutoConfig.register(config.model_type, config)
         for auto_class, name in config.auto_classes.items():
             if auto_class != "AutoConfig":
                 getattr(transformers, auto_class).register(config, globals()[name])
     for config, processor in _IMAGE_PROCESSORS.items():
         transformers.AutoImageProcessor.register(config, image_processor_classes={"pil": processor})
-    for name, ours in _PIPELINES.items():  # by name, so that they are imported only when they are used
+    for name, class_name in _PIPELINES.items():  # by name, so that they are imported only when they are used
         task = PIPELINE_REGISTRY.supported_tasks[name]
         if str(task["impl"]).startswith("transformers."):  # another library's choice stays
-            task["impl"] = f"hf_longconv.models.pipelines.{ours}"
+            task["impl"] = f"hf_longconv.models.pipelines.{class_name}"
     register_hyenadna()
 
 

@@ -49,26 +49,19 @@ def load_whole(
         )
     except (SafetensorError, RuntimeError, EOFError, json.JSONDecodeError, pickle.UnpicklingError) as error:
         raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
-    faults = {
-        "the model has another shape, so `{}` of {} would be lost": [
-            *(name for name, *_ in report["mismatched_keys"]),
-            *(name for name in report["unexpected_keys"] if not name.endswith(_OLD_MASKS)),
-        ],
-        "the model needs `{}`, which {} lacks": [
-            name for name in report["missing_keys"] if not any(part in name for part in new)
-        ],
-    }
-    for fault, names in faults.items():
-        if unfit := [name for name in names if not any(part in name for part in replaceable)]:
-            raise ValueError(fault.format(min(unfit), source))
+    lost = [name for name, *_ in report["mismatched_keys"]]
+    lost += [name for name in report["unexpected_keys"] if not name.endswith(_OLD_MASKS)]
+    if lost := [name for name in lost if not any(part in name for part in replaceable)]:
+        raise ValueError(f"the model has another shape, so `{min(lost)}` of {source} would be lost")
+    if missing := [name for name in report["missing_keys"] if not any(part in name for part in (*replaceable, *new))]:
+        raise ValueError(f"the model needs `{min(missing)}`, which {source} lacks")
     return model
 
 
 def saved_fields(source: str) -> dict[str, Any]:
     path = Path(source)
-    if (path.exists() or path.is_absolute() or source.startswith(".") or source.endswith("/")) and not (
-        path / "config.json"
-    ).is_file():
+    is_local = path.exists() or path.is_absolute() or source.startswith(".") or source.endswith("/")
+    if is_local and not (path / "config.json").is_file():
         raise FileNotFoundError(f"{source} is not a folder that holds a config.json")
     try:
         with naming_damage(source, "the config"):
@@ -81,11 +74,9 @@ def saved_fields(source: str) -> dict[str, Any]:
 
 def saved_config(config_class: Any, source: str, fields: dict[str, Any]) -> Any:
     """With the user's `fields` in place of its own."""
-    kind = saved_fields(source).get("model_type")
-    if kind != config_class.model_type:
-        raise ValueError(
-            f"this script needs a model whose `model_type` is {config_class.model_type!r}; {source}'s is {kind!r}"
-        )
+    needed, found = config_class.model_type, saved_fields(source).get("model_type")
+    if found != needed:
+        raise ValueError(f"this script needs a model whose `model_type` is {needed!r}; {source}'s is {found!r}")
     config = config_class.from_pretrained(source, **fields)
     config.validate()
     return config

@@ -18,11 +18,12 @@ def is_recorded() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def conv_states(cache: Any, config: Any, layer_idx: int, convolutions: int, *_: Any) -> Any:
+def conv_states(block: Any, cache: Any, *_: Any) -> Any:
     """For each convolution of a block, the cache and the index of the layer in it that holds its inputs."""
     if cache is None:
         return None
-    indices = range(layer_idx, convolutions * config.num_hidden_layers, config.num_hidden_layers)
+    depth = block.config.num_hidden_layers
+    indices = range(block.layer_idx, block.mixer.convolutions * depth, depth)
     cache.layers += [DynamicLayer() for _ in range(indices[-1] + 1 - len(cache.layers))]
     return [(cache, index) for index in indices]
 

@@ -35,9 +35,8 @@ class CheckedConfig(SavesCode):
     """Makes a config of annotated fields, also on versions whose configs are no dataclasses."""
 
     def __init__(self, **kwargs: Any) -> None:
-        types = {
-            name: x for base in type(self).__mro__ if is_ours(base) for name, x in inspect.get_annotations(base).items()
-        }
+        bases = filter(is_ours, type(self).__mro__)
+        types = {name: x for base in bases for name, x in inspect.get_annotations(base).items()}
         fields = {name: kwargs.pop(name, getattr(self, name)) for name, x in types.items() if "ClassVar" not in str(x)}
         super().__init__(**kwargs)
         vars(self).update(fields)
@@ -101,9 +100,8 @@ class GenerationMixin(transformers.GenerationMixin):
 
 def warn_of_outside_loss(options: dict[str, Any]) -> None:
     if "num_items_in_batch" in options:  # `Trainer` has kept the labels
-        warnings.warn(
-            "`label_smoothing_factor` shifts this model's labels only if hf-longconv is installed", stacklevel=1
-        )
+        problem = "`label_smoothing_factor` shifts this model's labels only if hf-longconv is installed"
+        warnings.warn(problem, stacklevel=1)
 
 
 def slice_logits_to_keep(states: Tensor, kept: int | Tensor) -> Tensor:

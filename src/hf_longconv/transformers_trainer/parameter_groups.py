@@ -25,14 +25,11 @@ def parameter_groups(
     convs = [module for module in model.modules() if isinstance(module, LongConv | ImplicitConv)]
     kernels = {parameter for conv in convs for parameter in conv.parameters() if parameter is not conv.skip}
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    trained_kernels = [parameter for parameter in trained if parameter in kernels]
     others = [parameter for parameter in trained if parameter not in kernels]
     groups = [
         {"params": [parameter for parameter in others if parameter.ndim > 1], "weight_decay": weight_decay},
         {"params": [parameter for parameter in others if parameter.ndim <= 1], "weight_decay": 0.0},
-        {
-            "params": [parameter for parameter in trained if parameter in kernels],
-            "weight_decay": 0.0,
-            "lr": kernel_learning_rate,
-        },
+        {"params": trained_kernels, "weight_decay": 0.0, "lr": kernel_learning_rate},
     ]
     return [group for group in groups if group["params"]]

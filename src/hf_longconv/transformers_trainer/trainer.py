@@ -19,7 +19,7 @@ from hf_longconv.transformers_trainer.parameter_groups import KERNEL_LEARNING_RA
 _, is_optimizer_factory = trainer_internals()
 
 # An optimiser that is given one of these arranges the parameters itself.
-_OWN_GROUPS = {"params", "model", "optimizer_dict"}
+_GROUPING_OPTIONS = {"params", "model", "optimizer_dict"}
 
 
 class LongConvTrainer(Trainer):
@@ -49,7 +49,7 @@ class LongConvTrainer(Trainer):
         model = self.model if model is None else model
         users_choice = self.optimizer_cls_and_kwargs
         optimizer_class, options = users_choice or self.get_optimizer_cls_and_kwargs(self.args, model)
-        if is_optimizer_factory(optimizer_class) or _OWN_GROUPS & options.keys():
+        if is_optimizer_factory(optimizer_class) or _GROUPING_OPTIONS & options.keys():
             raise ValueError(
                 f"{getattr(optimizer_class, '__name__', optimizer_class)} groups the parameters itself, so kernels "
                 "cannot get their own learning rate; use the stock `Trainer` with it"
@@ -80,16 +80,14 @@ class LongConvTrainer(Trainer):
             return
         model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
         if isinstance(model, HubModel):  # an adapter keeps the card that PEFT saved with it
-            write_card(
-                self, model, {"kernel_learning_rate": self.kernel_learning_rate}, copy.deepcopy(self._card_fields)
-            )
+            settings = {"kernel_learning_rate": self.kernel_learning_rate}
+            write_card(self, model, settings, copy.deepcopy(self._card_fields))
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         """`Trainer` uploads `output_dir`, after copying in the files that it knows of."""
         if self.is_world_process_zero() and self.args.hub_strategy != "end":
-            if isinstance(
-                config := getattr(self.accelerator.unwrap_model(self.model), "config", None), SavesCode
-            ) and is_ours(type(config)):
+            config = getattr(self.accelerator.unwrap_model(self.model), "config", None)
+            if isinstance(config, SavesCode) and is_ours(type(config)):
                 config.save_code(str(self.args.output_dir))
             try:
                 self.create_model_card()

@@ -44,9 +44,8 @@ class ButterflyGPT2Config(CheckedConfig, GPT2Config):
             common = math.gcd(self.n_embd, self.mlp_size)
             self.butterfly_block_size = max(size for size in range(1, _PAPER_BLOCK_SIZE + 1) if common % size == 0)
             if self.butterfly_block_size <= 2:  # its factors would be no smaller than the dense matrix
-                raise ValueError(
-                    f"`n_embd` ({self.n_embd}) and `n_inner` ({self.mlp_size}) share no useful `butterfly_block_size`"
-                )
+                widths = f"`n_embd` ({self.n_embd}) and `n_inner` ({self.mlp_size})"
+                raise ValueError(f"{widths} share no useful `butterfly_block_size`")
         if self.butterfly_rank is None:
             self.butterfly_rank = max(1, round(_RANK_PER_FEATURE * self.butterfly_block_size))
 

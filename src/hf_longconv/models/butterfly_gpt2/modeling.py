@@ -1,7 +1,7 @@
 """Transformers' GPT-2 with its MLPs replaced."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -28,9 +28,9 @@ class ButterflyMLP(nn.Module):
     def __init__(self, config: ButterflyGPT2Config) -> None:
         super().__init__()
         self.config = config
-        blocks: Any = config.butterfly_block_size, config.butterfly_rank
-        self.up = ButterflyLinear(config.n_embd, config.mlp_size, blocks[0], blocks[1], config.initializer_range)
-        self.down = ButterflyLinear(config.mlp_size, config.n_embd, blocks[0], blocks[1], _residual_std(config))
+        block_size, rank = cast(int, config.butterfly_block_size), cast(int, config.butterfly_rank)
+        self.up = ButterflyLinear(config.n_embd, config.mlp_size, block_size, rank, config.initializer_range)
+        self.down = ButterflyLinear(config.mlp_size, config.n_embd, block_size, rank, _residual_std(config))
         self.act = ACT2FN[_FUSED.get(config.activation_function, config.activation_function)]
         self.dropout = nn.Dropout(config.resid_pdrop)
 

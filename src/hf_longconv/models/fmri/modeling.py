@@ -66,9 +66,7 @@ class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
         if appended is not None:
             embeds = torch.cat([embeds, appended.expand(batch, 1, -1)], 1)
             real = functional.pad(real, (0, 1), value=True)
-        if kwargs.pop("use_cache", None) or any(
-            name in kwargs for name in ("cache", "past_key_values", "position_ids")
-        ):
+        if kwargs.pop("use_cache", None) or any(x in kwargs for x in ("cache", "past_key_values", "position_ids")):
             raise ValueError("this model reads whole rows, and has no `cache` or `position_ids`")
         mask = None if attention_mask is None else real
         return super().forward(inputs_embeds=embeds, attention_mask=mask, use_cache=False, **kwargs)

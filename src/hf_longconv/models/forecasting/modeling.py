@@ -71,13 +71,13 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         if hasattr(self, "autograd_grad_sample_hooks") and self.training and series > 1:
             raise ValueError("Opacus would take each series for a sample of its own; give each row one series")
         values, observed = _observed("past", past_values, past_observed_mask, past_values.shape)
-        mean, unit = (values.new_tensor(own) for own in (self.config.series_mean or [0], self.config.series_std or [1]))
+        mean, unit = (values.new_tensor(x) for x in (self.config.series_mean or [0], self.config.series_std or [1]))
         if series_indices is not None and self.config.series_mean:
             mean, unit = mean[series_indices][:, None], unit[series_indices][:, None]
         loc, scale = self._loc_and_scale(values, observed, mean, unit)
         standardised = (values - loc) * observed / _or_one(scale)
         inputs = torch.stack([standardised, observed], 3).transpose(1, 2).flatten(0, 1)
-        body = self.model.encode(None, None, None, functional.pad(inputs, (0, 0, 0, horizon)), **kwargs)
+        body = self.model.encode(None, None, None, input_values=functional.pad(inputs, (0, 0, 0, horizon)), **kwargs)
         forecast = loc + scale * self.head(body.last_hidden_state[:, -horizon:]).view(batch, series, horizon).mT
         loss = None
         if future_values is not None and return_loss:

@@ -37,17 +37,13 @@ class HyenaDNATokenizer:
         """A token for each character, and `[SEP]` after a text. Theirs has no file of its vocabulary."""
         ids = {token: index for index, token in enumerate(VOCABULARY)}
         backend = Tokenizer(models.BPE(ids, merges=[], unk_token="[UNK]"))
-        backend.post_processor = processors.TemplateProcessing(
-            "$A [SEP]", "$A [SEP] $B:1 [SEP]:1", [("[SEP]", ids["[SEP]"])]
-        )
+        separator = "[SEP]", ids["[SEP]"]
+        backend.post_processor = processors.TemplateProcessing("$A [SEP]", "$A [SEP] $B:1 [SEP]:1", [separator])
         backend.decoder = decoders.Fuse()
-        usual: dict[str, Any] = {f"{name}_token": token for name, token in _SPECIAL_TOKENS.items()} | {
-            "unk_token": "[UNK]"
-        }
-        usual |= {"model_input_names": ["input_ids", "attention_mask"], "clean_up_tokenization_spaces": False}
-        tokenizer = PreTrainedTokenizerFast.from_pretrained(
-            source, *inputs, tokenizer_object=backend, **usual | options
-        )
+        defaults: dict[str, Any] = {f"{name}_token": token for name, token in _SPECIAL_TOKENS.items()}
+        defaults |= {"unk_token": "[UNK]", "model_input_names": ["input_ids", "attention_mask"]}
+        options = defaults | {"clean_up_tokenization_spaces": False} | options
+        tokenizer = PreTrainedTokenizerFast.from_pretrained(source, *inputs, tokenizer_object=backend, **options)
         tokenizer.init_kwargs.pop("auto_map", None)  # saved again, it is a plain tokenizer that needs no code
         return tokenizer
 

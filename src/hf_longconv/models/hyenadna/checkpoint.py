@@ -10,7 +10,7 @@ MODEL_TYPE = "hyenadna"
 VOCABULARY = ["[CLS]", "[SEP]", "[BOS]", "[MASK]", "[PAD]", "[RESERVED]", "[UNK]", *"ACGTN"]
 TOKEN_COUNT = "unpadded_vocab_size"  # a config has it from its translation until its weights are loaded
 
-_FIELDS = {  # theirs: ours, and their default
+_FIELDS = {  # for each of HyenaDNA's fields: its name in `LongConvConfig`, and HyenaDNA's default
     "d_model": ("hidden_size", 256),
     "d_inner": ("intermediate_size", None),
     "n_layer": ("num_hidden_layers", 8),
@@ -65,9 +65,8 @@ REPEATED_WEIGHTS = rf"{_FILTER}[35]\.freq$"  # a pickle has the first one's tens
 
 def refuse_lightning_release(source: object, saved: dict[str, Any]) -> None:
     """The authors publish each model twice, and the first form has no `model_type` and no weights that we can read."""
-    if "model_type" not in saved and (
-        {"d_model", "layer"} <= saved.keys() or (saved and MODEL_TYPE in str(source).lower())
-    ):
+    looks_like_hyenadna = {"d_model", "layer"} <= saved.keys() or (saved and MODEL_TYPE in str(source).lower())
+    if looks_like_hyenadna and "model_type" not in saved:
         raise ValueError(
             f"{source} is HyenaDNA in its authors' training format, which Transformers cannot read. "
             f"Add `-hf` to its id: LongSafari/{PurePath(str(source)).name}-hf"
@@ -78,19 +77,19 @@ def translate_config(saved: dict[str, Any], overrides: dict[str, Any]) -> dict[s
     """Any other model's stays as it is. Overrides under their names are taken out of `overrides`."""
     if saved.get("model_type") != MODEL_TYPE:
         return saved
-    theirs = {*_FIELDS, *_IMPLEMENTED, "pad_vocab_size_multiple"}
-    fields = saved | {name: overrides.pop(name) for name in theirs.intersection(overrides)}
+    hyenadna_fields = {*_FIELDS, *_IMPLEMENTED, "pad_vocab_size_multiple"}
+    fields = saved | {name: overrides.pop(name) for name in hyenadna_fields.intersection(overrides)}
     for name, implemented in _IMPLEMENTED.items():
         if (value := fields.pop(name, implemented)) != implemented:
             raise ValueError(f"HyenaDNA's `{name}` is {value!r}, and hf-longconv implements only {implemented!r}")
     tokens = fields.get("vocab_size", len(VOCABULARY))
     rows = tokens + -tokens % fields.pop("pad_vocab_size_multiple", 8)
-    ours = {name: fields.pop(their_name, default) for their_name, (name, default) in _FIELDS.items()}
-    ours |= {"model_type": "longconv", "block_type": "hyena", "squash": 0, "stored_filter_tables": True}
-    ours |= {"pooling": "last", "classifier_bias": False, "vocab_size": rows, TOKEN_COUNT: tokens}
-    ours["architectures"] = [_CLASSES.get(name, name) for name in fields.get("architectures") or ()]
+    translated = {name: fields.pop(old_name, default) for old_name, (name, default) in _FIELDS.items()}
+    translated |= {"model_type": "longconv", "block_type": "hyena", "squash": 0, "stored_filter_tables": True}
+    translated |= {"pooling": "last", "classifier_bias": False, "vocab_size": rows, TOKEN_COUNT: tokens}
+    translated["architectures"] = [_CLASSES.get(name, name) for name in fields.get("architectures") or ()]
     if tokens == len(VOCABULARY):
-        ours["unk_token_id"] = VOCABULARY.index("[UNK]")
+        translated["unk_token_id"] = VOCABULARY.index("[UNK]")
         for name, token in (("pad_token_id", "[PAD]"), ("eos_token_id", "[SEP]")):
-            ours[name] = VOCABULARY.index(token) if fields.get(name) is None else fields[name]
-    return {name: value for name, value in fields.items() if name not in _UNUSED} | ours
+            translated[name] = VOCABULARY.index(token) if fields.get(name) is None else fields[name]
+    return {name: value for name, value in fields.items() if name not in _UNUSED} | translated

@@ -16,27 +16,28 @@ from hf_longconv.models.hyenadna.checkpoint import MODEL_TYPE, TOKEN_COUNT
 from hf_longconv.models.vocabulary import suppress_padding_rows
 
 _HUB_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfolder", "token")
-_THEIR_WEIGHT = re.compile(r"(hyena\.)?backbone\.")
+_HYENADNA_WEIGHT = re.compile(r"(hyena\.)?backbone\.")
 
 
-def load_any(load: Callable[..., Any], source: Any, their_names: dict[str, str], options: dict[str, Any]) -> Any:
-    """Calls `load(**options)`. If `source` holds HyenaDNA's weights, they are renamed by `their_names`."""
+def load_any(load: Callable[..., Any], source: Any, renames: dict[str, str], options: dict[str, Any]) -> Any:
+    """Calls `load(**options)`. If `source` holds HyenaDNA's weights, they are renamed by `renames`."""
     config, saved = options.get("config"), _saved_config(source, options)
     if not saved and isinstance(config, str | Path):
         saved = _saved_config(config, options)
-    is_theirs = saved.get("model_type") == MODEL_TYPE or any(map(_THEIR_WEIGHT.match, options.get("state_dict") or ()))
+    has_hyenadna_config = saved.get("model_type") == MODEL_TYPE
+    is_hyenadna = has_hyenadna_config or any(map(_HYENADNA_WEIGHT.match, options.get("state_dict") or ()))
     # Weights with no config beside them may be either's, and the renaming leaves ours alone.
-    may_be_theirs = not saved and getattr(config, "block_type", None) == "hyena"
-    if not (is_theirs or may_be_theirs or hasattr(config, TOKEN_COUNT)):
+    may_be_hyenadna = not saved and getattr(config, "block_type", None) == "hyena"
+    if not (is_hyenadna or may_be_hyenadna or hasattr(config, TOKEN_COUNT)):
         return load(**options)
     if isinstance(config, str | Path):
         options["stored_filter_tables"] = True  # it may be the config of a model that has dropped its tables
     elif config is not None:
         options["config"] = config = copy.deepcopy(config)
         config.stored_filter_tables = True
-    loaded = load(**options | {"key_mapping": (options.get("key_mapping") or {}) | their_names})
-    tokens = saved.get("vocab_size") if saved.get("model_type") == MODEL_TYPE else None
-    _make_ours(loaded[0] if isinstance(loaded, tuple) else loaded, tokens)
+    loaded = load(**options | {"key_mapping": (options.get("key_mapping") or {}) | renames})
+    tokens = saved.get("vocab_size") if has_hyenadna_config else None
+    _finish_conversion(loaded[0] if isinstance(loaded, tuple) else loaded, tokens)
     return loaded
 
 
@@ -53,7 +54,7 @@ def _saved_config(source: Any, options: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _make_ours(model: Any, saved_tokens: int | None) -> None:
+def _finish_conversion(model: Any, saved_tokens: int | None) -> None:
     """Makes a model that was just loaded one like any other of ours, which saves under our names."""
     config, model._weight_conversions = model.config, []
     convs = [module for module in model.modules() if isinstance(module, ImplicitConv)]

@@ -34,13 +34,11 @@ class LongConvForImageClassification(LongConvPreTrainedModel):
         self, pixel_values: Tensor, labels: Tensor | None = None, **kwargs: Any
     ) -> ImageClassifierOutputWithNoAttention:
         """`pixel_values` is `(batch, num_channels, height, width)`, of any size."""
-        if pixel_values.ndim != 4 or pixel_values.shape[1] != self.config.num_channels:
-            raise ValueError(
-                f"`pixel_values` must have shape (batch, {self.config.num_channels}, height, width), "
-                f"got {tuple(pixel_values.shape)}"
-            )
+        shape, channels = pixel_values.shape, self.config.num_channels
+        if len(shape) != 4 or shape[1] != channels:
+            raise ValueError(f"`pixel_values` must have shape (batch, {channels}, height, width), got {tuple(shape)}")
         pixels, mask = pixel_values.flatten(2).mT, kwargs.pop("attention_mask", None)
-        body = self.model.encode(None, mask, None, pixels, image_width=pixel_values.shape[3], **kwargs)
+        body = self.model.encode(None, mask, None, input_values=pixels, image_width=shape[3], **kwargs)
         logits = self.classifier(body.last_hidden_state.mean(1))
         loss = None if labels is None else classification_loss(self.config, logits, labels)
         return ImageClassifierOutputWithNoAttention(loss, logits, body.hidden_states)

@@ -27,9 +27,9 @@ def make_norm(config: LongConvConfig) -> nn.Module:
 
 def apply_norm(config: LongConvConfig, norm: nn.Module, hidden_states: Tensor, layout: Layout | None) -> Tensor:
     """Only BatchNorm needs to know the padding."""
-    return (
-        norm(hidden_states, layout.real) if config.norm_type == "batch" and layout is not None else norm(hidden_states)
-    )
+    if config.norm_type == "batch" and layout is not None:
+        return norm(hidden_states, layout.real)
+    return norm(hidden_states)
 
 
 class LongConvMLP(nn.Module):
@@ -52,10 +52,10 @@ _POSITION_WISE = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Identity, nn.Dropout, 
 
 def _is_stock(module: nn.Module) -> bool:
     """Whether we know all that a call of `module` does."""
-    is_ours = type(module).__module__.startswith("hf_longconv.")
+    is_from_package = type(module).__module__.startswith("hf_longconv.")
     is_plain_lora = type(module).__module__ == "peft.tuners.lora.layer" and not module.lora_variant
     is_patched = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
-    return (is_ours or type(module) in _POSITION_WISE or is_plain_lora) and not is_patched
+    return (is_from_package or type(module) in _POSITION_WISE or is_plain_lora) and not is_patched
 
 
 class LongConvBlock(GradientCheckpointingLayer):
@@ -89,13 +89,8 @@ class LongConvBlock(GradientCheckpointingLayer):
             mixed = self.mixer(self.mixer_norm(hidden_states), attention_mask, cache, **kwargs)[0]
         else:
             mixer = cast(Mixer, self.mixer)
-            states = conv_states(cache, self.config, self.layer_idx, mixer.convolutions, hidden_states, layout)
-            if (
-                may_cut()
-                and layout is None
-                and isinstance(mixer, GatedMixer)
-                and self._runs_in_pieces(hidden_states, states)
-            ):
+            states = conv_states(self, cache, hidden_states, layout)
+            if may_cut() and isinstance(mixer, GatedMixer) and self._runs_in_pieces(hidden_states, layout, states):
                 mixed = mixer.mix(project_in_pieces(mixer, hidden_states, self.mixer_norm, states), None, states)
                 return self._finish_in_pieces(hidden_states, mixed, mixer.out_proj)
             mixed = mixer(self.mixer_norm(hidden_states), layout, states)
@@ -109,11 +104,10 @@ class LongConvBlock(GradientCheckpointingLayer):
 
         return in_pieces(between, hidden_states.shape[1], hidden_states.device)
 
-    def _runs_in_pieces(self, hidden_states: Tensor, states: States = None) -> bool:
+    def _runs_in_pieces(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> bool:
         """True for a long first input, unless the block holds a user's code, which may expect the whole length."""
-        if len(pieces(hidden_states.shape[1], hidden_states.device)) == 1 or not all(
-            x.is_empty() for x in states or ()
-        ):
+        is_short = len(pieces(hidden_states.shape[1], hidden_states.device)) == 1
+        if is_short or layout is not None or not all(state.is_empty() for state in states or ()):
             return False
         has_attention = isinstance(self.mixer, LongConvAttention)  # which gets the whole length anyway
         stages = (stage for stage in self.children() if not (has_attention and stage is self.mixer))
@@ -141,7 +135,7 @@ class LongConvS4Block(GradientCheckpointingLayer):
     def forward(
         self, hidden_states: Tensor, layout: Layout | None = None, cache: Cache | None = None, **_: Any
     ) -> Tensor:
-        states = conv_states(cache, self.config, self.layer_idx, self.mixer.convolutions, hidden_states, layout)
+        states = conv_states(self, cache, hidden_states, layout)
         branch = apply_norm(self.config, self.norm, hidden_states, layout) if self.prenorm else hidden_states
         hidden_states = hidden_states + self.dropout(self.mixer(branch, layout, states))
         return hidden_states if self.prenorm else apply_norm(self.config, self.norm, hidden_states, layout)

@@ -9,6 +9,7 @@ from torch.nn import functional
 from transformers import Cache, DynamicCache, DynamicLayer
 
 from hf_longconv.layers.layout import Layout
+from hf_longconv.layers.mixer import States
 from hf_longconv.layers.streaming import ConvState
 from hf_longconv.models.longconv.configuration import CONV_LAYER_TYPE, LongConvConfig
 from hf_longconv.transformers_internals import STATIC_LAYER_TYPE_MAPPING
@@ -34,9 +35,7 @@ class ConvCacheLayer(DynamicLayer):
         self._length = self._since_crop = 0
         self._real: Tensor | None = None  # the mask, up to the last call that brought padding
 
-    def states_for(
-        self, convolutions: int, kernel_length: int, new_tokens: int, real: Tensor | None
-    ) -> list[ConvState]:
+    def states_for(self, convolutions: int, taps: int, new_tokens: int, real: Tensor | None) -> list[ConvState]:
         """Counts the new tokens, and returns the states that must now take them."""
         if real is not None:
             self._real = torch.cat([self._real_so_far(real), real], 1)
@@ -44,7 +43,7 @@ class ConvCacheLayer(DynamicLayer):
         self._since_crop += new_tokens
         self._states = self._states or [ConvState() for _ in range(convolutions)]
         for state in self._states:
-            state.undoable = max(min(kernel_length, _MOST_UNDOABLE), self._since_crop if self.record_past else 0)
+            state.undoable = max(min(taps, _MOST_UNDOABLE), self._since_crop if self.record_past else 0)
         return self._states
 
     def get_seq_length(self) -> int:
@@ -102,35 +101,24 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
         # Each checkpoint's own code has a copy of the class, and Transformers builds the one that was imported last.
         is_foreign = getattr(layer, "_layer_type", None) == CONV_LAYER_TYPE and not isinstance(layer, ConvCacheLayer)
         if is_foreign and not cache.get_seq_length(index):
-            cache.layers[index] = own = ConvCacheLayer()
-            own.record_past = getattr(layer, "record_past", False)
-    used = cache.layers[: config.num_hidden_layers]
-    if [isinstance(layer, ConvCacheLayer) for layer in used] != [
-        kind == CONV_LAYER_TYPE for kind in config.layer_types
-    ]:
+            cache.layers[index] = replacement = ConvCacheLayer()
+            replacement.record_past = getattr(layer, "record_past", False)
+    holds_convs = [isinstance(layer, ConvCacheLayer) for layer in cache.layers[: config.num_hidden_layers]]
+    if holds_convs != [kind == CONV_LAYER_TYPE for kind in config.layer_types]:
         raise ValueError("`cache` was made for other layers. Convolutions take no keys and values, as of prefix tuning")
-    if len({cache.get_seq_length(index) for index in range(len(used))}) > 1:
+    if len({cache.get_seq_length(index) for index in range(config.num_hidden_layers)}) > 1:
         raise ValueError(
             "the layers of `cache` hold different lengths, as after a call or a crop that failed; reset it"
         )
     return cache
 
 
-def conv_states(
-    cache: Cache | None,
-    config: LongConvConfig,
-    layer_idx: int,
-    convolutions: int,
-    hidden_states: Tensor,
-    layout: Layout | None,
-) -> list[ConvState] | None:
+def conv_states(block: Any, cache: Cache | None, hidden_states: Tensor, layout: Layout | None) -> States:
     if cache is None:
         return None
-    layer = cache.layers[layer_idx]
+    layer, real = cache.layers[block.layer_idx], None if layout is None else layout.real
     assert isinstance(layer, ConvCacheLayer)
-    return layer.states_for(
-        convolutions, config.kernel_length, hidden_states.shape[1], None if layout is None else layout.real
-    )
+    return layer.states_for(block.mixer.convolutions, block.config.kernel_length, hidden_states.shape[1], real)
 
 
 class _NoStaticLayer:

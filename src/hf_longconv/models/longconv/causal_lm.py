@@ -11,11 +11,7 @@ from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrain
 from hf_longconv.models.vocabulary import PaddedVocabulary
 from hf_longconv.transformers_internals import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, can_return_tuple, slice_logits_to_keep
 
-_CAUSAL: dict[str, list[Any]] = {
-    "bidirectional": [False],
-    "butterfly_block_size": [None],
-    "norm_type": ["layer", "rms"],
-}
+_CAUSAL: dict[str, Any] = {"bidirectional": [False], "butterfly_block_size": [None], "norm_type": ["layer", "rms"]}
 
 
 def warn_of_outside_loss(options: dict[str, Any]) -> None:
@@ -58,21 +54,18 @@ class LongConvForCausalLM(PaddedVocabulary, LongConvPreTrainedModel, GenerationM
             labels: `(batch, length)`, usually `input_ids`: the model shifts them. -100 is left out of the loss.
             logits_to_keep: How many of the last positions get logits, or their indices. 0 is all.
         """
-        others = {"cache": cache, "inputs_embeds": inputs_embeds, "use_cache": use_cache}
-        body = self.model(
-            input_ids=input_ids, attention_mask=attention_mask, position_ids=position_ids, **others, **kwargs
-        )
+        tokens = {"input_ids": input_ids, "attention_mask": attention_mask, "position_ids": position_ids}
+        body = self.model(**tokens, cache=cache, inputs_embeds=inputs_embeds, use_cache=use_cache, **kwargs)
         logits = self.lm_head(slice_logits_to_keep(body.last_hidden_state, logits_to_keep))
         loss = None
-        if (taught := input_ids if self.training and labels is None else labels) is not None:
-            self.release_trained_rows(taught)
+        if (targets := input_ids if self.training and labels is None else labels) is not None:
+            self.release_trained_rows(targets)
         if labels is not None:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **kwargs)
         elif self.training:
             warn_of_outside_loss(kwargs)
-        return CausalLMOutputWithPast(
-            loss, logits, **{name: x for name, x in body.items() if name != "last_hidden_state"}
-        )
+        extras = {name: value for name, value in body.items() if name != "last_hidden_state"}
+        return CausalLMOutputWithPast(loss, logits, **extras)
 
 
 # `Trainer` shifts the labels for label smoothing only if it finds the class in this table.

@@ -38,8 +38,8 @@ def _token_numbers(config: LongConvConfig, input_ids: Tensor | None, inputs_embe
     """Numbers that are equal for equal tokens, and a bound on them."""
     if input_ids is not None:
         return input_ids.long(), config.vocab_size
-    own = inputs_embeds[..., : -(config.hidden_size // 2) or None] if config.bigram_buckets else inputs_embeds
-    distinct, numbers = own.detach().flatten(0, 1).unique(dim=0, return_inverse=True)
+    token_part = inputs_embeds[..., : -(config.hidden_size // 2) or None] if config.bigram_buckets else inputs_embeds
+    distinct, numbers = token_part.detach().flatten(0, 1).unique(dim=0, return_inverse=True)
     return numbers.view(inputs_embeds.shape[:2]), len(distinct)
 
 
@@ -83,14 +83,12 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         """
         if kwargs.get("position_ids") is not None:
             raise ValueError("a row gets one label, so `position_ids` cannot pack documents into it; leave them out")
-        if self.pair_proj is not None:
-            if token_type_ids is None:
-                raise ValueError(
-                    "`pair_head` needs `token_type_ids`: pass the tokenizer two texts, and ask it for them"
-                )
+        if self.pair_proj is not None and token_type_ids is None:
+            raise ValueError("`pair_head` needs `token_type_ids`: pass the tokenizer two texts, and ask it for them")
+        if self.pair_proj is not None and token_type_ids is not None:
             length = token_type_ids.shape[1]  # positions that jump make the second text a document of its own
             kwargs["position_ids"] = torch.arange(length, device=token_type_ids.device) + length * token_type_ids
-        body = self.model.encode(input_ids, attention_mask, inputs_embeds, input_values, **kwargs)
+        body = self.model.encode(input_ids, attention_mask, inputs_embeds, input_values=input_values, **kwargs)
         hidden = body.last_hidden_state
         real = None if attention_mask is None else attention_mask.to(hidden.device, torch.bool)
         config = self.config
@@ -149,9 +147,8 @@ class LongConvForTokenClassification(LongConvPreTrainedModel):
         Args:
             labels: `(batch, length)`. -100 is left out of the loss.
         """
-        body = self.model.encode(
-            input_ids, attention_mask, inputs_embeds, input_values, position_ids=position_ids, **kwargs
-        )
+        inputs = {"input_values": input_values, "position_ids": position_ids}
+        body = self.model.encode(input_ids, attention_mask, inputs_embeds, **inputs, **kwargs)
         logits = self.classifier(body.last_hidden_state)
         loss = None if labels is None else self.loss_function(logits, labels, self.config, **kwargs)
         return TokenClassifierOutput(loss, logits, body.hidden_states, body.attentions)

@@ -169,9 +169,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     def __post_init__(self, **kwargs: Any) -> None:
         if self.intermediate_size is None:
-            self.intermediate_size = (
-                8 * math.ceil(self.hidden_size / 3) if self.mlp_type == "swiglu" else 4 * self.hidden_size
-            )
+            swiglu_size = 8 * math.ceil(self.hidden_size / 3)
+            self.intermediate_size = swiglu_size if self.mlp_type == "swiglu" else 4 * self.hidden_size
         if self.attention_layers is None:
             usual = _PAPER_ATTENTION_LAYERS if self.block_type == "h3" else ()
             self.attention_layers = [index for index in usual if index < self.num_hidden_layers]
@@ -188,9 +187,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     # Not in a checkpoint's code.
     @classmethod
-    def get_config_dict(
-        cls, pretrained_model_name_or_path: Any, **kwargs: Any
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
+    def get_config_dict(cls, pretrained_model_name_or_path: Any, **kwargs: Any) -> tuple[Any, Any]:
         saved, overrides = super().get_config_dict(pretrained_model_name_or_path, **kwargs)
         refuse_lightning_release(pretrained_model_name_or_path, saved)
         return translate_config(saved, overrides), overrides
@@ -228,13 +225,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
         self._require("kernel_length", 1 <= self.kernel_length <= MAX_LENGTH, f"between 1 and {MAX_LENGTH}")
         self._require("smooth_width", self.smooth_width >= 0, "at least 0")
-        for name, least in {
-            "input_size": 1,
-            "filter_size": 1,
-            "bigram_buckets": 1,
-            "kernels_per_feature": 1,
-            "butterfly_block_size": 2,
-        }.items():
+        for name in ("input_size", "filter_size", "bigram_buckets", "kernels_per_feature", "butterfly_block_size"):
+            least = 2 if name == "butterfly_block_size" else 1
             self._require(name, getattr(self, name) is None or getattr(self, name) >= least, f"at least {least}")
 
     def validate_rates(self) -> None:
@@ -261,9 +253,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     def validate_block(self) -> None:
         for name, value in self.fixed_fields.items():
             self._require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
-        self._require(
-            "pooling", self.pooling != "sublinear" or self.input_size is None, "'mean' or 'last' with no tokens"
-        )
+        if self.input_size is not None:
+            self._require("pooling", not self.pools_sublinearly, "'mean' or 'last' with no tokens")
         if not self.bidirectional or self.pair_head or self.input_size is not None:  # a cache has no token before
             what = "None unless the model is `bidirectional`, reads tokens and has no `pair_head`"
             self._require("bigram_buckets", self.bigram_buckets is None, what)

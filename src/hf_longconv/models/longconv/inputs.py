@@ -14,15 +14,11 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 def check_source(
     config: LongConvConfig, input_ids: Tensor | None, input_values: Tensor | None, inputs_embeds: Tensor | None
 ) -> None:
-    own, other = (input_ids, input_values) if config.input_size is None else (input_values, input_ids)
-    if other is not None or (own is None) == (inputs_embeds is None):
+    wanted, unwanted = (input_ids, input_values) if config.input_size is None else (input_values, input_ids)
+    if unwanted is not None or (wanted is None) == (inputs_embeds is None):
         name = "input_ids" if config.input_size is None else "input_values"
         raise ValueError(f"with `input_size`={config.input_size}, pass exactly one of `{name}` and `inputs_embeds`")
-    if (
-        config.input_size is not None
-        and input_values is not None
-        and (input_values.ndim != 3 or input_values.shape[2] != config.input_size)
-    ):
+    if config.input_size is not None and input_values is not None and input_values.shape[2:] != (config.input_size,):
         shape = tuple(input_values.shape)
         raise ValueError(f"`input_values` must have shape (batch, length, {config.input_size}), got {shape}")
 
@@ -36,22 +32,18 @@ def check_inputs(
     options: dict[str, Any],
 ) -> None:
     if inputs_embeds.ndim != 3 or inputs_embeds.shape[1] == 0:
-        shape = tuple(inputs_embeds.shape[:-1])
-        raise ValueError(f"the input must be a (batch, length >= 1) of tokens, got {shape}")
+        raise ValueError(f"the input must be a (batch, length >= 1) of tokens, got {tuple(inputs_embeds.shape[:-1])}")
     batch, length, _ = inputs_embeds.shape
     if options.get("is_causal") == config.bidirectional:
         raise ValueError("`is_causal` cannot change the direction of convolutions; use `config.bidirectional`")
     if cache is not None and config.sees_later_tokens:
-        raise ValueError(
-            "a bidirectional or learned Butterfly model takes no `cache`: new tokens change the earlier ones"
-        )
+        reason = "new tokens change the earlier ones"
+        raise ValueError(f"a bidirectional or learned Butterfly model takes no `cache`: {reason}")
     if attention_mask is not None:
         expected = (batch, length + (0 if cache is None else cache.get_seq_length()))
         if attention_mask.shape != expected:
-            raise ValueError(
-                f"`attention_mask` must have shape (batch, cached + new tokens) = {expected}, "
-                f"got {tuple(attention_mask.shape)}"
-            )
+            shape = tuple(attention_mask.shape)
+            raise ValueError(f"`attention_mask` must have shape (batch, cached + new tokens) = {expected}, got {shape}")
     if position_ids is None:
         for name in ("seq_idx", "cu_seq_lens_q"):
             if options.get(name) is not None:

@@ -25,11 +25,7 @@ from hf_longconv.models.longconv.blocks import LongConvBlock, LongConvS4Block, a
 from hf_longconv.models.longconv.cache import prepare_cache
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.inputs import check_inputs, check_source, makes_cache, packed_documents, real_tokens
-from hf_longconv.transformers_internals import (
-    capture_outputs,
-    deprecate_kwarg,
-    merge_with_config_defaults,
-)
+from hf_longconv.transformers_internals import capture_outputs, deprecate_kwarg, merge_with_config_defaults
 
 # Without this, `**kwargs` would swallow the argument's old name, and the model would ignore the cache.
 accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="cache")
@@ -38,10 +34,6 @@ accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="
 def with_usual_options(forward: Any) -> Any:
     """Gives the body's `forward` its `output_hidden_states`, `return_dict` and their like."""
     return merge_with_config_defaults(capture_outputs(accepts_past_key_values(forward)))
-
-
-def _block_class(config: LongConvConfig) -> type[LongConvBlock | LongConvS4Block]:
-    return LongConvBlock if MIXERS[config.block_type].has_mlp else LongConvS4Block
 
 
 class LongConvPreTrainedModel(HubModel):
@@ -64,8 +56,9 @@ class LongConvPreTrainedModel(HubModel):
             raise TypeError(f"{type(self).__name__} needs a {expected}, not a {type(config).__name__}")
         super().__init__(config)
         config.validate()  # overrides passed to `from_pretrained` have not been checked yet
+        self._block_class = LongConvBlock if MIXERS[config.block_type].has_mlp else LongConvS4Block
         # Accelerate's FSDP, up to 1.13 at least, refuses the name of a block that the model does not have.
-        self._no_split_modules = [_block_class(config).__name__]
+        self._no_split_modules = [self._block_class.__name__]
         if config.block_type == "hyena":  # the filter's sines magnify any rounding
             self._keep_in_fp32_modules_strict = ["long_conv"]
         if config.input_size is not None and self.main_input_name == "input_ids":
@@ -100,12 +93,8 @@ class LongConvPreTrainedModel(HubModel):
         elif isinstance(module, nn.Linear) and self.config.block_type == "s4":  # torch's default, as in the paper
             for parameter in module.parameters(recurse=False):
                 uniform_(parameter, -(module.in_features**-0.5), module.in_features**-0.5)
-        elif (
-            self.config.block_type != "s4"
-            and isinstance(module, nn.Linear)
-            and (scale := getattr(module, "init_scale", None))
-        ):
-            normal_(module.weight, std=self.config.initializer_range * scale)
+        elif self.config.block_type != "s4" and isinstance(module, nn.Linear) and hasattr(module, "init_scale"):
+            normal_(module.weight, std=self.config.initializer_range * cast(Any, module).init_scale)
 
 
 class LongConvModel(LongConvPreTrainedModel):
@@ -117,10 +106,9 @@ class LongConvModel(LongConvPreTrainedModel):
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
+        self.embed_tokens: nn.Embedding
         if config.bigram_buckets:
-            self.embed_tokens: nn.Embedding = BigramEmbedding(
-                config.vocab_size, config.hidden_size, config.bigram_buckets
-            )
+            self.embed_tokens = BigramEmbedding(config.vocab_size, config.hidden_size, config.bigram_buckets)
         elif config.input_size is None:
             # No `padding_idx`: the mask hides padding, and the padding token is often the end-of-text token too.
             self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
@@ -130,7 +118,7 @@ class LongConvModel(LongConvPreTrainedModel):
         usual = 0.0 if config.block_type == "s4" else config.hidden_dropout
         rate = usual if config.embedding_dropout is None else config.embedding_dropout
         self.dropout = SequenceDropout(rate, config.tie_dropout)
-        self.layers = nn.ModuleList(_block_class(config)(config, index) for index in range(config.num_hidden_layers))
+        self.layers = nn.ModuleList(self._block_class(config, index) for index in range(config.num_hidden_layers))
         self.norm = make_norm(config) if config.prenorm and config.final_norm else None
         self.gradient_checkpointing = self._has_warned = False
         self.post_init()
@@ -157,14 +145,9 @@ class LongConvModel(LongConvPreTrainedModel):
             image_width: With a `LongConvImageConfig`, whose rows are the pixels of images.
         """
         check_source(self.config, input_ids, input_values, inputs_embeds)
-        if self.config.input_size is not None and input_values is not None:
-            # Padding may hold NaN, which a zero gradient would not keep out of the weights.
-            if attention_mask is not None and attention_mask.shape == input_values.shape[:2]:
-                input_values = input_values.masked_fill(attention_mask[..., None] == 0, 0)
-            inputs_embeds = self.embed_values(input_values.to(self.dtype))
-        elif self.config.input_size is None and inputs_embeds is None:
-            inputs_embeds = self._embed(cast(Tensor, input_ids), attention_mask)
-        inputs_embeds = cast(Tensor, inputs_embeds)
+        if inputs_embeds is None:
+            source = input_ids if self.config.input_size is None else input_values
+            inputs_embeds = self._embed(cast(Tensor, source), attention_mask)
         check_inputs(self.config, inputs_embeds, attention_mask, position_ids, cache, kwargs)
         real = real_tokens(attention_mask, inputs_embeds)
         use_cache = makes_cache(self.config, cache, use_cache)
@@ -192,12 +175,17 @@ class LongConvModel(LongConvPreTrainedModel):
         cached: dict[str, Any] = {} if cache is None else {"cache": cache}  # the field is new in Transformers 5
         return BaseModelOutputWithPast(last_hidden_state=hidden_states, **cached)
 
-    def _embed(self, input_ids: Tensor, attention_mask: Tensor | None) -> Tensor:
+    def _embed(self, source: Tensor, attention_mask: Tensor | None) -> Tensor:
+        if self.config.input_size is not None:
+            # Padding may hold NaN, which a zero gradient would not keep out of the weights.
+            if attention_mask is not None and attention_mask.shape == source.shape[:2]:
+                source = source.masked_fill(attention_mask[..., None] == 0, 0)
+            return self.embed_values(source.to(self.dtype))
         if self.config.block_type == "hyena":
-            self._warn_of_unknown_bases(input_ids)
-        if self.config.bigram_buckets and attention_mask is not None and attention_mask.shape == input_ids.shape:
-            return embed_across_padding(self.embed_tokens, input_ids, attention_mask)
-        return self.embed_tokens(input_ids)
+            self._warn_of_unknown_bases(source)
+        if self.config.bigram_buckets and attention_mask is not None and attention_mask.shape == source.shape:
+            return embed_across_padding(self.embed_tokens, source, attention_mask)
+        return self.embed_tokens(source)
 
     def _warn_of_unknown_bases(self, input_ids: Tensor) -> None:
         """Warns once for a model of HyenaDNA's, whose tokenizer turns lower case into `[UNK]` without a word."""
@@ -209,16 +197,8 @@ class LongConvModel(LongConvPreTrainedModel):
                 "call `.upper()` on soft-masked, lower-case sequences, and write U as T and other codes as N."
             )
 
-    def encode(
-        self,
-        input_ids: Tensor | None,
-        attention_mask: Tensor | None,
-        inputs_embeds: Tensor | None,
-        input_values: Tensor | None = None,
-        **kwargs: Any,
-    ) -> BaseModelOutputWithPast:
+    def encode(self, input_ids: Tensor | None, mask: Tensor | None, embeds: Tensor | None, /, **kwargs: Any) -> Any:
         """The forward pass of a head that returns no cache."""
         if kwargs.pop("use_cache", None) or any(kwargs.get(name) is not None for name in ("cache", "past_key_values")):
             raise ValueError("this head reads whole sequences, and has no `cache`")
-        inputs = {"inputs_embeds": inputs_embeds, "input_values": input_values}
-        return self(input_ids=input_ids, attention_mask=attention_mask, **inputs, use_cache=False, **kwargs)
+        return self(input_ids=input_ids, attention_mask=mask, inputs_embeds=embeds, use_cache=False, **kwargs)
