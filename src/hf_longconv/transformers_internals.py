@@ -1,4 +1,4 @@
-"""Every name of Transformers that we use and that it does not promise to keep. If one is gone, the import says so."""
+"""Imports every private name of Transformers that this package uses. If one is gone, the error says what to do."""
 
 # ruff: noqa: F401  (the imports are for other modules)
 import contextlib
@@ -42,7 +42,7 @@ with _advising():
 
 
 def trainer_internals() -> tuple[Any, Any]:
-    """Returns `TrainingSummary` and `is_optimizer_factory`. They are apart, because importing `Trainer` is slow."""
+    """Returns `TrainingSummary` and `is_optimizer_factory`. They are imported late, as `Trainer` is slow to import."""
     with _advising():
         from transformers.modelcard import TrainingSummary
         from transformers.trainer_optimizer import is_optimizer_factory

@@ -19,13 +19,14 @@ class _Ignored:
 
 
 class _IgnoredDict:
-    """torch's restricted unpickler sets items only in a real dict."""
+    """Stands in for a dict class that a checkpoint names. torch's restricted unpickler fills only real dicts."""
 
     def __new__(cls, *_: Any) -> Any:
         return {}
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
+    """Returns the model's tensors in the file at `path`, by name."""
     with path.open("rb") as file:
         start = file.read(64)
     if start.startswith(b"version https://git-lfs"):

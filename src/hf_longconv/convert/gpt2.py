@@ -1,4 +1,4 @@
-"""A dense GPT-2 as a Butterfly one."""
+"""Converts a dense GPT-2 into a Butterfly GPT-2."""
 
 import copy
 import os
@@ -32,13 +32,17 @@ def from_gpt2(
     repair_ids: Tensor | Sequence[Sequence[int]] | None = None,
     repair_steps: int | None = None,
 ) -> PreTrainedModel:
-    """Copies all but the MLPs, whose matrices become the nearest Butterfly ones. The result is in float32.
+    """Converts a dense GPT-2 into a Butterfly GPT-2, in float32.
+
+    The MLPs' matrices become the nearest Butterfly ones, and all other weights are copied.
 
     Args:
         source: A folder, a Hub id, or a loaded model, which is left as it is. A sequence classifier stays one.
+        butterfly_block_size: The field of `ButterflyGPT2Config`, with its default.
+        butterfly_rank: The field of `ButterflyGPT2Config`, with its default. A higher rank fits more closely.
         repair_ids: `(rows, length)` tokens of your text, without padding. Each MLP is then fitted to its original's
             outputs on them. Without this the model is hardly usable until it is trained.
-        repair_steps: For each MLP. By default 200.
+        repair_steps: The steps of that fitting, for each MLP. By default 200.
     """
     if repair_ids is None and repair_steps is not None:
         raise ValueError("`repair_steps` needs `repair_ids`")
@@ -70,6 +74,7 @@ def from_gpt2(
 
 
 def load_gpt2(source: str | os.PathLike[str] | PreTrainedModel) -> PreTrainedModel:
+    """Returns the dense GPT-2 that `source` is or names, and refuses any other model."""
     if not isinstance(source, str | os.PathLike):
         if not (isinstance(source, tuple(_COUNTERPARTS)) and source.config.model_type == "gpt2"):
             names = ", ".join(kind.__name__ for kind in _COUNTERPARTS)

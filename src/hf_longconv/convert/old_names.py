@@ -13,6 +13,7 @@ _RENAMES = {
 
 
 def modernize(weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Returns `weights` under the names of the authors' last release."""
     for old, new in _RENAMES.items():
         weights = _renamed(weights, {name: re.sub(old, new, name) for name in weights})
     if not any(name.startswith("backbone.ln_0.") for name in weights):
@@ -25,6 +26,7 @@ def modernize(weights: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def count_layers(weights: dict[str, Tensor]) -> int:
+    """Returns the number of blocks in a checkpoint of the authors' code."""
     return len({match[1] for name in weights if (match := re.match(r"backbone\.layers\.(\d+)\.", name))})
 
 

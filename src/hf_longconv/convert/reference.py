@@ -1,4 +1,4 @@
-"""The authors' H3 language models, with long convolutions or with state-space models, as `LongConvForCausalLM`."""
+"""Converts the authors' H3 language models, with long convolutions or state-space models, to `LongConvForCausalLM`."""
 
 import os
 from collections.abc import Iterator
@@ -27,12 +27,15 @@ def from_reference(
     kernel_length: int | None = None,
     squash: float = 0.0,
 ) -> LongConvForCausalLM:
-    """Converts a checkpoint of the authors' code. The arguments are what its shapes do not tell.
+    """Converts a checkpoint of the paper's code into a `LongConvForCausalLM`.
+
+    The options supply what the shapes of its tensors do not tell.
 
     Args:
         path: A safetensors file, a state dict or a Lightning checkpoint.
-        num_attention_heads: Needed if the model has attention.
-        kernel_length: Needed for a state-space model: the result equals it on inputs up to this length.
+        num_attention_heads: The number of heads. It is needed if the model has attention.
+        kernel_length: The taps to write out for a state-space model, which needs it. The result equals that model on
+            inputs up to this length.
         squash: The λ that a long-convolution model was trained with. Its kernels are stored before Squash.
     """
     weights = modernize(read_tensors(Path(path)))
@@ -60,6 +63,7 @@ class _Source:
         self._owners: dict[int, str] = {}
 
     def take(self, name: str, *shape: int | None) -> Tensor:
+        """Returns the tensor `name` in float32, after checking its shape. A size of None matches any."""
         if name not in self.weights:
             raise ValueError(f"the checkpoint lacks `{name}`")
         tensor = self.weights[name]
@@ -73,9 +77,11 @@ class _Source:
         return tensor if owner == name else tensor.clone()  # safetensors refuses shared memory
 
     def has(self, prefix: str) -> bool:
+        """Returns whether any tensor's name starts with `prefix`."""
         return any(name.startswith(prefix) for name in self.weights)
 
     def require_all_used(self) -> None:
+        """Raises if any tensor was never taken."""
         if names := [f"`{name}`" for name in self._unused]:
             raise ValueError(f"the checkpoint has unknown keys: {some_of(names, 5)}")
 
@@ -115,6 +121,7 @@ def _infer_config(source: _Source, heads: int | None, kernel_length: int | None,
 
 
 def _translate(source: _Source, config: LongConvConfig) -> Iterator[tuple[str, Tensor]]:
+    """Yields each weight of the new model, with its name. `old` names are the checkpoint's, `new` ones the model's."""
     width, inner = config.hidden_size, config.intermediate_size
 
     def affine(new: str, old: str, *shape: int | None) -> Iterator[tuple[str, Tensor]]:

@@ -13,6 +13,7 @@ _LEARNING_RATE = 5e-3
 
 
 def check_repair(config: Any, input_ids: Tensor, steps: int) -> None:
+    """Checks the tokens and the number of steps of a repair, before any slow work starts."""
     if input_ids.ndim != 2 or not input_ids.numel() or input_ids.shape[1] > config.n_positions:
         shape = tuple(input_ids.shape)
         raise ValueError(f"`repair_ids` must have shape (rows, length <= {config.n_positions}), got {shape}")
@@ -23,7 +24,10 @@ def check_repair(config: Any, input_ids: Tensor, steps: int) -> None:
 
 
 def repair(model: Any, dense: Any, input_ids: Tensor, steps: int) -> None:
-    """One forward pass, in which each MLP is fitted just before it runs, and so to inputs from repaired layers."""
+    """Fits each Butterfly MLP of `model` to the outputs of the matching MLP of `dense`.
+
+    It takes one forward pass. Each MLP is fitted just before it runs, so its inputs come from repaired layers.
+    """
     originals = {new.mlp: old.mlp for new, old in zip(model.base_model.h, dense.base_model.h, strict=True)}
     generator = torch.Generator().manual_seed(0)
 

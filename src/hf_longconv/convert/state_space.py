@@ -6,14 +6,17 @@ from torch.nn import functional
 
 
 def shift_kernel(b: Tensor, c: Tensor, taps: int) -> Tensor:
-    """`k[j] = sum_n B[n] C[n + j]`, for `b` and `c` of shape `(channels, state)`."""
+    """Returns the shift model's kernel, `k[j] = sum_n B[n] C[n + j]`. `b` and `c` are `(channels, state)`."""
     state = b.shape[1]
     windows = functional.pad(c.double(), (0, state - 1)).unfold(1, state, 1)
     return functional.pad((windows * b[:, None]).sum(2), (0, taps - state)).float()
 
 
 def diagonal_kernel(b: Tensor, c: Tensor, log_dt: Tensor, inv_a_real: Tensor, a_imag: Tensor, taps: int) -> Tensor:
-    """The impulse response under the bilinear transform. `b` and `c` are `(channels, modes, 2)`: complex pairs."""
+    """Returns the diagonal model's impulse response under the bilinear transform.
+
+    `b` and `c` are complex numbers stored as pairs, `(channels, modes, 2)`.
+    """
     step = log_dt.double().exp()[:, None]
     half = step * torch.complex(-inv_a_real.double().exp(), a_imag.double()) / 2
     b, c = (torch.view_as_complex(pairs.double().contiguous()) for pairs in (b, c))

@@ -1,1 +1,1 @@
-"""Plain torch modules. Nothing here imports Transformers."""
+"""The convolutions, mixers and other torch modules that models are built from. None imports Transformers."""

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 
 class MaskedBatchNorm(nn.BatchNorm1d):
-    """Normalises `(batch, length, features)` over the tokens that are `real`."""
+    """BatchNorm of `(batch, length, features)`, whose statistics count only the tokens marked `real`."""
 
     def forward(self, x: Tensor, real: Tensor | None = None) -> Tensor:
         if real is None or not self.training:
@@ -22,7 +22,7 @@ class MaskedBatchNorm(nn.BatchNorm1d):
             centred = tokens - mean
             variance = weights @ centred.square()
             with torch.no_grad():
-                rate = self.momentum * (count > 1)  # one token has no variance to tell
+                rate = self.momentum * (count > 1)  # a single token gives no estimate of the variance
                 self.running_mean += rate * (mean - self.running_mean)
                 self.running_var += rate * (variance * count / (count - 1).clamp(min=1) - self.running_var)
             normed = torch.addcmul(self.bias, centred, self.weight * (variance + self.eps).rsqrt())

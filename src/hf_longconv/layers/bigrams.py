@@ -1,4 +1,4 @@
-"""Embeddings that know the token before, through a hashed table of pairs, as in fastText (Joulin et al. 2017)."""
+"""Embeddings of a token and the one before it, through a hashed table of pairs, as in fastText (Joulin et al. 2017)."""
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,10 @@ _PRIMES = 1_000_003, 7_919
 
 
 class BigramEmbedding(nn.Embedding):
-    """The pair's vector is added to the second half of the features, so the first half still tells the token."""
+    """Embeds each token, and adds a vector for the pair that it forms with the token before.
+
+    The pair's vector goes to the second half of the features, so the first half still identifies the token.
+    """
 
     def __init__(self, tokens: int, width: int, buckets: int) -> None:
         super().__init__(tokens, width)
@@ -24,7 +27,7 @@ class BigramEmbedding(nn.Embedding):
 
 
 def embed_across_padding(embed: nn.Module, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
-    """Pairs each real token with the real one before it."""
+    """Embeds a padded batch so that each real token is paired with the real one before it."""
     slots = slots_when_first(attention_mask.bool())
     embedded = embed(torch.zeros_like(input_ids).scatter(1, slots, input_ids))
     return embedded.gather(1, slots[..., None].expand_as(embedded))

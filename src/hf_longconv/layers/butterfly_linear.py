@@ -8,15 +8,15 @@ from flashbutterfly.transforms import is_transformed
 
 
 class ButterflyLinear(nn.Module):
-    """Two block-diagonal factors with a permutation between.
+    """A linear layer whose matrix is two block-diagonal factors with a permutation between them.
 
-    Inputs and outputs come in blocks of `block_size`. `first` takes each input block to `rank` numbers for each output
-    block, and `second` takes those that an output block is sent to its features. So in the dense matrix, each square
-    of `block_size` has this rank.
+    Inputs and outputs come in blocks of `block_size`. `first` maps each input block to `rank` numbers for each output
+    block. `second` maps the numbers that an output block receives to its features. So in the equivalent dense matrix,
+    each `block_size × block_size` square has rank `rank`.
     """
 
     def __init__(self, in_features: int, out_features: int, block_size: int, rank: int, std: float = 0.02) -> None:
-        """A fresh layer's output has the variance of a dense one's whose weights have the deviation `std`."""
+        """Starts with the output variance of a dense layer whose weights have the standard deviation `std`."""
         super().__init__()
         self.in_features, self.out_features = in_features, out_features
         inputs, outputs = in_features // block_size, out_features // block_size
@@ -32,12 +32,12 @@ class ButterflyLinear(nn.Module):
         sent = block_product(self.first[:, :, :, None], x.reshape(-1, inputs, 1, block_size, 1), backend=backend)
         y = block_product(self.second[:, None], sent.transpose(1, 2), backend=backend)
         bias = self.bias.view(y.shape[1:])
-        y = y + bias if is_transformed() else y.add_(bias)  # fresh memory of this size costs as much as the sum
+        y = y + bias if is_transformed() else y.add_(bias)  # allocating a result costs as much as the sum
         return y.view(*x.shape[:-1], self.out_features)
 
     @torch.no_grad()
     def project(self, weight: Tensor) -> None:
-        """Becomes the nearest such matrix to an `(out, in)` one, by an SVD of each square (Dao et al. 2022)."""
+        """Fits the factors to a dense `(out, in)` matrix, by an SVD of each square (Dao et al. 2022)."""
         inputs, outputs, rank, block_size = self.first.shape
         weight = weight.cpu()  # not every device has float64
         squares = weight.double().reshape(outputs, block_size, inputs, block_size).transpose(1, 2)

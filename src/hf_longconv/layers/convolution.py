@@ -1,4 +1,4 @@
-"""What every convolution of a model does, whatever its kernel comes from: gates, padding, packing and the cache."""
+"""The base class of a model's convolutions. It handles gates, padding, packing and the cache for any kernel."""
 
 import functools
 from collections.abc import Hashable
@@ -28,7 +28,10 @@ class ConvSettings(Regularization, Protocol):
 
 
 class Convolution(nn.Module):
-    """One convolution for each channel of a `(batch, length, channels)` signal."""
+    """The base of the modules that convolve each channel of a `(batch, length, channels)` signal.
+
+    A subclass supplies the kernel, through `_regularized`, and the fresh values of its parameters.
+    """
 
     skip: nn.Parameter | None
     # Not in a checkpoint's code.
@@ -40,12 +43,12 @@ class Convolution(nn.Module):
 
     # Not in a checkpoint's code.
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
-        """Each parameter and buffer, with a fresh value for it."""
+        """Returns each parameter and buffer, paired with a fresh value for it."""
         raise NotImplementedError
 
     # Not in a checkpoint's code.
     def _regularized(self, length: int) -> list[Tensor]:
-        """The kernel of the past and any of the future, with at least the taps that reach so many tokens."""
+        """Returns the kernel over the past and any over the future, with at least the taps for `length` tokens."""
         raise NotImplementedError
 
     def _first_taps(self, count: int) -> Tensor:
@@ -54,6 +57,7 @@ class Convolution(nn.Module):
     # Not in a checkpoint's code.
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        """Gives the parameters fresh values, unless they are on the meta device."""
         if not next(self.parameters()).is_meta:
             for tensor, value in self.initial_values():
                 tensor.copy_(value)
@@ -67,7 +71,7 @@ class Convolution(nn.Module):
         in_gate: Tensor | None = None,
         out_gate: Tensor | None = None,
     ) -> Tensor:
-        """`state` remembers the inputs of earlier calls, and is updated."""
+        """Returns `out_gate * conv(in_gate * u)`. `state` holds the inputs of earlier calls, and is updated."""
         # Not in a checkpoint's code.
         if layout is None and (state is None or state.is_empty()) and self.fuses_gates:
             if state is not None:
@@ -93,11 +97,13 @@ class Convolution(nn.Module):
         return convolve_channels(kernels, self.skip, u, self._backend)
 
     def _fused(self, u: Tensor, **gates: Tensor | None) -> Tensor:
+        """Convolves whole rows that have no padding, and leaves the gates to the same call of the operator."""
         return convolve_channels(self._regularized(u.shape[1]), self.skip, u, self._backend, **gates)
 
     def _kernel_version(self) -> Hashable | None:
+        """Returns a value that changes whenever the taps do, or None if nothing made from them may be kept."""
         settings = self.settings
-        # Steps write in place and branch on their position, which suits neither autograd nor a compiled graph.
+        # Decoding steps write in place and branch on their position, which suits neither autograd nor compiling.
         if torch.is_grad_enabled() or is_recorded() or (self.training and settings.kernel_dropout):
             return None
         writes = sum(x._version for x in self._parameters.values() if x is not None and not x.is_inference())
@@ -107,12 +113,13 @@ class Convolution(nn.Module):
 def convolve_channels(
     kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **gates: Tensor | None
 ) -> Tensor:
-    """Calls the operator on `(batch, length, channels)`, with the kernel of the past and any of the future."""
+    """Calls the operator on `(batch, length, channels)`, with the kernel over the past and any over the future."""
     transposed = {name: gate.mT for name, gate in gates.items() if gate is not None}
-    return long_conv(u.mT, kernels[0], skip, k_future=[*kernels, None][1], backend=backend, **transposed).mT
+    future = kernels[1] if len(kernels) > 1 else None
+    return long_conv(u.mT, kernels[0], skip, k_future=future, backend=backend, **transposed).mT
 
 
 def continue_convolution(conv: Convolution, state: ConvState, x: Tensor, real: Tensor | None) -> Tensor:
-    """The outputs at the new inputs `x`, which `state` adds to its earlier ones."""
+    """Returns the outputs at the new inputs `x`, and appends `x` to the inputs that `state` holds."""
     y = state.advance(x, real, Kernel(conv.taps, conv._first_taps, conv._kernel_version(), conv._backend))
     return y if conv.skip is None else torch.addcmul(y, conv.skip, x)

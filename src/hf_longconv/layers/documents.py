@@ -1,4 +1,4 @@
-"""Convolves the documents of packed rows apart."""
+"""Finds the documents in packed rows, and convolves each one separately."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from flashbutterfly.transforms import is_transformed
 
 
 def number_documents(position_ids: Tensor, real: Tensor | None) -> Tensor:
-    """Counts each row's documents from 1. One starts wherever the positions of the real tokens do not run on."""
+    """Numbers each row's documents from 1. A new one starts where the real tokens' positions are not consecutive."""
     if real is None:
         return functional.pad(position_ids.diff() != 1, (1, 0)).long().cumsum(1) + 1
     position_ids = position_ids.expand_as(real)
@@ -22,7 +22,7 @@ def number_documents(position_ids: Tensor, real: Tensor | None) -> Tensor:
 
 
 class Documents:
-    """The runs of equal `numbers` in a `(batch, length)` tensor."""
+    """The documents of a packed batch, which are the runs of equal values in `numbers`, `(batch, length)`."""
 
     def __init__(self, numbers: Tensor) -> None:
         self._numbers = numbers
@@ -30,12 +30,12 @@ class Documents:
         self._batches = None if torch.compiler.is_compiling() or is_transformed() else _batches_of_like_length(numbers)
 
     def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
-        """Gives each document what `conv` gives it alone."""
+        """Applies `conv` to `x` as if each document were alone in its row."""
         # Not in a checkpoint's code.
         if self._batches is not None:
             return self._convolve_in_batches(conv, x, self._batches)
         # Any two tokens lie in opposite halves of just one aligned block, and one document at most spans its middle.
-        # So log(length) convolutions do, whose shapes do not depend on the data, as a compiled graph needs.
+        # So log(length) convolutions are enough. No shape depends on the data, which a compiled graph needs.
         batch, length, channels = x.shape
         y, half = conv(x.reshape(-1, 1, channels)).reshape(x.shape), 1
         while half < length:
@@ -58,12 +58,15 @@ class Documents:
 
 
 def _batches_of_like_length(numbers: Tensor) -> list[Tensor]:
-    """Indices of tokens, a document a row. Lengths in a batch are within a factor of two, which bounds its padding."""
+    """Groups the documents into batches, each a tensor of token indices with one document in a row.
+
+    The lengths in a batch are within a factor of two, which bounds its padding.
+    """
     starts = functional.pad(numbers.diff() != 0, (1, 0), value=True).flatten().nonzero()[:, 0]
     end = torch.ones_like(numbers).sum()  # as a tensor, so that a trace does not keep its value
     lengths = starts.diff(append=end[None])
     octaves = lengths.float().log2().ceil()
-    # A trace would keep the number of batches too, so it has one.
+    # A trace would fix the number of batches too, so it puts all documents in one.
     choices = [lengths > 0] if torch.jit.is_tracing() else [octaves == octave for octave in octaves.unique()]
     batches = []
     for chosen in choices:

@@ -11,7 +11,11 @@ _LEVELS = 2**16
 
 
 def drop_taps(kernel: Tensor, rate: float) -> Tensor:
-    """Dropout. On a CPU, torch's draws for a large kernel cost as much as its convolution, so four taps share one."""
+    """Applies dropout to a kernel.
+
+    On a CPU, torch's random draws for a large kernel cost as much as its convolution. So each 64-bit draw is split into
+    16 bits for each of four taps.
+    """
     if is_recorded() or not (rate and kernel.is_cpu and kernel.numel() >= _MANY_TAPS):
         return functional.dropout(kernel, rate)
     dropped = min(round(rate * _LEVELS), _LEVELS - 1)
@@ -21,7 +25,7 @@ def drop_taps(kernel: Tensor, rate: float) -> Tensor:
 
 
 class SequenceDropout(nn.Dropout):
-    """If `tied`, a feature of a `(batch, length, features)` signal is dropped along its whole row."""
+    """Dropout on `(batch, length, features)`. If `tied`, a feature is dropped at all positions of a row at once."""
 
     def __init__(self, p: float, tied: bool) -> None:
         super().__init__(p)

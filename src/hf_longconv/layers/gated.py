@@ -11,7 +11,7 @@ from hf_longconv.layers.per_sample import convolve
 
 
 class Gated(GatedMixer):
-    """`out(q * conv(g * v))`, where `q, g, v = in(x)`"""
+    """The gated mixer: `out(q * conv(g * v))`, where `q, g, v = in(x)`."""
 
     convolutions = 1
 

@@ -12,7 +12,7 @@ from hf_longconv.layers.pieces import may_cut
 
 
 class H3(GatedMixer):
-    """`out(q * value_conv(key_conv(k) * v))`"""
+    """The H3 mixer: `out(q * value_conv(key_conv(k) * v))`, where `q`, `k` and `v` are linear maps of `x`."""
 
     convolutions = 2
 

@@ -17,7 +17,7 @@ SHORT_TAPS = 3
 
 
 class ShortConv(Convolution):
-    """Causal, with a bias. Its weight is laid out as a `Conv1d`'s, with lag 0 last."""
+    """A causal convolution of three taps, with a bias. Its weight is laid out as a `Conv1d`'s, with lag 0 last."""
 
     def __init__(self, channels: int, settings: ConvSettings) -> None:
         super().__init__(settings, SHORT_TAPS)
@@ -35,7 +35,7 @@ class ShortConv(Convolution):
     # Not in a checkpoint's code.
     @property
     def _backend(self) -> str:
-        """The C++ core and Triton sum a few taps directly too, but `torch` would transform them."""
+        """Avoids the `torch` backend, which would run an FFT. The C++ core and Triton sum so few taps directly."""
         backend, weight = self.settings.conv_backend, self.weight
         has_fast_backend = (weight.is_cpu or weight.is_cuda) and weight.dtype != torch.float64
         return backend if has_fast_backend and backend != "torch" and not is_recorded() else "direct"
@@ -45,7 +45,7 @@ class ShortConv(Convolution):
 
 
 class Hyena(GatedMixer):
-    """`out(q * long_conv(g * v))`, where `q, g, v = short_conv(in(x))`"""
+    """The Hyena mixer: `out(q * long_conv(g * v))`, where `q, g, v = short_conv(in(x))`."""
 
     # Not in a checkpoint's code.
     fixed_fields = {"kernels_per_feature": 1, "prenorm": True, "kernel_init": "geometric", "butterfly_block_size": None}

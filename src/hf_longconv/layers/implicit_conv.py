@@ -16,15 +16,16 @@ _BANDS = (1e-4, 1.0)  # cycles over the kernel's length
 _SLOWEST, _FASTEST = math.log(100) / 1.5, math.log(100) / 0.3  # the window falls to a hundredth after so many lengths
 _WINDOW_FLOOR = 0.05
 _WEIGHT_STD = 0.02
-_MOST_TAPS_AT_ONCE = 2**26  # of all channels
+_MOST_TAPS_AT_ONCE = 2**26  # summed over the channels
 _ALL = slice(None)
 
 
 class ImplicitConv(Convolution):
-    """`k[t] = W sines(features(t)) * (exp(-rate t) + 0.05)`, where `t` runs from 0 to 1 over `kernel_length`.
+    """A convolution with Hyena's kernel, `k[t] = W sines(features(t)) * (exp(-rate t) + 0.05)`.
 
-    The tables of features, times and rates follow from the sizes. They are stored only for a checkpoint that has its
-    own. Shapes are those of HyenaDNA's checkpoints, which so load by a change of names.
+    `t` runs from 0 to 1 over `kernel_length`. The tables of features, times and rates follow from the sizes, so they
+    are stored only for a checkpoint that came with different ones. The shapes are those of HyenaDNA's checkpoints, so
+    loading one only renames its weights.
     """
 
     skip: nn.Parameter
@@ -58,13 +59,13 @@ class ImplicitConv(Convolution):
         return values
 
     def has_usual_tables(self) -> bool:
-        """Whether the stored ones hold nothing but what follows from the sizes, to float32's rounding."""
+        """Returns whether the stored tables equal those that follow from the sizes, to float32's rounding."""
         features, times, rates = self.buffers()
         pairs = zip((features, times, rates.abs()), self._usual_tables(0, self.taps), strict=True)
         return all(not saved.is_meta and torch.allclose(saved.to(usual), usual, 2e-7, 1e-6) for saved, usual in pairs)
 
     def kernels(self, taps: int | None = None, channels: slice = _ALL) -> list[Tensor]:
-        """Before regularisation. They are computed in at least float32."""
+        """Computes the kernel over the past and any over the future, unregularised and in at least float32."""
         taps = self.taps if taps is None else taps
         with torch.autocast(self.frequency.device.type, enabled=False):
             between = functools.partial(self._taps_between, channels=channels)
@@ -95,7 +96,7 @@ class ImplicitConv(Convolution):
         return [regularize(kernel, settings, self.training) for kernel in self.kernels(taps, channels)]
 
     def _taps_between(self, start: int, stop: int, channels: slice = _ALL) -> Tensor:
-        """`(directions, channels, taps)`"""
+        """Computes the taps from `start` to `stop`, as `(directions, channels, taps)`."""
         if self.settings.stored_filter_tables:
             hidden, times, rates = (self.get_buffer(name) for name in TABLES)
             hidden, times = hidden[:, start:stop], times[:, start:stop]

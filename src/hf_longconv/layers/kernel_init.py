@@ -10,11 +10,12 @@ _STATE_SPACE_MODES = 32  # conjugate pairs: a state of size 64
 
 
 def random_kernel(channels: int, taps: int) -> Tensor:
+    """Returns normal noise with a standard deviation of 0.002."""
     return 0.002 * torch.randn(channels, taps, dtype=torch.float32)
 
 
 def geometric_kernel(channels: int, taps: int) -> Tensor:
-    """`K[h, t] = x exp(-(t / N) (H / 2)^(h / H))`: each channel forgets at its own rate."""
+    """Returns noise that decays at a different rate in each channel: `K[h, t] = x exp(-(t / N) (H / 2)^(h / H))`."""
     envelope = _envelope(channels, taps)
     return 0.02 * torch.randn_like(envelope) * envelope
 
@@ -25,7 +26,10 @@ def _envelope(channels: int, taps: int) -> Tensor:
 
 
 def local_kernel(channels: int, taps: int) -> Tensor:
-    """Strong on the nearest few tokens, and faint beyond. A small rate would take thousands of steps to get there."""
+    """Returns noise that is strong on the nearest few tokens, and faint beyond them.
+
+    At a small learning rate, another kernel would take thousands of steps to reach this shape.
+    """
     return _local(torch.arange(taps).expand(channels, taps))
 
 
@@ -34,7 +38,7 @@ def _local(distances: Tensor) -> Tensor:
 
 
 def state_space_kernel(channels: int, taps: int) -> Tensor:
-    """The impulse response of a fresh S4D-Lin model (Gu et al. 2022), discretised with a zero-order hold."""
+    """Returns the impulse response of a fresh S4D-Lin model (Gu et al. 2022), discretised with a zero-order hold."""
     step = torch.empty(channels, 1, dtype=torch.float32).uniform_(math.log(1e-3), math.log(1e-1)).exp()
     time = step * torch.arange(taps)
     kernel = torch.zeros_like(time)
@@ -55,7 +59,7 @@ KERNEL_INITS: dict[str, Callable[[int, int], Tensor]] = {
 
 
 def two_dimensional_kernel(name: str, channels: int, height: int, width: int) -> Tensor:
-    """`(channels, 2 height - 1, 2 width - 1)`. It decays along both axes as its kind does along one."""
+    """Returns a `(channels, 2 height - 1, 2 width - 1)` filter that decays on both axes as the kernel `name` does."""
     shape = channels, 2 * height - 1, 2 * width - 1
     if name == "random":
         return random_kernel(channels, shape[1] * shape[2]).view(shape)

@@ -11,24 +11,24 @@ from hf_longconv.layers.recording import is_recorded
 
 
 class Layout:
-    """Where a batch's real tokens are. It is made once for all layers.
+    """Describes a batch's padding, packed documents and image width. It is made once, for all layers.
 
     Args:
         real: `(batch, length)`, false for padding. None if there is no padding.
         documents: `(batch, length)`, the number of each token's document, from 1. None if rows are not packed.
-        image_width: If a row holds the pixels of an image.
+        image_width: The width of the image whose pixels a row holds. None for other inputs.
     """
 
     def __init__(self, real: Tensor | None, documents: Tensor | None = None, image_width: int | None = None) -> None:
         self.real, self.image_width, self._numbers = real, image_width, documents
         # Zeros at the end are harmless, but zeros in the middle would lengthen the lags across them.
-        # A recorded pass cannot look at the mask, and so always moves the padding.
+        # A compiled or traced pass cannot look at the mask, and so always moves the padding.
         moves = real is not None and (is_recorded() or bool((real[:, 1:] & ~real[:, :-1]).any()))
         self._slots = slots_when_first(real)[..., None] if real is not None and moves else None
         self._documents = None if documents is None else Documents(self._hide(documents[..., None])[..., 0])
 
     def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
-        """Gives each real token what `conv` gives it when its document is alone."""
+        """Applies `conv` to `x` as if each document were alone in its row, with no padding."""
         x = self._hide(x)
         y = conv(x) if self._documents is None else self._documents.convolve(conv, x, bidirectional)
         return y if self._slots is None else y.gather(1, self._slots.expand_as(y))
@@ -39,13 +39,13 @@ class Layout:
         return [real] if self._numbers is None else [(self._numbers == n) & real for n in self._numbers.unique()]
 
     def _hide(self, x: Tensor) -> Tensor:
-        """Each row's real tokens, and then zeros."""
+        """Moves each row's real tokens to its start, and fills the rest with zeros."""
         if self.real is not None:
             x = x.masked_fill(~self.real[..., None], 0)
         return x if self._slots is None else torch.zeros_like(x).scatter(1, self._slots.expand_as(x), x)
 
 
 def slots_when_first(chosen: Tensor) -> Tensor:
-    """Each token's place once the `chosen` ones have moved, in order, to the start of their row."""
+    """Returns each token's index once the `chosen` ones have moved, in order, to the start of their row."""
     chosen_so_far = chosen.long().cumsum(1)
     return torch.where(chosen, chosen_so_far, chosen_so_far[:, -1:] + (~chosen).long().cumsum(1)) - 1

@@ -15,7 +15,7 @@ _FEWEST_ALIVE = 0.01
 
 
 class LongConv(Convolution):
-    """Every tap is a parameter."""
+    """A long convolution in which every tap of the kernel is a parameter."""
 
     skip: nn.Parameter
 
@@ -34,6 +34,7 @@ class LongConv(Convolution):
         self.reset_parameters()
 
     def kernels(self) -> list[nn.Parameter]:
+        """Returns the kernel over the past and any over the future, before regularisation."""
         return [kernel for kernel in (self.kernel, self.future_kernel) if kernel is not None]
 
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
@@ -42,7 +43,9 @@ class LongConv(Convolution):
         self._warn_if_dead(values[0][1])
         if self.settings.butterfly_block_size and self.butterfly is not None:
             values.append((self.butterfly, torch.zeros(self.butterfly.shape)))
-        skip = torch.zeros if self.settings.kernel_init == "local" else torch.randn  # or it would drown the neighbours
+        skip = (
+            torch.zeros if self.settings.kernel_init == "local" else torch.randn
+        )  # a random one would drown local taps
         return [*values, (self.skip, skip(self.skip.shape))]
 
     def extra_repr(self) -> str:

@@ -13,21 +13,26 @@ from hf_longconv.layers.long_conv import LongConv
 
 
 class ImageConvSettings(ConvSettings, Protocol):
+    """The fields of a model's config that a convolution of images reads."""
+
     kernel_height: int
     kernel_width: int
 
 
 class LongConv2d(LongConv):
-    """`y[i, j] = sum over dy, dx of K[dy, dx] x[i - dy, j - dx] + skip x[i, j]`, with `K[0, 0]` at the kernel's centre.
+    """A long convolution over both axes of an image.
 
-    It is one long convolution of the rows laid end to end, with enough zeros between them that no tap wraps around.
+        y[i, j] = sum over dy, dx of K[dy, dx] x[i - dy, j - dx] + skip x[i, j]
+
+    `K[0, 0]` is at the kernel's centre. It runs as one long convolution of the image's rows laid end to end, with
+    enough zeros between them that no tap wraps around.
     """
 
     # Not in a checkpoint's code.
     settings: ImageConvSettings
 
     def forward(self, u: Tensor, layout: Layout | None = None, state: None = None) -> Tensor:  # type: ignore[override]
-        """`u` is `(batch, pixels, channels)`, row by row; or `(batch, height, width, channels)`."""
+        """Convolves `u`, which is `(batch, pixels, channels)` row by row, or `(batch, height, width, channels)`."""
         if u.ndim == 4:
             image = u
         elif layout is None or layout.image_width is None or layout.real is not None:

@@ -1,4 +1,4 @@
-"""What a block asks of its mixer, and the form that lets a mixer run on a long input in pieces."""
+"""The base classes of mixers: what a block needs of one, and the stages that let one run on pieces of a long input."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -14,17 +14,19 @@ NO_FILTER: dict[str, Any] = {"filter_size": 64, "filter_frequency": 10, "stored_
 
 
 class Mixer(nn.Module):
-    """The part of a block that mixes along the sequence. A new one subclasses this, and gets a line in `MIXERS`.
+    """The base of the modules that mix along the sequence in a block.
 
-    It is built as `Mixer(config)`, and ends in the linear layer `out_proj`. It mixes positions only through
-    `Convolution` modules, to each of which it passes the `layout` and one of the `states`, by way of `convolve`.
-    Padding, packed documents and the cache then work.
+    A new mixer subclasses this, and gets a line in `MIXERS`. It is built as `Mixer(config)`, and ends in the linear
+    layer `out_proj`. It mixes positions only through `Convolution` modules. It calls each by way of `convolve`, with
+    the `layout` and one of the `states`. Padding, packed documents and the cache then work.
+
+    `fixed_fields` lists the fields of the config for which the mixer supports only one value, with that value.
     """
 
-    has_mlp: ClassVar[bool] = True  # whether its block is GPT-2's, or else S4's
+    has_mlp: ClassVar[bool] = True  # if not, it sits in an S4-style block in place of GPT-2's
     # Not in a checkpoint's code.
     fixed_fields: ClassVar[dict[str, Any]] = {"kernels_per_feature": 1, "prenorm": True} | NO_FILTER
-    convolutions: int  # how many states it needs
+    convolutions: int  # how many it has; each needs a state in the cache
     out_proj: nn.Linear
 
     # Not in a checkpoint's code.
@@ -49,12 +51,12 @@ class GatedMixer(Mixer):
 
     # Not in a checkpoint's code.
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        """The work before the long convolutions."""
+        """Does the work that comes before the long convolutions."""
         raise NotImplementedError
 
     # Not in a checkpoint's code.
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:
-        """The long convolutions, with their gates."""
+        """Runs the long convolutions, with their gates."""
         raise NotImplementedError
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
@@ -74,7 +76,7 @@ def project_in_pieces(
         gated = signal if in_gate is None else signal * in_gate  # one tensor fewer to keep whole
         return [part[:, overlap:] for part in (gated, *later_gates)]
 
-    # The states see only the last piece, so it holds all that a crop may take back.
+    # The states see only the last piece, so it must hold every token that cropping the cache may undo.
     last = states[0].undoable if states and mixer.lookback else 0
     signal, *later_gates = several_in_pieces(between, length, hidden_states.device, last=last)
     return Projections(signal, None, later_gates)

@@ -1,7 +1,7 @@
-"""Calls a convolution so that Opacus can find each row's own gradient.
+"""Calls a convolution in a way that lets Opacus compute each row's gradient.
 
-Opacus replays a module that has parameters on each row of its first argument, and of nothing else. So there the gates
-and the layout must stay outside the module.
+Opacus runs a module that has parameters again on each row of its first argument, and passes it nothing else. So under
+Opacus, the gates and the layout must be applied outside the module.
 """
 
 import torch
@@ -14,6 +14,7 @@ from hf_longconv.layers.streaming import ConvState
 def convolve(
     conv: nn.Module, u: Tensor, layout: Layout | None, state: ConvState | None, **gates: Tensor | None
 ) -> Tensor:
+    """Returns `conv(u, layout, state, **gates)`. Under Opacus, it passes `conv` only the gated signal."""
     if not (hasattr(conv, "ft_compute_sample_grad") and conv.training and torch.is_grad_enabled()):
         return conv(u, layout, state, **gates)
     if conv.settings.kernel_dropout:  # type: ignore[union-attr]

@@ -1,4 +1,4 @@
-"""Runs position-wise work on a long input a piece at a time, so that what it makes on the way stays in the cache."""
+"""Runs position-wise work on a long input a piece at a time, so that intermediate results stay in the CPU's cache."""
 
 import itertools
 import math
@@ -17,12 +17,16 @@ _GELU_SLOPE, _GELU_CUBIC = 2 * math.sqrt(2 / math.pi), 0.044715
 
 
 def may_cut() -> bool:
-    """Gradients keep whatever is made on the way, and a recorded pass must serve any length."""
+    """Returns whether this pass may run in pieces.
+
+    With gradients it may not, as autograd keeps every intermediate result. Nor may a compiled or traced pass, which
+    must serve any length.
+    """
     return not (torch.is_grad_enabled() or is_recorded())
 
 
 def pieces(length: int, device: torch.device, last: int = 0) -> list[tuple[int, int]]:
-    """The start and the stop of each piece. The final one has at least `last` positions, if there are so many."""
+    """Returns the start and stop of each piece. The final one has at least `last` positions, if the input does."""
     if not may_cut():
         return [(0, length)]
     size = CPU_POSITIONS if device.type == "cpu" else GPU_POSITIONS
@@ -30,13 +34,14 @@ def pieces(length: int, device: torch.device, last: int = 0) -> list[tuple[int, 
 
 
 def in_pieces(between: Callable[[int, int], Tensor], length: int, device: torch.device, axis: int = 1) -> Tensor:
-    """Equals `between(0, length)`."""
+    """Computes `between(0, length)` by calling `between(start, stop)` on each piece, and joining along `axis`."""
     return several_in_pieces(lambda start, stop: [between(start, stop)], length, device, axis)[0]
 
 
 def several_in_pieces(
     between: Callable[[int, int], Sequence[Tensor]], length: int, device: torch.device, axis: int = 1, last: int = 0
 ) -> Sequence[Tensor]:
+    """Does what `in_pieces` does, for a function that returns several tensors."""
     first, *others = pieces(length, device, last)
     parts = between(*first)
     if not others:
@@ -49,7 +54,7 @@ def several_in_pieces(
 
 
 def gelu(x: Tensor) -> Tensor:
-    """The tanh form. On a piece, four passes through a sigmoid take under half the time of torch's one."""
+    """Computes the tanh form of GELU. On a piece it goes through a sigmoid: four passes, in under half torch's time."""
     if not (may_cut() and x.is_cpu and x.dtype == torch.float32 and x.numel() in _IN_THE_CACHE):
         return functional.gelu(x, approximate="tanh")
     return torch.addcmul(x.new_tensor(_GELU_SLOPE), x, x, value=_GELU_SLOPE * _GELU_CUBIC).mul_(x).sigmoid_().mul_(x)

@@ -1,4 +1,4 @@
-"""Whether a forward pass may branch on what its tensors hold."""
+"""Tells whether a forward pass may branch on the values in its tensors."""
 
 import torch
 
@@ -6,5 +6,8 @@ from flashbutterfly.transforms import is_transformed
 
 
 def is_recorded() -> bool:
-    """A compiled, exported or traced pass is replayed on other inputs, and `vmap` runs one for many."""
+    """Returns whether this pass must serve other inputs too: it is being compiled, exported, traced or transformed.
+
+    A transform is one of `torch.func`'s, such as `vmap`, which runs one pass for many inputs.
+    """
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()

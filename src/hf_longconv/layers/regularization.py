@@ -13,6 +13,8 @@ SMOOTH_DOMAINS = ("time", "frequency")
 
 
 class Regularization(Protocol):
+    """The fields of a model's config that say how its kernels are regularised."""
+
     kernel_dropout: float
     smooth_width: int
     smooth_domain: str
@@ -20,6 +22,7 @@ class Regularization(Protocol):
 
 
 def regularize(kernel: Tensor, settings: Regularization, training: bool = False) -> Tensor:
+    """Applies dropout if `training`, then Smooth, then Squash."""
     kernel = drop_taps(kernel, settings.kernel_dropout) if training else kernel
     if settings.smooth_width:
         smooth = smooth_in_time if settings.smooth_domain == "time" else smooth_in_frequency
@@ -29,12 +32,12 @@ def regularize(kernel: Tensor, settings: Regularization, training: bool = False)
 
 
 def smooth_in_time(kernel: Tensor, width: int) -> Tensor:
-    """The mean of each tap and `width` neighbours on either side, with zeros past the ends."""
+    """Replaces each tap by the mean of it and `width` neighbours on either side, with zeros past the ends."""
     return functional.avg_pool1d(functional.pad(kernel, (width, width)), 2 * width + 1, stride=1)
 
 
 def smooth_in_frequency(kernel: Tensor, width: int) -> Tensor:
-    """The same mean, over the bins of the kernel's real transform."""
+    """Applies the moving average of `smooth_in_time` to the bins of the kernel's real FFT."""
     spectrum = torch.fft.rfft(kernel.to(torch.promote_types(kernel.dtype, torch.float32)))  # there is no bfloat16 FFT
     smoothed = torch.complex(smooth_in_time(spectrum.real, width), smooth_in_time(spectrum.imag, width))
     return torch.fft.irfft(smoothed, kernel.shape[-1]).to(kernel.dtype)

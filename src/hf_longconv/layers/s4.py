@@ -1,5 +1,6 @@
 """The mixer of S4 (Gu et al. 2022), with long convolutions in place of its state-space model."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from hf_longconv.layers.per_sample import convolve
 
 
 class S4(Mixer):
-    """`GLU(out(dropout(GELU(the results of several convolutions, side by side))))`"""
+    """The S4-style mixer: `GLU(out(dropout(GELU(y))))`, where `y` joins the results of several convolutions."""
 
     has_mlp = False
     # Not in a checkpoint's code.
@@ -27,7 +28,7 @@ class S4(Mixer):
         self.out_proj = nn.Linear(self.convolutions * width, 2 * width)
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
-        pairs = zip(self.convs, states or [None] * self.convolutions, strict=True)
+        pairs = itertools.zip_longest(self.convs, states or ())
         results = [convolve(conv, hidden_states, layout, state) for conv, state in pairs]
         features = torch.cat(results, 2) if len(results) > 1 else results[0]
         return functional.glu(self.out_proj(self.dropout(functional.gelu(features))))

@@ -17,14 +17,14 @@ from flashbutterfly import long_conv
 from hf_longconv.layers.layout import slots_when_first
 
 SMALLEST_TILE = 32  # measured: 16 and 64 cost a step about a tenth more
-_KEPT_TAPS = 256  # the few larger tiles ask for theirs again
+_KEPT_TAPS = 256  # an epoch keeps this many; the few larger tiles compute their taps again
 _SHORTEST_EPOCH = 64
 _HISTORY_PER_EPOCH = 8  # longer epochs would be opened less often, and hold more memory
 _HISTORY_PER_STEP = 8  # a step costs about as much as the operator does on this many tokens
 
 
 class Kernel(NamedTuple):
-    """A causal kernel, as the state needs it."""
+    """Describes a causal kernel to a `ConvState`: its length, and a function that returns its first taps."""
 
     length: int
     first_taps: Callable[[int], Tensor]
@@ -33,7 +33,10 @@ class Kernel(NamedTuple):
 
 
 class _Epoch:
-    """Tile `s` holds what the inputs before `s` add to the outputs from `s` on. Positions count from `origin`."""
+    """The partial outputs of one epoch, as tiles. Positions count from `origin`.
+
+    Tile `s` holds what the inputs before `s` add to the outputs from `s` on.
+    """
 
     def __init__(self, origin: int, from_history: Tensor, taps: Tensor, version: Hashable) -> None:
         self.origin, self.length, self.version = origin, from_history.shape[1], version
@@ -43,6 +46,7 @@ class _Epoch:
         self.newest_last = taps[:, :SMALLEST_TILE].flip(1).T.contiguous()
 
     def output(self, inputs: Tensor, position: int, kernel: Kernel) -> Tensor:
+        """Returns the output at `position`: its tile's share, plus a direct sum over the newest inputs."""
         older = position % SMALLEST_TILE
         start = position - older
         recent = min(older + 1, self.newest_last.shape[0])
@@ -62,6 +66,7 @@ class _Epoch:
         return self.tiles[start]
 
     def keep_tiles_up_to(self, position: int) -> None:
+        """Drops the tiles that start after `position`."""
         self.tiles = {start: tile for start, tile in self.tiles.items() if start <= position}
 
 
@@ -76,7 +81,7 @@ class ConvState:
         self.undoable = 0  # `take_back` must be able to undo this many inputs, those of the next call included
 
     def advance(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
-        """The outputs at the new inputs `x`. `real` is false where they are padding, and None if none is."""
+        """Appends the inputs `x`, and returns their outputs. `real` is false for padding, and None if there is none."""
         batch, count, _ = x.shape
         if self._inputs is not None and self._inputs.shape[0] != batch:
             raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {batch}")
@@ -90,6 +95,7 @@ class ConvState:
         return torch.cat([self._step(token, kernel) for token in x.split(1, 1)], 1)
 
     def is_empty(self) -> bool:
+        """Returns whether the state holds no inputs."""
         return self._end == 0
 
     def start(self, x: Tensor, kernel_length: int) -> None:
@@ -98,7 +104,7 @@ class ConvState:
         self._keep(x, x.shape[1])
 
     def can_take_back(self, count: int, seen: int) -> bool:
-        """Whether it still holds what the kernel would reach, after `count` of all `seen` inputs are undone."""
+        """Returns whether undoing `count` of the `seen` inputs leaves all the history that the kernel reaches."""
         return self._end == seen or self._end - count >= self._kernel_length - 1
 
     def take_back(self, count: int, real: Tensor | None) -> None:
@@ -116,12 +122,13 @@ class ConvState:
             self._epoch.keep_tiles_up_to(self._end - self._epoch.origin)
 
     def select_rows(self, select: Callable[[Tensor], Tensor]) -> None:
+        """Applies `select`, which picks or repeats rows of the batch, to everything that the state holds."""
         self._inputs = None if self._inputs is None else select(self._inputs)
         if self._epoch is not None:
             self._epoch.tiles = {start: select(tile) for start, tile in self._epoch.tiles.items()}
 
     def _keep(self, inputs: Tensor, known: int) -> None:
-        """Besides what the kernel reaches, as much again for `take_back`."""
+        """Stores the inputs that the kernel reaches, and at least as many again for `take_back`."""
         forgotten = max(0, known - self._kernel_length - max(self._kernel_length, self.undoable))
         self._inputs, self._end = inputs[:, forgotten:].clone() if forgotten else inputs, known - forgotten
 
@@ -137,7 +144,7 @@ class ConvState:
         return self._epoch.output(self._inputs, self._end - 1 - self._epoch.origin, kernel)
 
     def _open_epoch(self, x: Tensor, real: Tensor | None, kernel: Kernel) -> Tensor:
-        """One call of the operator, on the history, on `x`, and on zeros that stand for the epoch's inputs."""
+        """Calls the operator once on the history, `x`, and zeros that stand for the new epoch's inputs."""
         past = x[:, :0] if self._inputs is None else self._inputs[:, : self._end]
         if real is not None:
             x = x.masked_fill(~real[..., None], 0)

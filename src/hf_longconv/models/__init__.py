@@ -1,1 +1,1 @@
-"""The Transformers models."""
+"""The Transformers models, with their configs and image processors."""

@@ -1,4 +1,4 @@
-"""What all our configs check and save."""
+"""The base of this package's configs, which checks their fields and leaves unused ones out of saved files."""
 
 import dataclasses
 import difflib
@@ -12,16 +12,17 @@ FORMAT_VERSION = 1
 
 
 class CheckedConfig(SavesCode):
-    """It comes before `PreTrainedConfig` among a config's bases."""
+    """A mixin that checks a config's fields and format. It must precede `PreTrainedConfig` among the bases."""
 
     format_version: int
 
     def validate_format_version(self) -> None:
+        """Refuses a config that a later release saved in a newer format."""
         readable = self.format_version <= FORMAT_VERSION
         self._require("format_version", readable, f"at most {FORMAT_VERSION} (upgrade hf-longconv to read newer files)")
 
     def unused_fields(self) -> set[str]:
-        """Those that no model of this config reads. They are accepted, and neither saved nor shown."""
+        """Returns the fields that no model of this config reads. They are accepted, but neither saved nor shown."""
         return set()
 
     def _require(self, name: str, holds: bool, what: str) -> None:
@@ -37,6 +38,6 @@ class CheckedConfig(SavesCode):
                 warnings.warn(f"{type(self).__name__} has no field `{name}`. Did you mean `{close[0]}`?", stacklevel=5)
 
     def _remove_keys_not_serialized(self, d: dict[str, Any]) -> None:
-        for name in ("conv_backend", "butterfly_backend", *self.unused_fields()):  # a backend suits a machine
+        for name in ("conv_backend", "butterfly_backend", *self.unused_fields()):  # backends vary by machine
             d.pop(name, None)
         super()._remove_keys_not_serialized(d)  # type: ignore[misc]

@@ -11,9 +11,9 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 
 
 class FaithfulImageClassificationPipeline(ImageClassificationPipeline):
-    """Keeps an image's transparency, which Transformers' own drops before any processor sees it."""
+    """The image pipeline, which here keeps the transparency that Transformers drops before a processor sees it."""
 
-    _load_video_processor = False  # type: ignore[assignment]  # looking for one would ask for leave to run code
+    _load_video_processor = False  # type: ignore[assignment]  # looking for one would prompt to run remote code
 
     def preprocess(self, image: Any, timeout: float | None = None) -> Any:  # type: ignore[override]
         if isinstance(self.image_processor, LongConvImageProcessor):
@@ -26,7 +26,10 @@ class FaithfulImageClassificationPipeline(ImageClassificationPipeline):
 
 
 class ContinuingTextGenerationPipeline(TextGenerationPipeline):
-    """Leaves out the end-of-text token that HyenaDNA's tokenizer appends, after which a model starts a new text."""
+    """The text pipeline, which here appends no end-of-text token to a prompt.
+
+    HyenaDNA's tokenizer appends one, after which a model would start a new text.
+    """
 
     def preprocess(self, prompt_text: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         tokenizer: Any = self.tokenizer

@@ -1,4 +1,4 @@
-"""Loads a saved model, and refuses to lose or to make up any of its weights."""
+"""Loads saved models and configs, with clear errors for damaged files and for weights that are missing or left over."""
 
 import contextlib
 import json
@@ -19,7 +19,7 @@ _OLD_MASKS = ("attn.bias", "attn.masked_bias")  # constants that GPT-2 once save
 
 
 def public_class(name: str) -> Any:
-    """The model or config of this name, ours or Transformers'. None if there is none."""
+    """Returns the model or config class of this name, from this package or Transformers. None if there is none."""
     return getattr(auto, name, None) or getattr(transformers, name, None)
 
 
@@ -42,7 +42,11 @@ def naming_damage(source: str, part: str) -> Iterator[None]:
 def load_whole(
     model_class: Any, source: str, replaceable: tuple[str, ...] = (), new: tuple[str, ...] = (), **options: Any
 ) -> Any:
-    """Only weights whose names hold one of `replaceable` may differ or be unused; those of `new` may be missing too."""
+    """Loads a model in float32, and raises if the checkpoint's weights do not match the model's.
+
+    A weight whose name contains one of `replaceable` may have another shape, be unused or be missing. One whose name
+    contains one of `new` may be missing.
+    """
     try:
         model, report = model_class.from_pretrained(
             source, **options, dtype=torch.float32, ignore_mismatched_sizes=True, output_loading_info=True
@@ -59,6 +63,7 @@ def load_whole(
 
 
 def saved_fields(source: str) -> dict[str, Any]:
+    """Returns the fields of the config in `source`, which is a folder or a Hub id."""
     path = Path(source)
     is_local = path.exists() or path.is_absolute() or source.startswith(".") or source.endswith("/")
     if is_local and not (path / "config.json").is_file():
@@ -73,7 +78,7 @@ def saved_fields(source: str) -> dict[str, Any]:
 
 
 def saved_config(config_class: Any, source: str, fields: dict[str, Any]) -> Any:
-    """With the user's `fields` in place of its own."""
+    """Loads and checks the config in `source`, with the user's `fields` in place of the saved ones."""
     needed, found = config_class.model_type, saved_fields(source).get("model_type")
     if found != needed:
         raise ValueError(f"this script needs a model whose `model_type` is {needed!r}; {source}'s is {found!r}")

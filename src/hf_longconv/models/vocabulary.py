@@ -1,4 +1,4 @@
-"""Keeps `generate` off the rows that pad a vocabulary, for as long as they stand for no token."""
+"""Keeps `generate` from choosing the rows that pad a vocabulary, for as long as they stand for no token."""
 
 from typing import Any
 
@@ -9,16 +9,16 @@ from hf_longconv.layers.recording import is_recorded
 
 
 def suppress_padding_rows(model: Any, tokens: int) -> None:
-    """Lets `model` generate its first `tokens` ids and no others. Tokens that the user has suppressed stay so."""
+    """Lets `model` generate only its first `tokens` ids. Tokens that the user has suppressed stay suppressed."""
     padding = _padding_rows(model)
-    users = [token for token in model.generation_config.suppress_tokens or () if token not in padding]
-    model.generation_config.suppress_tokens = [*users, *range(tokens, model.config.vocab_size)] or None
+    chosen_by_user = [token for token in model.generation_config.suppress_tokens or () if token not in padding]
+    model.generation_config.suppress_tokens = [*chosen_by_user, *range(tokens, model.config.vocab_size)] or None
     if padding or tokens < model.config.vocab_size:
         model.generation_config.token_count = tokens
 
 
 def _padding_rows(model: Any) -> range:
-    """The rows past the last token. An older checkpoint has no count, and only suppresses them."""
+    """Returns the rows past the last token. An older checkpoint has no `token_count`, and only suppresses them."""
     config = model.generation_config
     if hasattr(config, "token_count"):
         return range(config.token_count, model.config.vocab_size)
@@ -31,7 +31,10 @@ def _padding_rows(model: Any) -> range:
 
 
 class PaddedVocabulary:
-    """For a language model, before `PreTrainedModel` among its bases: added tokens take over the padding rows."""
+    """A mixin that lets a language model's added tokens take over the rows that pad its vocabulary.
+
+    It must precede `PreTrainedModel` among the bases.
+    """
 
     config: Any
     generation_config: Any
@@ -45,13 +48,19 @@ class PaddedVocabulary:
         return embeddings
 
     def release_trained_rows(self, ids: Tensor) -> None:
-        """Counts a row that is being trained as a token: scripts skip the resizing if added tokens fit the padding."""
+        """Lets `generate` choose the padding rows up to the highest of `ids`, which are being trained as tokens.
+
+        Scripts do not resize the embeddings when their added tokens fit in the padding, so there is no other sign.
+        """
         padding = _padding_rows(self) if torch.is_grad_enabled() and not is_recorded() else None
         if padding and (highest := int(ids.max())) in padding:
             suppress_padding_rows(self, highest + 1)
 
     def on_adapters(self, adapters: dict[str, Any]) -> None:
-        """An adapter with a head of its own may have added tokens, and saves no generation config to say so."""
+        """Lets `generate` choose every row if an adapter has changed the head.
+
+        Such an adapter may have added tokens, and it saves no generation config that would say so.
+        """
         super().on_adapters(adapters)  # type: ignore[misc]
         if type(self.lm_head) is not torch.nn.Linear and _padding_rows(self):  # type: ignore[attr-defined]
             suppress_padding_rows(self, self.config.vocab_size)

@@ -14,12 +14,12 @@ gelu = nn.GELU("tanh")
 
 
 def is_recorded() -> bool:
-    """Whether this pass will be replayed on other inputs, and so must not branch on its own."""
+    """Returns whether this pass will be replayed on other inputs, and so must not branch on their values."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def conv_states(block: Any, cache: Any, *_: Any) -> Any:
-    """For each convolution of a block, the cache and the index of the layer in it that holds its inputs."""
+    """Returns, for each convolution of a block, the cache and the index of the layer that holds its inputs."""
     if cache is None:
         return None
     depth = block.config.num_hidden_layers
@@ -29,7 +29,7 @@ def conv_states(block: Any, cache: Any, *_: Any) -> Any:
 
 
 def continue_convolution(conv: Any, state: Any, x: Tensor, real: Tensor | None) -> Tensor:
-    """Keeps the inputs as a cache's keys, and whether each is real as its values, and convolves them again."""
+    """Appends `x` to a cache's keys, and its mask to the values, and convolves the whole history again."""
     flags = torch.ones_like(x[..., 0]) if real is None else real.to(x.dtype)
     keys, values = state[0].update(x[:, None], flags[:, None, :, None], state[1])
     layout = None if not is_recorded() and values.all() else Layout(values[:, 0, :, 0].bool())

@@ -1,4 +1,4 @@
-"""Forms of Transformers' private helpers, and of our bases, that work on every version from 4.57."""
+"""Stand-ins for Transformers' private helpers and this package's base classes, which work from Transformers 4.57."""
 
 import contextlib
 import dataclasses
@@ -32,7 +32,7 @@ except ImportError:  # Transformers 4 initialises before it loads
 
 
 class CheckedConfig(SavesCode):
-    """Makes a config of annotated fields, also on versions whose configs are no dataclasses."""
+    """The base of a config with annotated fields. It also works on versions whose configs are not dataclasses."""
 
     def __init__(self, **kwargs: Any) -> None:
         bases = filter(is_ours, type(self).__mro__)
@@ -49,25 +49,29 @@ class CheckedConfig(SavesCode):
             transformers.TokenizersBackend = transformers.PreTrainedTokenizerFast  # type: ignore[misc]
 
     def validate(self) -> None:
+        """Refuses a config that needs code that was left out of this file."""
         for name, value in WRITTEN_FOR.items():
             if getattr(self, name) != value:
                 raise ValueError(f"this checkpoint's code needs `{name}`={value!r}; install hf-longconv to change it")
 
 
 def is_ours(cls: type) -> bool:
-    """False for users' subclasses, which keep Transformers' usual handling."""
+    """Returns whether this file defines `cls`. Users' subclasses keep Transformers' usual handling."""
     return cls.__module__ == __name__
 
 
 def source_files(owner: Any) -> dict[str, str]:
+    """Returns the text of the checkpoint's Python files, by name."""
     paths = (Path(__file__).with_name(f"{name}.py") for name in (owner.entry_module, owner.code_module))
     return {path.name: path.read_text(encoding="utf-8") for path in paths}
 
 
 def can_return_tuple(forward: Callable[..., Any]) -> Any:
+    """Decorates a `forward` so that it takes `return_dict`, and `past_key_values` for `cache`."""
+
     @functools.wraps(forward)
     def call(self: Any, *args: Any, return_dict: bool | None = None, **kwargs: Any) -> Any:
-        if kwargs.get("past_key_values") is not None:  # the older name
+        if kwargs.get("past_key_values") is not None:
             kwargs["cache"] = kwargs.pop("past_key_values")
         output = forward(self, *args, **kwargs)
         return output.to_tuple() if return_dict is False else output
@@ -76,7 +80,7 @@ def can_return_tuple(forward: Callable[..., Any]) -> Any:
 
 
 def with_usual_options(forward: Callable[..., Any]) -> Any:
-    """Gives the body's `forward` its `output_hidden_states`, and the config's `use_cache`."""
+    """Decorates the body's `forward` so that it takes `output_hidden_states`, and follows `config.use_cache`."""
 
     @functools.wraps(forward)
     def call(self: Any, *args: Any, use_cache: bool | None = None, **kwargs: Any) -> Any:
@@ -94,26 +98,31 @@ def with_usual_options(forward: Callable[..., Any]) -> Any:
 
 
 class GenerationMixin(transformers.GenerationMixin):
+    """Transformers' `generate`, which runs without a cache on versions too old to pass one as `cache`."""
+
     def generate(self, *args: Any, **kwargs: Any) -> Any:
         return super().generate(*args, **kwargs if _HAS_CACHE else kwargs | {"use_cache": False})
 
 
 def warn_of_outside_loss(options: dict[str, Any]) -> None:
+    """Warns if `Trainer` computes the loss itself, as it would not shift this model's labels."""
     if "num_items_in_batch" in options:  # `Trainer` has kept the labels
         problem = "`label_smoothing_factor` shifts this model's labels only if hf-longconv is installed"
         warnings.warn(problem, stacklevel=1)
 
 
 def slice_logits_to_keep(states: Tensor, kept: int | Tensor) -> Tensor:
+    """Returns the last `kept` positions (all for 0), or the positions that `kept` lists."""
     return states[:, -kept:] if isinstance(kept, int) else states[:, kept]
 
 
 def prepare_cache(cache: Any, config: Any) -> Any:
+    """Returns `cache`, or a new one."""
     return DynamicCache() if cache is None else cache
 
 
 def make_mask(config: Any, embeds: Tensor, padding: Tensor | None, cache: Any, documents: Tensor | None) -> Any:
-    """Which tokens each may attend to. None is all, or all earlier ones."""
+    """Returns the mask of the tokens that each token attends to. None means all, or all earlier ones if causal."""
     past = 0 if cache is None else cache.get_seq_length()
     if padding is None and documents is None and not past:
         return None
@@ -124,5 +133,6 @@ def make_mask(config: Any, embeds: Tensor, padding: Tensor | None, cache: Any, d
 
 
 def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, dropout: float, **_: Any) -> Any:
+    """Runs torch's attention. Returns its result, and None for the weights."""
     is_causal = module.is_causal and mask is None
     return functional.scaled_dot_product_attention(query, key, value, mask, dropout, is_causal).transpose(1, 2), None

@@ -1,1 +1,1 @@
-"""What the library adds to Transformers' `Trainer`, and to any optimiser."""
+"""`LongConvTrainer`, a subclass of Transformers' `Trainer`, and the parameter groups that suit any optimiser."""

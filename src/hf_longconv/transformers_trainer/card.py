@@ -1,4 +1,4 @@
-"""The card of a `Trainer`'s run."""
+"""Writes the model card of a `Trainer`'s run."""
 
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,10 @@ _TIMINGS = ("_runtime", "_per_second", "_time")
 
 
 def make_way_for_users_card(trainer: Trainer, token: str | None, revision: str | None) -> bool:
-    """Whether the user has a card. If theirs is on the Hub, a generated one must not be uploaded over it."""
+    """Returns whether the user has written a card, in the output folder or on the Hub.
+
+    If it is on the Hub, any generated card in the folder is deleted, so that a push does not overwrite the user's.
+    """
     path = Path(str(trainer.args.output_dir), CARD_NAME)
     if is_users(read_card(path)):
         return True
@@ -25,7 +28,7 @@ def make_way_for_users_card(trainer: Trainer, token: str | None, revision: str |
 
 
 def write_card(trainer: Trainer, model: Any, settings: dict[str, Any], fields: dict[str, Any]) -> None:
-    """`fields` are the arguments of `Trainer.create_model_card`."""
+    """Writes the run's card into the output folder. `fields` are the arguments of `Trainer.create_model_card`."""
     summary = TrainingSummary.from_trainer(trainer, **fields)  # it recognises data sets and base models from the Hub
     state = trainer.state
     settings = {"task": ", ".join(_listed(fields.get("tasks"))) or None, "steps": state.global_step, **settings}

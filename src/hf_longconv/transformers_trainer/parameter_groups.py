@@ -14,11 +14,15 @@ KERNEL_LEARNING_RATE = 1e-3  # the paper's, in most of its recipes
 def parameter_groups(
     model: nn.Module, *, weight_decay: float, kernel_learning_rate: float = KERNEL_LEARNING_RATE
 ) -> list[dict[str, Any]]:
-    """Groups for any torch optimiser: `AdamW(parameter_groups(model, weight_decay=0.1), lr=3e-4)`.
+    """Returns parameter groups for any torch optimiser: `AdamW(parameter_groups(model, weight_decay=0.1), lr=3e-4)`.
 
-    Matrices get `weight_decay`. Biases, norms and skip terms get none. Kernels get none and their own learning
-    rate: Squash already shrinks them. Learned Butterfly blocks and Hyena's filter count as kernels. Frozen
-    parameters and empty groups are left out.
+    Kernels get their own learning rate and no weight decay, as Squash already shrinks them. Learned Butterfly blocks
+    and Hyena's filter count as kernels. Frozen parameters and empty groups are left out.
+
+    Args:
+        model: The module whose parameters are grouped.
+        weight_decay: The weight decay of matrices. Biases, norms and skip terms get none.
+        kernel_learning_rate: The learning rate of the kernels. The other groups take the optimiser's.
     """
     if not 0 <= kernel_learning_rate < math.inf:
         raise ValueError(f"`kernel_learning_rate` must be finite and at least 0, got {kernel_learning_rate!r}")

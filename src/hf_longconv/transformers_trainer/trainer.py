@@ -25,10 +25,12 @@ _GROUPING_OPTIONS = {"params", "model", "optimizer_dict"}
 class LongConvTrainer(Trainer):
     """A `Trainer` that gives kernels no weight decay and their own learning rate, on the same schedule.
 
-    It pushes our card with the run's settings and metrics, and never replaces a card of the user's.
+    It pushes a model card with the run's settings and metrics, and never replaces a card that the user wrote.
 
     Args:
+        *args: The arguments of Transformers' `Trainer`.
         kernel_learning_rate: The kernels' peak learning rate. By default 1e-3, as in the paper.
+        **kwargs: The keyword arguments of Transformers' `Trainer`.
     """
 
     def __init__(self, *args: Any, kernel_learning_rate: float | None = None, **kwargs: Any) -> None:
@@ -84,7 +86,7 @@ class LongConvTrainer(Trainer):
             write_card(self, model, settings, copy.deepcopy(self._card_fields))
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        """`Trainer` uploads `output_dir`, after copying in the files that it knows of."""
+        """Adds the model's code and card to `output_dir`, as `Trainer` copies in only the files that it knows of."""
         if self.is_world_process_zero() and self.args.hub_strategy != "end":
             config = getattr(self.accelerator.unwrap_model(self.model), "config", None)
             if isinstance(config, SavesCode) and is_ours(type(config)):

@@ -15,12 +15,16 @@ _RANK_PER_FEATURE = 5 / 32  # 40 of 256, which gives the paper's 86M parameters
 
 @strict
 class ButterflyGPT2Config(CheckedConfig, GPT2Config):
-    """GPT-2's fields and three more. The defaults are the paper's model.
+    """The configuration of a GPT-2 whose MLPs have Butterfly matrices.
+
+    It has the fields of Transformers' `GPT2Config`, and these. The defaults are the paper's model.
 
     Args:
-        butterfly_block_size: It divides `n_embd` and the MLP's width. By default the largest that does, up to 256.
+        butterfly_block_size: Features in a block. It must divide `n_embd` and the MLP's width, and is by default the
+            largest number up to 256 that does.
         butterfly_rank: The rank of the map from each input block to each output block. By default 5/32 of a block.
-        butterfly_backend: The backend of the Butterfly product. It suits a machine, and so is never saved.
+        butterfly_backend: The backend of the Butterfly product. It depends on the machine, so it is never saved.
+        format_version: The version of the saved format. A config from a later one is refused.
     """
 
     model_type = "butterfly_gpt2"
@@ -51,9 +55,11 @@ class ButterflyGPT2Config(CheckedConfig, GPT2Config):
 
     @property
     def mlp_size(self) -> int:
+        """The width of the MLPs."""
         return 4 * self.n_embd if self.n_inner is None else self.n_inner
 
     def validate_butterfly(self) -> None:
+        """Checks the block size, the rank and the backend."""
         size = self.butterfly_block_size or 0
         divides = size >= 1 and self.n_embd % size == self.mlp_size % size == 0
         self._require("butterfly_block_size", divides, f"a divisor of both {self.n_embd} and {self.mlp_size}")

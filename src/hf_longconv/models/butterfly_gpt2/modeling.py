@@ -23,7 +23,10 @@ def _residual_std(config: ButterflyGPT2Config) -> float:
 
 
 class ButterflyMLP(nn.Module):
-    """Its layers are not named as GPT-2's, so that LoRA's `c_proj` means attention's alone."""
+    """GPT-2's MLP with Butterfly matrices.
+
+    Its layers are not named as GPT-2's, so that LoRA's target `c_proj` matches only attention's layer.
+    """
 
     def __init__(self, config: ButterflyGPT2Config) -> None:
         super().__init__()
@@ -40,7 +43,11 @@ class ButterflyMLP(nn.Module):
 
 
 class ButterflyGPT2PreTrainedModel(HubModel, GPT2PreTrainedModel):
-    """The base of the Butterfly GPT-2 models. It initialises their weights."""
+    """The base of the Butterfly GPT-2 models, which initialises their weights.
+
+    Args:
+        config: A `ButterflyGPT2Config`. The weights are fresh; `from_pretrained` loads saved ones.
+    """
 
     config: ButterflyGPT2Config
     model_parallel = False  # GPT-2's heads read it on Transformers 4
@@ -57,10 +64,12 @@ class ButterflyGPT2PreTrainedModel(HubModel, GPT2PreTrainedModel):
 
 
 class ButterflyGPT2Model(ButterflyGPT2PreTrainedModel, GPT2Model):
+    """The body of a GPT-2 with Butterfly MLPs. Its `forward` is that of Transformers' `GPT2Model`."""
+
     config: ButterflyGPT2Config
 
     def post_init(self) -> None:
-        """GPT-2's constructor ends here, before any weight is initialised or loaded."""
+        """Swaps in the Butterfly MLPs. GPT-2's constructor calls this before any weight is initialised or loaded."""
         self.config.validate()  # overrides passed to `from_pretrained` have not been checked yet
         block: Any
         for block in self.h:
@@ -73,6 +82,8 @@ class ButterflyGPT2Model(ButterflyGPT2PreTrainedModel, GPT2Model):
 
 
 class ButterflyGPT2LMHeadModel(PaddedVocabulary, ButterflyGPT2PreTrainedModel, GPT2LMHeadModel):
+    """A Butterfly GPT-2 that predicts the next token. Its `forward` is that of Transformers' `GPT2LMHeadModel`."""
+
     config: ButterflyGPT2Config
 
     def __init__(self, config: ButterflyGPT2Config) -> None:
@@ -84,6 +95,8 @@ class ButterflyGPT2LMHeadModel(PaddedVocabulary, ButterflyGPT2PreTrainedModel, G
 
 
 class ButterflyGPT2ForSequenceClassification(ButterflyGPT2PreTrainedModel, GPT2ForSequenceClassification):
+    """A Butterfly GPT-2 that labels each row. Its `forward` is that of `GPT2ForSequenceClassification`."""
+
     config: ButterflyGPT2Config
     accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
 

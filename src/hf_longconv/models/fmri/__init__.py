@@ -1,1 +1,1 @@
-"""Brain activity, as fMRI records it."""
+"""Models of brain activity, as fMRI records it."""

@@ -9,14 +9,16 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 
 @strict
 class LongConvFMRIConfig(LongConvConfig):
-    """`LongConvConfig`'s fields, and four more. The defaults are the paper's upstream model.
+    """The configuration of a model of fMRI runs.
+
+    It has `LongConvConfig`'s fields, and four more. The defaults are the paper's upstream model.
 
     Args:
         input_size: The number of brain networks.
-        network_names: In the order of the inputs, where the training data named them.
+        network_names: The networks' names, in the order of the inputs, if the training data named them.
         max_position_embeddings: The most time points in a row.
-        interval_resolution: In seconds. Sampling intervals that round to one multiple of it share an embedding.
-        max_sampling_interval: In seconds.
+        interval_resolution: A step in seconds. Sampling intervals that round to one multiple of it share an embedding.
+        max_sampling_interval: The longest time between two time points that the model takes, in seconds.
     """
 
     model_type = "longconv_fmri"
@@ -56,5 +58,6 @@ class LongConvFMRIConfig(LongConvConfig):
         super().__post_init__(**kwargs)
 
     def validate_fmri(self) -> None:
+        """Checks that the fields of an fMRI model are in range."""
         for name in ("input_size", "max_position_embeddings", "interval_resolution", "max_sampling_interval"):
             self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")

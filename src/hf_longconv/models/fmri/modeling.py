@@ -18,6 +18,13 @@ from hf_longconv.transformers_internals import can_return_tuple
 
 
 class LongConvFMRIPreTrainedModel(LongConvPreTrainedModel):
+    """The base of the models of fMRI.
+
+    Forward arguments:
+        input_values: `(batch, time, networks)`, standardised within each run.
+        sampling_interval: The seconds between two time points: one number, or `(batch,)`.
+    """
+
     config: LongConvFMRIConfig
     accepts_loss_kwargs = False  # both losses are means over rows, which `Trainer` must divide when it accumulates
 
@@ -28,7 +35,10 @@ class LongConvFMRIPreTrainedModel(LongConvPreTrainedModel):
 
 
 class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
-    """The body, on a linear map of the networks' activity plus embeddings of the position and the sampling interval."""
+    """The body of a model of fMRI.
+
+    Its blocks read a linear map of the networks' activity, plus embeddings of the position and the sampling interval.
+    """
 
     config: LongConvFMRIConfig
 
@@ -47,11 +57,10 @@ class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
         appended: Tensor | None = None,
         **kwargs: Any,
     ) -> BaseModelOutputWithPast:
-        """
+        """Returns the `last_hidden_state` of each time point.
+
         Args:
-            input_values: `(batch, time, networks)`, standardised within each run.
-            sampling_interval: In seconds: one number, or `(batch,)`.
-            appended: An embedding that follows each row's last time point, and gives the last hidden state.
+            appended: An embedding to put after each row's last time point. Its output is the final hidden state.
         """
         check_source(self.config, None, input_values, None)
         batch, length, _ = input_values.shape
@@ -85,13 +94,15 @@ class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
 
 @dataclasses.dataclass
 class NextTimePointOutput(ModelOutput):
+    """The output of `LongConvFMRIForPreTraining`."""
+
     loss: Tensor | None = None
-    prediction_outputs: Tensor | None = None  # at each time point, of the next
+    prediction_outputs: Tensor | None = None  # at each time point, the prediction of the next one
     hidden_states: tuple[Tensor, ...] | None = None
 
 
 class LongConvFMRIForPreTraining(LongConvFMRIPreTrainedModel):
-    """Predicts the next time point, under the mean absolute error."""
+    """Predicts the next time point of an fMRI run. Its loss is the mean absolute error."""
 
     def __init__(self, config: LongConvFMRIConfig) -> None:
         super().__init__(config)
@@ -108,7 +119,11 @@ class LongConvFMRIForPreTraining(LongConvFMRIPreTrainedModel):
         labels: Tensor | None = None,
         **kwargs: Any,
     ) -> NextTimePointOutput:
-        """`labels` are usually `input_values`: the model shifts them. A time point next to padding predicts nothing."""
+        """Returns `prediction_outputs`, shaped like `input_values`, and any `loss`.
+
+        Args:
+            labels: Usually `input_values`: the model shifts them. A prediction from or of padding is not in the loss.
+        """
         body = self.model(input_values, sampling_interval, attention_mask, **kwargs)
         predictions, loss = self.predictor(body.last_hidden_state), None
         if labels is not None:
@@ -122,7 +137,10 @@ class LongConvFMRIForPreTraining(LongConvFMRIPreTrainedModel):
 
 
 class LongConvFMRIForClassification(LongConvFMRIPreTrainedModel):
-    """Appends a learned vector to each row, and takes its output through a tanh layer to the classes."""
+    """Classifies an fMRI run, for example by mental state.
+
+    It appends a learned vector to each row, and takes that vector's output through a tanh layer to the classes.
+    """
 
     _keys_to_ignore_on_load_unexpected = ["^predictor"]
 
@@ -143,6 +161,11 @@ class LongConvFMRIForClassification(LongConvFMRIPreTrainedModel):
         labels: Tensor | None = None,
         **kwargs: Any,
     ) -> SequenceClassifierOutput:
+        """Returns `logits` of shape `(batch, num_labels)`, and any `loss`.
+
+        Args:
+            labels: `(batch,)` indices of classes, or `(batch, num_labels)` for several labels or for regression.
+        """
         query = self.query(input_values.new_zeros(input_values.shape[0], 1, dtype=torch.long))
         body = self.model(input_values, sampling_interval, attention_mask, query, **kwargs)
         logits = self.classifier(self.pooler(body.last_hidden_state[:, -1]).tanh())

@@ -1,1 +1,1 @@
-"""Forecasting of time series."""
+"""The model that forecasts time series."""

@@ -9,7 +9,9 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 
 @strict
 class LongConvForecastConfig(LongConvConfig):
-    """`LongConvConfig`'s fields, and those of a forecast. The sizes are the paper's for ETTh1.
+    """The configuration of a forecaster of time series.
+
+    It has `LongConvConfig`'s fields, and those of a forecast. The default sizes are the paper's for ETTh1.
 
     Args:
         prediction_length: Steps that are forecast.
@@ -17,8 +19,10 @@ class LongConvForecastConfig(LongConvConfig):
         kernel_length: Taps of each kernel. By default both lengths together.
         scaling: What each window is measured against: its `"last"` observed value, its `"mean"`, or its mean and
             its deviation, `"std"`. None is the paper's form, which leaves windows as they are.
-        series_mean: Of each series in training. With `series_std`, it takes the user's units to the model's and back.
-        series_names: In the order of those two.
+        series_mean: The mean of each series in the training data. With `series_std`, it converts the user's units to
+            the model's and back.
+        series_std: The standard deviation of each series in the training data.
+        series_names: The names of the series, in the order of `series_mean` and `series_std`.
     """
 
     model_type = "longconv_forecast"
@@ -55,6 +59,7 @@ class LongConvForecastConfig(LongConvConfig):
         super().__post_init__(**kwargs)
 
     def validate_forecast(self) -> None:
+        """Checks the lengths, the `scaling` and the statistics of the series."""
         for name in ("prediction_length", "context_length"):
             self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
         self._require("scaling", self.scaling in ("last", "mean", "std", None), "'last', 'mean', 'std' or None")

@@ -12,12 +12,15 @@ from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
 from hf_longconv.transformers_internals import can_return_tuple
 
-_LEAST_VARIANCE = 1e-5  # of a window, as a share of its series'
+_LEAST_VARIANCE = 1e-5  # added to a window's variance, in units of its series' variance
 
 
 @dataclasses.dataclass
 class ForecastOutput(ModelOutput):
-    """As PatchTST's. The forecast is `loc + scale *` what the network gave, in the units of `past_values`."""
+    """The output of `LongConvForForecasting`, with the fields of PatchTST's.
+
+    The forecast, `prediction_outputs`, is `loc + scale * the network's output`, in the units of `past_values`.
+    """
 
     loss: Tensor | None = None
     prediction_outputs: Tensor | None = None
@@ -27,7 +30,11 @@ class ForecastOutput(ModelOutput):
 
 
 class LongConvForForecasting(LongConvPreTrainedModel):
-    """Appends the future as steps that were not observed, and fills them in. Series share weights, and run apart."""
+    """Forecasts the next `config.prediction_length` steps of each series.
+
+    It appends the future as steps that were not observed, and fills them in. All series share the weights, and each is
+    forecast from its own past alone.
+    """
 
     config: LongConvForecastConfig
     main_input_name = "past_values"
@@ -55,12 +62,18 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         series_indices: Tensor | None = None,
         **kwargs: Any,
     ) -> ForecastOutput:
-        """
+        """Returns the forecast as `prediction_outputs`, its `loc` and `scale`, and any `loss`.
+
         Args:
-            past_values: `(batch, steps, series)`. NaN is a missing value, as is a 0 in `past_observed_mask`.
-            future_values: `(batch, prediction_length, series)`. The loss is the squared error in `series_std`s.
-            return_loss: Tells `Trainer` that there is a loss, though no argument is called `labels`.
-            series_indices: `(batch, series)`, the place of each in `series_mean`, if a row holds only some of them.
+            past_values: `(batch, steps, series)`. NaN is a missing value.
+            past_observed_mask: Shaped like `past_values`, with 0 for a missing value.
+            future_values: `(batch, prediction_length, series)`, the targets. The loss is the mean squared error, in
+                units of `config.series_std`.
+            future_observed_mask: Shaped like `future_values`, with 0 for a target to leave out of the loss.
+            return_loss: Whether to compute the loss. It also tells `Trainer` that there is one, though no argument is
+                called `labels`.
+            series_indices: `(batch, series)`, the index of each series in `config.series_mean`, if a row holds only
+                some of them.
         """
         horizon = self.config.prediction_length
         known = len(self.config.series_mean or ()) if series_indices is None else series_indices.shape[-1]
@@ -87,7 +100,7 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         return ForecastOutput(loss, forecast, loc, scale, body.hidden_states)
 
     def _loc_and_scale(self, values: Tensor, observed: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """Each is `(batch, 1, series)`. A window with nothing observed falls back on the series' own."""
+        """Returns each window's centre and scale, `(batch, 1, series)`. An empty window gets its series' statistics."""
         scaling, counts = self.config.scaling, observed.sum(1, keepdim=True)
         loc, scale = mean.expand_as(counts), unit.expand_as(counts)
         if scaling is None:
@@ -108,7 +121,10 @@ def _or_one(divisor: Tensor) -> Tensor:
 
 
 def _observed(name: str, values: Tensor, mask: Tensor | None, shape: Any) -> tuple[Tensor, Tensor]:
-    """The values, zero where they are missing, and 1 where they are not. A user's units need at least float32."""
+    """Returns the values, with zeros where they are missing, and a mask that is 1 where they are not.
+
+    Both are at least float32, which values in the user's units need.
+    """
     for argument, tensor in ((f"{name}_values", values), (f"{name}_observed_mask", mask)):
         if tensor is not None and tensor.shape != shape:
             raise ValueError(f"`{argument}` must have shape {tuple(shape)}, got {tuple(tensor.shape)}")

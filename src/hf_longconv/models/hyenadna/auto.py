@@ -1,7 +1,7 @@
 """Makes the Auto classes read HyenaDNA's folders, unless the user asks for the folder's own code.
 
-Transformers prefers a class that a package has registered even to `trust_remote_code=True`, but not one of its own. So
-these two stand-ins say that they are from there. They only hand over to the real classes.
+Transformers uses a class that a package has registered even with `trust_remote_code=True`, unless the class is one of
+Transformers' own. So the two classes here set `__module__` as if they were. They only hand over to the real classes.
 """
 
 import functools
@@ -19,6 +19,8 @@ _SPECIAL_TOKENS = {"bos": "[BOS]", "eos": "[SEP]", "sep": "[SEP]", "cls": "[CLS]
 
 
 class HyenaDNAConfig(PreTrainedConfig):
+    """The class that `AutoConfig` finds for HyenaDNA's `model_type`. Loading it gives a `LongConvConfig`."""
+
     __module__ = _AS_IF_BUILT_IN
     model_type = MODEL_TYPE
 
@@ -28,13 +30,16 @@ class HyenaDNAConfig(PreTrainedConfig):
 
 
 class HyenaDNATokenizer:
-    """It has the name that their `tokenizer_config.json` asks for."""
+    """The class that HyenaDNA's `tokenizer_config.json` names. Loading it gives a plain fast tokenizer."""
 
     __module__ = _AS_IF_BUILT_IN
 
     @classmethod
     def from_pretrained(cls, source: Any, *inputs: Any, **options: Any) -> PreTrainedTokenizerFast:
-        """A token for each character, and `[SEP]` after a text. Theirs has no file of its vocabulary."""
+        """Builds a tokenizer with a token for each character, and `[SEP]` after a text.
+
+        The vocabulary is written in this package, as HyenaDNA's folders have no file of it.
+        """
         ids = {token: index for index, token in enumerate(VOCABULARY)}
         backend = Tokenizer(models.BPE(ids, merges=[], unk_token="[UNK]"))
         separator = "[SEP]", ids["[SEP]"]
@@ -49,7 +54,10 @@ class HyenaDNATokenizer:
 
 
 def _explaining_lightning_releases(load: Any) -> Any:
-    """Rewords one error of `AutoConfig`, which asks no registered class about a config with no `model_type`."""
+    """Wraps `AutoConfig.from_pretrained`, so that its error explains a HyenaDNA folder in the training format.
+
+    That format has no `model_type`, so `AutoConfig` would fail without asking any registered class.
+    """
 
     @functools.wraps(load.__func__)
     def from_pretrained(cls: type, pretrained_model_name_or_path: Any, **options: Any) -> Any:
@@ -64,6 +72,7 @@ def _explaining_lightning_releases(load: Any) -> Any:
 
 
 def register_hyenadna() -> None:
+    """Registers HyenaDNA's config and tokenizer with the Auto classes."""
     AutoConfig.register(MODEL_TYPE, HyenaDNAConfig, exist_ok=True)
     AutoTokenizer.register(HyenaDNAConfig, HyenaDNATokenizer)
     AutoConfig.from_pretrained = _explaining_lightning_releases(AutoConfig.from_pretrained)  # type: ignore[method-assign]

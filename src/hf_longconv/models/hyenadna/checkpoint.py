@@ -1,4 +1,4 @@
-"""HyenaDNA's config and the names of its weights, in our terms."""
+"""Translates HyenaDNA's config, and the names of its weights, into this package's."""
 
 from pathlib import PurePath
 from typing import Any
@@ -8,7 +8,7 @@ from hf_longconv.layers.implicit_conv import FILTER_LAYERS, POSITION_FEATURES
 
 MODEL_TYPE = "hyenadna"
 VOCABULARY = ["[CLS]", "[SEP]", "[BOS]", "[MASK]", "[PAD]", "[RESERVED]", "[UNK]", *"ACGTN"]
-TOKEN_COUNT = "unpadded_vocab_size"  # a config has it from its translation until its weights are loaded
+TOKEN_COUNT = "unpadded_vocab_size"  # a translated config has this attribute until its weights are loaded
 
 _FIELDS = {  # for each of HyenaDNA's fields: its name in `LongConvConfig`, and HyenaDNA's default
     "d_model": ("hidden_size", 256),
@@ -34,7 +34,7 @@ _CLASSES = {
     "HyenaDNAForCausalLM": "LongConvForCausalLM",
     "HyenaDNAForSequenceClassification": "LongConvForSequenceClassification",
 }
-_UNUSED = ("auto_map", "use_bias")  # their code ignores the second
+_UNUSED = ("auto_map", "use_bias")  # HyenaDNA's own code ignores `use_bias`
 
 _FILTER = r"\.filter_fn\.implicit_filter\."
 WEIGHT_NAMES = {
@@ -60,11 +60,14 @@ WEIGHT_NAMES = {
     },
 }
 HEAD_NAMES = {r"^score\.": "classifier."}
-REPEATED_WEIGHTS = rf"{_FILTER}[35]\.freq$"  # a pickle has the first one's tensor under these names too
+REPEATED_WEIGHTS = rf"{_FILTER}[35]\.freq$"  # a pickle repeats the tensor `1.freq` under these names
 
 
 def refuse_lightning_release(source: object, saved: dict[str, Any]) -> None:
-    """The authors publish each model twice, and the first form has no `model_type` and no weights that we can read."""
+    """Raises if `saved` is the config of HyenaDNA in its authors' training format, and names the model to use.
+
+    The authors publish each model twice. This form has no `model_type`, and no weights that Transformers can read.
+    """
     looks_like_hyenadna = {"d_model", "layer"} <= saved.keys() or (saved and MODEL_TYPE in str(source).lower())
     if looks_like_hyenadna and "model_type" not in saved:
         raise ValueError(
@@ -74,7 +77,10 @@ def refuse_lightning_release(source: object, saved: dict[str, Any]) -> None:
 
 
 def translate_config(saved: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Any other model's stays as it is. Overrides under their names are taken out of `overrides`."""
+    """Turns HyenaDNA's config into a `LongConvConfig`'s fields, and returns any other config as it is.
+
+    Entries of `overrides` that have HyenaDNA's names are applied, and removed from it.
+    """
     if saved.get("model_type") != MODEL_TYPE:
         return saved
     hyenadna_fields = {*_FIELDS, *_IMPLEMENTED, "pad_vocab_size_multiple"}

@@ -26,7 +26,7 @@ def load_any(load: Callable[..., Any], source: Any, renames: dict[str, str], opt
         saved = _saved_config(config, options)
     has_hyenadna_config = saved.get("model_type") == MODEL_TYPE
     is_hyenadna = has_hyenadna_config or any(map(_HYENADNA_WEIGHT.match, options.get("state_dict") or ()))
-    # Weights with no config beside them may be either's, and the renaming leaves ours alone.
+    # Weights with no config beside them may be of either kind, and renaming does not change this package's names.
     may_be_hyenadna = not saved and getattr(config, "block_type", None) == "hyena"
     if not (is_hyenadna or may_be_hyenadna or hasattr(config, TOKEN_COUNT)):
         return load(**options)
@@ -42,7 +42,7 @@ def load_any(load: Callable[..., Any], source: Any, renames: dict[str, str], opt
 
 
 def _saved_config(source: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The config beside the weights, which for an adapter are its base model's. Empty if there is none."""
+    """Returns the config beside the weights, or for an adapter its base model's. Empty if there is none."""
     hub = {name: options[name] for name in _HUB_OPTIONS if name in options}
     with contextlib.suppress(OSError):  # the load itself will say what is wrong
         if source is not None and (saved := PreTrainedConfig.get_config_dict(source, **hub)[0]):
@@ -55,7 +55,7 @@ def _saved_config(source: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _finish_conversion(model: Any, saved_tokens: int | None) -> None:
-    """Makes a model that was just loaded one like any other of ours, which saves under our names."""
+    """Turns a model just loaded from HyenaDNA's weights into an ordinary one, which saves under the new names."""
     config, model._weight_conversions = model.config, []
     convs = [module for module in model.modules() if isinstance(module, ImplicitConv)]
     if config.stored_filter_tables and all(conv.has_usual_tables() for conv in convs):

@@ -1,1 +1,1 @@
-"""Images in two dimensions."""
+"""The model that convolves images in two dimensions, and the image processors."""

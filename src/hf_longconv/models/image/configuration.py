@@ -8,12 +8,14 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 
 @strict
 class LongConvImageConfig(LongConvConfig):
-    """`LongConvConfig`'s fields for S4-style blocks, and three more. The defaults are the paper's CIFAR-10 model.
+    """The configuration of a classifier of images, with two-dimensional convolutions.
+
+    It has `LongConvConfig`'s fields for S4-style blocks, and three more. The defaults are the paper's CIFAR-10 model.
 
     Args:
         num_channels: 3 for colour, or 1 for grey.
-        kernel_height: How far a filter reaches up and down, its own row included.
-        kernel_width: The same across.
+        kernel_height: How many rows a filter reaches up and down, its own row included.
+        kernel_width: How many columns a filter reaches left and right, its own column included.
     """
 
     model_type = "longconv_image"
@@ -53,6 +55,7 @@ class LongConvImageConfig(LongConvConfig):
         super().__post_init__(**kwargs)
 
     def validate_image(self) -> None:
+        """Checks the number of channels and the size of the filters."""
         for name in ("num_channels", "kernel_height", "kernel_width"):
             self._require(name, getattr(self, name) >= 1, "at least 1")
         self._require("input_size", self.input_size == self.num_channels, "`num_channels`")

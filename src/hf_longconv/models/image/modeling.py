@@ -12,7 +12,7 @@ from hf_longconv.transformers_internals import can_return_tuple
 
 
 class LongConvForImageClassification(LongConvPreTrainedModel):
-    """An isotropic stack: every block sees the image at its full size, and the head reads the mean of the pixels."""
+    """Classifies an image. Every block sees it at full size, and the head reads the mean over its pixels."""
 
     config: LongConvImageConfig
     main_input_name = "pixel_values"
@@ -33,7 +33,12 @@ class LongConvForImageClassification(LongConvPreTrainedModel):
     def forward(
         self, pixel_values: Tensor, labels: Tensor | None = None, **kwargs: Any
     ) -> ImageClassifierOutputWithNoAttention:
-        """`pixel_values` is `(batch, num_channels, height, width)`, of any size."""
+        """Returns `logits` of shape `(batch, num_labels)`, and any `loss`.
+
+        Args:
+            pixel_values: `(batch, num_channels, height, width)`, of any height and width.
+            labels: `(batch,)` indices of classes, or `(batch, num_labels)` for several labels or for regression.
+        """
         shape, channels = pixel_values.shape, self.config.num_channels
         if len(shape) != 4 or shape[1] != channels:
             raise ValueError(f"`pixel_values` must have shape (batch, {channels}, height, width), got {tuple(shape)}")

@@ -16,8 +16,12 @@ class LongConvImageProcessor(SavesCode, BaseImageProcessor):
     """Makes `pixel_values` of shape `(batch, channels, height, width)`, from PIL images or arrays.
 
     Args:
-        height: Other sizes are resized to this and `width`.
-        image_mean: One number for grey, or three for colour, on a scale from 0 to 1. `image_std` has as many.
+        height: The height to which images are resized.
+        width: The width to which images are resized.
+        image_mean: What is subtracted from the pixels, on a scale from 0 to 1. One number makes images grey, and three
+            make them RGB.
+        image_std: What the pixels are then divided by. It has as many numbers as `image_mean`.
+        **kwargs: The options of Transformers' `BaseImageProcessor`, except `size`.
     """
 
     model_input_names = ["pixel_values"]
@@ -59,7 +63,10 @@ class LongConvImageProcessor(SavesCode, BaseImageProcessor):
 
 
 class PixelSequenceImageProcessor(LongConvImageProcessor):
-    """Makes `input_values` of shape `(batch, height × width, channels)`, row by row."""
+    """Makes `input_values` of shape `(batch, height × width, channels)`, row by row.
+
+    It prepares images for a model of sequences, and takes the arguments of `LongConvImageProcessor`.
+    """
 
     model_input_names = ["input_values"]
     auto_classes = {"AutoImageProcessor": "PixelSequenceImageProcessor"}
@@ -69,7 +76,7 @@ class PixelSequenceImageProcessor(LongConvImageProcessor):
 
 
 def as_it_looks(image: Image.Image) -> Image.Image:
-    """Upright, in eight bits, and over white where it is transparent."""
+    """Returns the image as a viewer shows it: upright, in eight bits, and over white where it is transparent."""
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):  # `convert` would clip it
         values = numpy.asarray(image)

@@ -19,7 +19,7 @@ from hf_longconv.transformers_internals import (
 def make_mask(
     config: LongConvConfig, embeds: Tensor, padding: Tensor | None, cache: Cache | None, documents: Tensor | None
 ) -> Any:
-    """Which tokens each may attend to. None is all, or all earlier ones."""
+    """Returns the mask of the tokens that each token attends to. None means all, or all earlier ones if causal."""
     # To see if it can do without a mask, Transformers looks at the padding, even under `vmap`.
     may_skip = documents is None and (padding is None or not is_recorded())
     mask: Any
@@ -34,6 +34,8 @@ def make_mask(
 
 
 class LongConvAttention(nn.Module):
+    """Multi-head attention, which the layers in `config.attention_layers` have in place of a convolution."""
+
     def __init__(self, config: LongConvConfig, layer_idx: int) -> None:
         super().__init__()
         self.config = config

@@ -22,17 +22,20 @@ _NORMS = {"layer": nn.LayerNorm, "rms": nn.RMSNorm, "batch": MaskedBatchNorm}
 
 
 def make_norm(config: LongConvConfig) -> nn.Module:
+    """Builds the norm that `config.norm_type` names."""
     return _NORMS[config.norm_type](config.hidden_size, config.layer_norm_eps)
 
 
 def apply_norm(config: LongConvConfig, norm: nn.Module, hidden_states: Tensor, layout: Layout | None) -> Tensor:
-    """Only BatchNorm needs to know the padding."""
+    """Applies `norm`. BatchNorm is also told which tokens are padding."""
     if config.norm_type == "batch" and layout is not None:
         return norm(hidden_states, layout.real)
     return norm(hidden_states)
 
 
 class LongConvMLP(nn.Module):
+    """A block's position-wise network, with GELU or SwiGLU."""
+
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__()
         self.config, inner_size = config, cast(int, config.intermediate_size)
@@ -46,12 +49,12 @@ class LongConvMLP(nn.Module):
         return self.down_proj(functional.silu(self.gate_proj(hidden_states)) * self.up_proj(hidden_states))
 
 
-# Those of torch's that a block holds, or that a LoRA layer does.
+# The torch modules in a block, or in a LoRA layer, that treat each position separately.
 _POSITION_WISE = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Identity, nn.Dropout, nn.ModuleDict, nn.ParameterDict)
 
 
 def _is_stock(module: nn.Module) -> bool:
-    """Whether we know all that a call of `module` does."""
+    """Returns whether `module` is of a known class and has no hook or patch, so that it is safe to run in pieces."""
     is_from_package = type(module).__module__.startswith("hf_longconv.")
     is_plain_lora = type(module).__module__ == "peft.tuners.lora.layer" and not module.lora_variant
     is_patched = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
@@ -105,7 +108,10 @@ class LongConvBlock(GradientCheckpointingLayer):
         return in_pieces(between, hidden_states.shape[1], hidden_states.device)
 
     def _runs_in_pieces(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> bool:
-        """True for a long first input, unless the block holds a user's code, which may expect the whole length."""
+        """Returns whether to run in pieces: in evaluation, on a long input with no `layout` and nothing cached.
+
+        A block that holds a user's code does not, as that code may expect the whole length.
+        """
         is_short = len(pieces(hidden_states.shape[1], hidden_states.device)) == 1
         if is_short or layout is not None or not all(state.is_empty() for state in states or ()):
             return False
@@ -117,6 +123,7 @@ class LongConvBlock(GradientCheckpointingLayer):
         )
 
     def _finish(self, hidden_states: Tensor, mixed: Tensor) -> Tensor:
+        """Adds the mixer's output to the residual stream, and then the MLP's."""
         hidden_states = hidden_states + self.dropout(mixed)
         return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states)))
 

@@ -14,13 +14,14 @@ from hf_longconv.layers.streaming import ConvState
 from hf_longconv.models.longconv.configuration import CONV_LAYER_TYPE, LongConvConfig
 from hf_longconv.transformers_internals import STATIC_LAYER_TYPE_MAPPING
 
-# Tokens. Hyena's short convolution is three times as wide as its long one, and would otherwise quadruple a long cache.
+# The most tokens that are kept so that a crop can undo them. With no bound, Hyena's short convolution, which is three
+# times as wide as its long one, would quadruple a long cache.
 _MOST_UNDOABLE = 4096
 _ONLY_DYNAMIC = "long convolutions need a plain `DynamicCache`: not a static, quantised or offloaded one"
 
 
 class ConvCacheLayer(DynamicLayer):
-    """One block's convolutions. It has no keys or values."""
+    """The layer of a cache that holds the states of one block's convolutions. It has no keys or values."""
 
     _layer_type = CONV_LAYER_TYPE
     supports_early_init = False
@@ -90,7 +91,7 @@ class ConvCacheLayer(DynamicLayer):
 
 
 def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
-    """A cache with the layers that this model needs. An empty one is given them."""
+    """Returns a cache with the layers that this model needs. It fills an empty one, and refuses an unsuitable one."""
     if cache is None:
         cache = DynamicCache(config=config)
     if not isinstance(cache, DynamicCache) or cache.offloading:
@@ -114,6 +115,7 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
 
 
 def conv_states(block: Any, cache: Cache | None, hidden_states: Tensor, layout: Layout | None) -> States:
+    """Returns the states of a block's convolutions, ready for the new `hidden_states`. None if there is no cache."""
     if cache is None:
         return None
     layer, real = cache.layers[block.layer_idx], None if layout is None else layout.real

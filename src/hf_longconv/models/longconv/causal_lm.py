@@ -15,11 +15,17 @@ _CAUSAL: dict[str, Any] = {"bidirectional": [False], "butterfly_block_size": [No
 
 
 def warn_of_outside_loss(options: dict[str, Any]) -> None:
-    """Does nothing here. A checkpoint's own code cannot enter the table at this file's end, and so warns."""
+    """Does nothing in the package. Its stand-in in a checkpoint's code warns that label smoothing shifts no labels.
+
+    That code cannot add the model to Transformers' table of causal models, as the end of this file does.
+    """
 
 
 class LongConvForCausalLM(PaddedVocabulary, LongConvPreTrainedModel, GenerationMixin):
-    """Predicts the next token."""
+    """A language model that predicts the next token, and supports `generate`.
+
+    It refuses a config that would let it see its targets: `bidirectional`, `butterfly_block_size` or BatchNorm.
+    """
 
     _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
 
@@ -49,7 +55,8 @@ class LongConvForCausalLM(PaddedVocabulary, LongConvPreTrainedModel, GenerationM
         logits_to_keep: int | Tensor = 0,
         **kwargs: Any,
     ) -> CausalLMOutputWithPast:
-        """
+        """Returns the next token's `logits` at each position, and any `loss` and `cache`.
+
         Args:
             labels: `(batch, length)`, usually `input_ids`: the model shifts them. -100 is left out of the loss.
             logits_to_keep: How many of the last positions get logits, or their indices. 0 is all.

@@ -18,7 +18,7 @@ _USUAL_LENGTH = 256  # a sublinear sum of so many distinct tokens is their mean
 
 
 def classification_loss(config: Any, logits: Tensor, labels: Tensor) -> Tensor:
-    """The loss of `config.problem_type`. If that is unset, the labels decide it for good, as in BERT."""
+    """Computes the loss of `config.problem_type`. If that is unset, the first labels set it, as in BERT."""
     logits, labels = logits.to(torch.promote_types(logits.dtype, torch.float32)), labels.to(logits.device)
     kind = "single_label_classification" if labels.dtype in (torch.long, torch.int) else "multi_label_classification"
     if config.problem_type is None:
@@ -35,7 +35,7 @@ def classification_loss(config: Any, logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def _token_numbers(config: LongConvConfig, input_ids: Tensor | None, inputs_embeds: Any) -> tuple[Tensor, int]:
-    """Numbers that are equal for equal tokens, and a bound on them."""
+    """Returns a number for each token, the same for equal tokens, and an upper bound on the numbers."""
     if input_ids is not None:
         return input_ids.long(), config.vocab_size
     token_part = inputs_embeds[..., : -(config.hidden_size // 2) or None] if config.bigram_buckets else inputs_embeds
@@ -44,7 +44,7 @@ def _token_numbers(config: LongConvConfig, input_ids: Tensor | None, inputs_embe
 
 
 def _sublinear_sum(numbers: Tensor, bound: int, hidden: Tensor, real: Tensor | None) -> Tensor:
-    """As in TF-IDF, a word that is said again adds little, and the weights of a text's words have one norm."""
+    """Pools as TF-IDF does: a repeated token adds little, and every text's weights have the same norm."""
     numbers, dtype = numbers.to(hidden.device), torch.promote_types(hidden.dtype, torch.float32)
     counted = torch.ones_like(numbers, dtype=dtype) if real is None else real.to(dtype)
     repeats = counted.new_zeros(numbers.shape[0], bound).scatter_add(1, numbers, counted).gather(1, numbers)
@@ -53,7 +53,7 @@ def _sublinear_sum(numbers: Tensor, bound: int, hidden: Tensor, real: Tensor | N
 
 
 class LongConvForSequenceClassification(LongConvPreTrainedModel):
-    """Single-label or multi-label classification, or regression, by `config.problem_type` as in BERT."""
+    """Gives each row one label, several labels or numbers, by `config.problem_type` as in BERT."""
 
     accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
     # Not in a checkpoint's code.
@@ -77,9 +77,11 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         labels: Tensor | None = None,
         **kwargs: Any,
     ) -> SequenceClassifierOutput:
-        """
+        """Returns `logits` of shape `(batch, num_labels)`, and any `loss`.
+
         Args:
             token_type_ids: For `config.pair_head`: 0 for the first text and 1 for the second, which are encoded apart.
+            labels: `(batch,)` indices of classes, or `(batch, num_labels)` for several labels or for regression.
         """
         if kwargs.get("position_ids") is not None:
             raise ValueError("a row gets one label, so `position_ids` cannot pack documents into it; leave them out")
@@ -113,7 +115,7 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
 
     def _pool(self, hidden: Tensor, real: Tensor | None) -> Tensor:
-        """A row with no real token gives zeros."""
+        """Returns each row's mean or last real token, and zeros for a row that is all padding."""
         if real is None:
             return hidden.mean(1) if self.config.pooling == "mean" else hidden[:, -1]
         if self.config.pooling == "last":
@@ -143,9 +145,10 @@ class LongConvForTokenClassification(LongConvPreTrainedModel):
         labels: Tensor | None = None,
         **kwargs: Any,
     ) -> TokenClassifierOutput:
-        """
+        """Returns `logits` of shape `(batch, length, num_labels)`, and any `loss`.
+
         Args:
-            labels: `(batch, length)`. -100 is left out of the loss.
+            labels: `(batch, length)` indices of classes. -100 is left out of the loss.
         """
         inputs = {"input_values": input_values, "position_ids": position_ids}
         body = self.model.encode(input_ids, attention_mask, inputs_embeds, **inputs, **kwargs)

@@ -36,25 +36,26 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     Input fields:
         vocab_size: Rows of the table of embeddings.
         input_size: Real numbers at each position, for a model that reads `input_values` in place of tokens.
-        bigram_buckets: Rows of a hashed table that adds to each embedding one of the token and the one before it.
-            It needs `bidirectional`, and no `pair_head` or packed documents.
+        bigram_buckets: Rows of a hashed table of pairs of neighbouring tokens. A pair's row is added to the embedding
+            of its second token. It needs `bidirectional`, and no `pair_head` or packed documents.
         pad_token_id: The token that pads a batch. Set it, like the next two, from your tokenizer.
         bos_token_id: The token that starts a text.
         eos_token_id: The token, or tokens, that end a text.
 
     Block fields:
-        block_type: `"h3"`, `"hyena"` or `"gated"`: that mixer and an MLP, each behind a norm. `"s4"`: the S4-style
-            block.
+        block_type: The mixer. With `"h3"`, `"hyena"` or `"gated"`, a block has that mixer and an MLP, each behind a
+            norm. `"s4"` gives the S4-style block, which has no MLP.
         bidirectional: Whether tokens see later ones too.
-        kernels_per_feature: Convolutions side by side in an S4-style block. By default 2 there, and else 1.
+        kernels_per_feature: Convolutions side by side in an S4-style block. By default 2 there, and 1 elsewhere.
         mlp_type: `"gelu"`, or `"swiglu"`, which has a third matrix for a gate.
         norm_type: `"layer"`, `"rms"` or, for S4-style blocks, `"batch"`.
         prenorm: Whether the norm comes before the mixer or, for S4-style blocks, after the residual sum.
-        final_norm: Whether a stack with `prenorm` ends in a norm. With none, a token's weight is not evened out, and
+        final_norm: Whether a stack with `prenorm` ends in a norm. Without it, some tokens can outweigh others, and
             S4-style blocks start as the identity.
         layer_norm_eps: What a norm adds to the variance.
-        attention_layers: Layers that have attention for a mixer. By default, with H3, those of 1 and 8 that exist.
-        num_attention_heads: By default as many heads of 64 features, or a little more, as `hidden_size` holds.
+        attention_layers: Indices of the layers that have attention in place of a convolution. By default, with H3,
+            those of 1 and 8 that exist.
+        num_attention_heads: Heads of each attention layer. By default the most that leave each at least 64 features.
         initializer_range: The deviation of fresh embeddings, and of H3's linear layers. By default 0.02, or 1 for the
             embeddings of S4-style blocks if no head is tied to them.
 
@@ -62,15 +63,16 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         kernel_length: Taps of each kernel. Inputs may be longer: a convolution then sees a sliding window.
         kernel_init: `"geometric"`, `"random"`, `"local"` (strong near taps, which suit text) or `"ssm"` (a diagonal
             state-space model, written out).
-        squash: Squash moves each tap this far towards zero (the paper's λ). A tap within it gets no gradient.
+        squash: Squash moves each tap this far towards zero (the paper's λ). A smaller tap gets no gradient.
         smooth_width: Smooth averages each tap with this many neighbours on either side. 0 turns it off.
         smooth_domain: `"time"`, or `"frequency"` to average the kernel's spectrum.
-        butterfly_block_size: Makes the transform's blocks of this size parameters. None is the fixed FFT.
+        butterfly_block_size: The size of the transform's blocks, if they are to be learned. None is the fixed FFT.
 
     Hyena filter fields:
         filter_size: Width of the network that computes a Hyena kernel from the position.
         filter_frequency: The frequency at which that network's sines start.
-        stored_filter_tables: Whether its tables of positions and decay are saved, as for a checkpoint with its own.
+        stored_filter_tables: Whether that network's tables of positions and decay are saved. Loading sets it for a
+            checkpoint whose tables are not the usual ones.
 
     Dropout fields:
         hidden_dropout: Dropout on each residual branch, and inside the S4-style mixer.
@@ -86,11 +88,11 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         classifier_bias: Whether the sequence classifier has a bias. HyenaDNA's has none.
         target_mean: What a regressor adds to its outputs, after `target_scale`.
         target_scale: What a regressor multiplies its outputs by, so that it can learn targets of any size.
-        tie_word_embeddings: Whether a language model's head is its embeddings.
+        tie_word_embeddings: Whether a language model's head shares the weights of its embeddings.
 
     Runtime fields:
         use_cache: Whether a forward pass returns a cache, unless its caller says otherwise.
-        conv_backend: The backend of `flashbutterfly.long_conv`. It suits a machine, and so is never saved.
+        conv_backend: The backend of `flashbutterfly.long_conv`. It depends on the machine, so it is never saved.
         format_version: The version of the saved format. A config from a later one is refused.
     """
 
@@ -98,7 +100,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     keys_to_ignore_at_inference = ["cache"]
     conv_class: ClassVar[type[LongConv]] = LongConv
     # Not in a checkpoint's code.
-    fixed_fields: ClassVar[dict[str, Any]] = {}  # that a subclass's models cannot do otherwise
+    fixed_fields: ClassVar[dict[str, Any]] = {}  # fields for which a subclass supports only one value
     # Not in a checkpoint's code.
     set_from_data: ClassVar[tuple[str, ...]] = ("input_size", "stored_filter_tables")  # so `train` has no such flags
     # Not in a checkpoint's code.
@@ -194,16 +196,18 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     @property
     def layer_types(self) -> list[str]:
-        """Tells `DynamicCache` what to hold. It is not a field: other readers of config.json refuse the name."""
+        """The kind of each layer, for `DynamicCache`. It is not a field: other readers of config.json refuse it."""
         attention = self.attention_layers or ()
         return ["full_attention" if index in attention else CONV_LAYER_TYPE for index in range(self.num_hidden_layers)]
 
     @property
     def sees_later_tokens(self) -> bool:
+        """Whether an output depends on later tokens, which rules out a cache."""
         return self.bidirectional or self.butterfly_block_size is not None
 
     @property
     def pools_sublinearly(self) -> bool:
+        """Whether `pooling` is `"sublinear"`, the only kind that a checkpoint's code leaves out unless it is used."""
         return self.pooling == "sublinear"
 
     def unused_fields(self) -> set[str]:
@@ -221,6 +225,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         """Replaces the base class's check, which knows only Transformers' own types."""
 
     def validate_sizes(self) -> None:
+        """Checks that widths, lengths and counts are in range."""
         for name in ("vocab_size", "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
             self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
         self._require("kernel_length", 1 <= self.kernel_length <= MAX_LENGTH, f"between 1 and {MAX_LENGTH}")
@@ -230,6 +235,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require(name, getattr(self, name) is None or getattr(self, name) >= least, f"at least {least}")
 
     def validate_rates(self) -> None:
+        """Checks that dropout rates and other real numbers are in range."""
         for name in ("kernel_dropout", "hidden_dropout", "embedding_dropout", "attention_dropout"):
             self._require(name, 0 <= (getattr(self, name) or 0) < 1, "at least 0 and below 1")
         self._require("target_mean", math.isfinite(self.target_mean), "finite")
@@ -238,6 +244,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
 
     def validate_choices(self) -> None:
+        """Checks the fields that take one of a few names."""
         choices: dict[str, Collection[Any]] = {
             "block_type": MIXERS,
             "norm_type": ["layer", "rms", "batch"],
@@ -251,11 +258,12 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require(name, getattr(self, name) in allowed, " or ".join(map(repr, allowed)))
 
     def validate_block(self) -> None:
+        """Checks that the fields suit each other, the `block_type` and this class of config."""
         for name, value in self.fixed_fields.items():
             self._require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
         if self.input_size is not None:
             self._require("pooling", not self.pools_sublinearly, "'mean' or 'last' with no tokens")
-        if not self.bidirectional or self.pair_head or self.input_size is not None:  # a cache has no token before
+        if not self.bidirectional or self.pair_head or self.input_size is not None:  # a cache lacks the last token
             what = "None unless the model is `bidirectional`, reads tokens and has no `pair_head`"
             self._require("bigram_buckets", self.bigram_buckets is None, what)
         fits = self.norm_type != "batch" or self.block_type == "s4"
@@ -264,6 +272,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             self._require(name, getattr(self, name) == value, f"{value!r} with `block_type`={self.block_type!r}")
 
     def validate_attention(self) -> None:
+        """Checks the indices of the attention layers, and the number of heads."""
         layers, depth = self.attention_layers, self.num_hidden_layers
         valid = layers is not None and len(set(layers) & set(range(depth))) == len(layers)
         self._require("attention_layers", valid, f"distinct indices from 0 to {depth - 1}")

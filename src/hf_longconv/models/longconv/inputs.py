@@ -14,6 +14,7 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 def check_source(
     config: LongConvConfig, input_ids: Tensor | None, input_values: Tensor | None, inputs_embeds: Tensor | None
 ) -> None:
+    """Checks that exactly one input was passed, of the kind that the model reads."""
     wanted, unwanted = (input_ids, input_values) if config.input_size is None else (input_values, input_ids)
     if unwanted is not None or (wanted is None) == (inputs_embeds is None):
         name = "input_ids" if config.input_size is None else "input_values"
@@ -31,6 +32,7 @@ def check_inputs(
     cache: Cache | None,
     options: dict[str, Any],
 ) -> None:
+    """Checks the shapes of the inputs, and refuses options that convolutions would otherwise ignore."""
     if inputs_embeds.ndim != 3 or inputs_embeds.shape[1] == 0:
         raise ValueError(f"the input must be a (batch, length >= 1) of tokens, got {tuple(inputs_embeds.shape[:-1])}")
     batch, length, _ = inputs_embeds.shape
@@ -53,7 +55,10 @@ def check_inputs(
 
 
 def makes_cache(config: LongConvConfig, cache: Cache | None, use_cache: bool | None) -> bool:
-    """A trace would keep the sizes that a cache holds, and neither it nor `torch.func` can return one."""
+    """Returns whether this pass uses a cache.
+
+    A trace would fix the sizes that a cache holds, and neither a trace nor `torch.func` can return one.
+    """
     if cache is not None and torch.jit.is_tracing():
         raise ValueError("`torch.jit.trace` cannot follow a `cache`; trace the model on whole sequences")
     can_return = torch.compiler.is_compiling() or not is_recorded()
@@ -61,7 +66,7 @@ def makes_cache(config: LongConvConfig, cache: Cache | None, use_cache: bool | N
 
 
 def real_tokens(attention_mask: Tensor | None, inputs_embeds: Tensor) -> Tensor | None:
-    """The mask of the new tokens, or None if none is padding."""
+    """Returns the boolean mask of the new tokens, or None if none of them is padding."""
     if attention_mask is None:
         return None
     real = attention_mask[:, -inputs_embeds.shape[1] :].to(inputs_embeds.device, torch.bool)
@@ -71,13 +76,13 @@ def real_tokens(attention_mask: Tensor | None, inputs_embeds: Tensor) -> Tensor 
 def packed_documents(
     inputs_embeds: Tensor, position_ids: Tensor | None, real: Tensor | None, cache: Cache | None, use_cache: bool
 ) -> Tensor | None:
-    """The number of each token's document, or None if no row is packed."""
+    """Returns the number of each token's document, or None if no row is packed."""
     if position_ids is None or (not torch.jit.is_tracing() and inputs_embeds.shape[1] == 1):
         return None
     documents = number_documents(position_ids.to(inputs_embeds.device), real).expand(inputs_embeds.shape[0], -1)
     unpacked = (documents[:, -1] == 1).all()
     problem = "`position_ids` mark packed documents, which a cache cannot hold; pass no `cache`, and `use_cache=False`"
-    if is_recorded() and not use_cache:  # the graph cannot choose, so it takes the caller's word
+    if is_recorded() and not use_cache:  # a graph cannot branch on `unpacked`, so it assumes packing
         return documents
     # Not in a checkpoint's code.
     if is_recorded():

@@ -12,7 +12,11 @@ from hf_longconv.transformers_internals import can_return_tuple
 
 
 class LongConvForMaskedLM(LongConvPreTrainedModel):
-    """Predicts the token at each position. Its head is the causal model's, so it loads from one."""
+    """A language model that predicts masked tokens.
+
+    Its head is the same as `LongConvForCausalLM`'s, so it loads from a causal checkpoint. Set `config.bidirectional`,
+    or a masked token sees only those before it.
+    """
 
     _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
 
@@ -36,7 +40,8 @@ class LongConvForMaskedLM(LongConvPreTrainedModel):
         labels: Tensor | None = None,
         **kwargs: Any,
     ) -> MaskedLMOutput:
-        """
+        """Returns the `logits` of the token at each position, and any `loss`.
+
         Args:
             labels: `(batch, length)`, not shifted. -100 is left out of the loss.
         """

@@ -32,11 +32,28 @@ accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="
 
 
 def with_usual_options(forward: Any) -> Any:
-    """Gives the body's `forward` its `output_hidden_states`, `return_dict` and their like."""
+    """Decorates the body's `forward` so that it takes `output_hidden_states`, `return_dict` and the like."""
     return merge_with_config_defaults(capture_outputs(accepts_past_key_values(forward)))
 
 
 class LongConvPreTrainedModel(HubModel):
+    """The base of the long-convolution models, which checks their config and initialises their weights.
+
+    Args:
+        config: The config of the model's family. The weights are fresh; `from_pretrained` loads saved ones.
+
+    Forward arguments:
+        input_ids: `(batch, length)` tokens.
+        input_values: `(batch, length, config.input_size)` real numbers, for a model that reads no tokens.
+        inputs_embeds: `(batch, length, config.hidden_size)` embeddings, in place of `input_ids` or `input_values`.
+        attention_mask: `(batch, cached + new tokens)`, 0 for padding, which may be anywhere in a row.
+        position_ids: `(batch, length)`. They mark packed documents, by starting again at each, and have no other
+            effect. A packed batch takes no cache and returns none.
+        cache: The cache that an earlier call returned. It is updated in place.
+        use_cache: Whether to return a cache. By default `config.use_cache`.
+        **kwargs: Transformers' usual options, such as `output_hidden_states`, `output_attentions` and `return_dict`.
+    """
+
     config: LongConvConfig
     base_model_prefix = "model"
     supports_gradient_checkpointing = True
@@ -67,7 +84,7 @@ class LongConvPreTrainedModel(HubModel):
     # Not in a checkpoint's code.
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transformers' own, which here reads HyenaDNA's checkpoints too."""
+        """Loads a model as Transformers does, and reads HyenaDNA's checkpoints too."""
         load = functools.partial(super().from_pretrained, pretrained_model_name_or_path, *args)
         return load_any(load, pretrained_model_name_or_path, cls.hyenadna_names, kwargs)
 
@@ -98,7 +115,7 @@ class LongConvPreTrainedModel(HubModel):
 
 
 class LongConvModel(LongConvPreTrainedModel):
-    """Embeddings of tokens or of real values, a stack of blocks and, if they normalise their inputs, a final norm."""
+    """The body of a model: embeddings of tokens or real values, a stack of blocks, and any final norm."""
 
     _keys_to_ignore_on_load_unexpected = ["^lm_head"]
     # Not in a checkpoint's code.
@@ -136,13 +153,10 @@ class LongConvModel(LongConvPreTrainedModel):
         image_width: int | None = None,
         **kwargs: Any,
     ) -> BaseModelOutputWithPast:
-        """
+        """Returns the `last_hidden_state`, `(batch, length, hidden_size)`, and any `cache`.
+
         Args:
-            attention_mask: `(batch, cached + new tokens)`, 0 for padding, which may be anywhere in a row.
-            position_ids: Marks packed documents, by starting again at each. A packed batch returns no cache.
-            cache: What an earlier call returned. It is updated in place.
-            input_values: `(batch, length, config.input_size)`, in place of `input_ids`.
-            image_width: With a `LongConvImageConfig`, whose rows are the pixels of images.
+            image_width: The width of the image whose pixels a row holds. Only a `LongConvImageConfig` needs it.
         """
         check_source(self.config, input_ids, input_values, inputs_embeds)
         if inputs_embeds is None:
@@ -168,7 +182,7 @@ class LongConvModel(LongConvPreTrainedModel):
 
         hidden_states = self.dropout(inputs_embeds)
         del inputs_embeds  # a gigabyte, for a million tokens
-        for layer in itertools.islice(self.layers, self.config.num_hidden_layers):  # early exit lowers it for a while
+        for layer in itertools.islice(self.layers, self.config.num_hidden_layers):  # early-exit decoding lowers it
             hidden_states = layer(hidden_states, attention_mask=attention_mask, layout=layout, cache=cache, **kwargs)
         if self.norm is not None:
             hidden_states = apply_norm(self.config, self.norm, hidden_states, layout)
@@ -188,7 +202,7 @@ class LongConvModel(LongConvPreTrainedModel):
         return self.embed_tokens(source)
 
     def _warn_of_unknown_bases(self, input_ids: Tensor) -> None:
-        """Warns once for a model of HyenaDNA's, whose tokenizer turns lower case into `[UNK]` without a word."""
+        """Warns once for a model of HyenaDNA's, whose tokenizer turns lower case into `[UNK]` silently."""
         unknown = getattr(self.config, "unk_token_id", None)
         if unknown is not None and not (self._has_warned or is_recorded()) and (input_ids == unknown).any():
             self._has_warned = True
@@ -198,7 +212,7 @@ class LongConvModel(LongConvPreTrainedModel):
             )
 
     def encode(self, input_ids: Tensor | None, mask: Tensor | None, embeds: Tensor | None, /, **kwargs: Any) -> Any:
-        """The forward pass of a head that returns no cache."""
+        """Runs the body for a head that has no cache, and refuses a request for one."""
         if kwargs.pop("use_cache", None) or any(kwargs.get(name) is not None for name in ("cache", "past_key_values")):
             raise ValueError("this head reads whole sequences, and has no `cache`")
         return self(input_ids=input_ids, attention_mask=mask, inputs_embeds=embeds, use_cache=False, **kwargs)
