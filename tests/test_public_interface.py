@@ -7,6 +7,7 @@ import inspect
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -15,7 +16,7 @@ import transformers
 from hf_longconv import cli, transformers_internals
 from support.processes import run_python
 
-PACKAGES = ["flashbutterfly", "flashbutterfly.butterfly", "hf_longconv", "hf_longconv.convert"]
+make_api = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "docs" / "make_api.py")))
 COMMANDS = [
     "bench",
     "demo",
@@ -32,26 +33,24 @@ COMMANDS = [
 SCRIPTS = ["language_modeling", "classification", "forecasting", "fmri"]
 
 
-def public_values():
-    for package in map(importlib.import_module, PACKAGES):
-        for name in package.__all__:
-            if not inspect.ismodule(value := getattr(package, name)):
-                yield f"{package.__name__}.{name}", value
-
-
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
     return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
+
+
+def declared_fields(config):
+    """Leaves out the fields that only Transformers declares."""
+    bases = filter(make_api.is_from_package, config.__mro__)
+    names = {name for base in bases for name in inspect.get_annotations(base)}
+    return [field for field in dataclasses.fields(config) if field.name in names]
 
 
 def describe(name, value):
     if not inspect.isclass(value):
         yield name + (signature(value) if callable(value) else f" = {value!r}")
     elif issubclass(value, transformers.PreTrainedConfig):
-        ours = [vars(base) for base in value.__mro__ if base.__module__.startswith("hf_longconv")]
-        own = {field for namespace in ours for field in namespace.get("__annotations__", ())}
         yield f"{name}.model_type = {value.model_type!r}"
-        yield from (f"{name}.{x.name} = {x.default!r}" for x in dataclasses.fields(value) if x.name in own)
+        yield from (f"{name}.{x.name} = {x.default!r}" for x in declared_fields(value))
     else:
         yield name
         for method in ("__init__", "forward"):
@@ -69,7 +68,7 @@ def flags(main, *arguments):
 
 
 def interface():
-    lines = [line for name, value in public_values() for line in describe(name, value)]
+    lines = [line for name, value in make_api.public_values() for line in describe(name, value)]
     lines += [" ".join(["hf-longconv", command, *flags(cli.main, *command.split())]) for command in COMMANDS]
     return lines + [" ".join([f"{script}.py", *flags(importlib.import_module(script).main)]) for script in SCRIPTS]
 
@@ -78,9 +77,34 @@ def test_names_signatures_fields_and_flags_are_as_promised():
     assert sorted(interface()) == sorted(Path(__file__).with_name("public_interface.txt").read_text().splitlines())
 
 
-def test_the_page_lists_every_name():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name, _ in public_values() if f"`{name.partition('.')[2]}`" not in page] == []
+def test_the_pages_tables_list_every_name():
+    tables = make_api.PAGE.read_text(encoding="utf-8").partition(make_api.MARKER)[0]
+    assert [name for name, _ in make_api.public_values() if f"`{name.partition('.')[2]}`" not in tables] == []
+
+
+def test_the_reference_is_up_to_date():
+    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), "run `python docs/make_api.py`"
+
+
+def undescribed(function, *documented):
+    """The arguments of `function` that none of the `documented` objects' docstrings describes."""
+    described = {name.lstrip("*") for value in documented for name in make_api.described(value)}
+    return inspect.signature(function).parameters.keys() - described - {"self"}
+
+
+@pytest.mark.parametrize("name", [name for name, value in make_api.public_values() if callable(value)])
+def test_every_argument_and_field_is_described(name):
+    value = dict(make_api.public_values())[name]
+    assert value.__doc__
+    bases = list(filter(make_api.is_from_package, getattr(value, "__mro__", ())))
+    if not inspect.isclass(value):
+        assert not undescribed(value, value)
+    elif issubclass(value, transformers.PreTrainedConfig):
+        described = {field for base in bases for field in make_api.described(base)}
+        assert {field.name for field in declared_fields(value)} <= described
+    else:
+        for method in filter(make_api.is_from_package, (value.__init__, getattr(value, "forward", None))):
+            assert not undescribed(method, method, *bases)
 
 
 def test_the_butterfly_product_comes_with_a_bare_import():
