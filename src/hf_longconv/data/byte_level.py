@@ -18,7 +18,11 @@ def byte_tokenizer(
 ) -> PreTrainedTokenizerFast:
     """Makes a tokenizer in which a token's id is its UTF-8 byte.
 
-    Id 256 ends a text, and pads. A `mask_token` gets id 257, wherever a text spells it out.
+    Id 256 ends a text, and pads.
+
+    Args:
+        mask_token: A token for masked language modelling. It gets id 257, wherever a text spells it out.
+        model_max_length: The number of tokens to which `truncation=True` cuts a text.
     """
     tokenizer = Tokenizer(models.BPE({symbol: byte for byte, symbol in bytes_to_unicode().items()}, merges=[]))
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)

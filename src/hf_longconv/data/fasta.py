@@ -22,7 +22,12 @@ class FastaRecord(NamedTuple):
 
 
 def read_fasta(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[tuple[str, str]]:
-    """Yields each record's header, without its `>`, and its sequence in capitals. The file may be compressed."""
+    """Yields each record's header, without its `>`, and its sequence in capitals.
+
+    Args:
+        path: A FASTA file, which may be compressed.
+        encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
+    """
     return ((record.header, record.sequence) for record in fasta_records(Path(path), encoding))
 
 
