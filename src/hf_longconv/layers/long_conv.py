@@ -43,9 +43,8 @@ class LongConv(Convolution):
         self._warn_if_dead(values[0][1])
         if self.settings.butterfly_block_size and self.butterfly is not None:
             values.append((self.butterfly, torch.zeros(self.butterfly.shape)))
-        skip = (
-            torch.zeros if self.settings.kernel_init == "local" else torch.randn
-        )  # a random one would drown local taps
+        # A random skip would drown a local kernel's taps.
+        skip = torch.zeros if self.settings.kernel_init == "local" else torch.randn
         return [*values, (self.skip, skip(self.skip.shape))]
 
     def extra_repr(self) -> str:
