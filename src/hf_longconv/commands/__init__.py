@@ -1,4 +1,7 @@
-"""The subcommands of `hf-longconv`. Each module has `add_arguments(parser)` and `run(options)`."""
+"""The subcommands of `hf-longconv`, and their helpers.
+
+A command's module has `add_arguments(parser)`, which declares its flags, and `run(options)`, which carries it out.
+"""
 
 import argparse
 import importlib

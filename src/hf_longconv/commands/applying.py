@@ -1,4 +1,4 @@
-"""What `predict` and `embed` share: their flags, and the way from those to a loaded model and an output file."""
+"""The steps that `predict` and `embed` share: reading the flags, loading the model and opening the output file."""
 
 import argparse
 import contextlib

@@ -23,7 +23,7 @@ _GPT2_FLAGS = ("butterfly_block_size", "butterfly_rank", "repair_steps")
 _REPAIR_FLAGS = ("repair_steps", "encoding")
 _WEIGHT_SUFFIXES = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
 _REPAIR_ROWS, _REPAIR_LENGTH = 64, 256
-_REPAIR_CHARACTERS = 8192  # of text that are tokenised for each row
+_REPAIR_CHARACTERS = 8192  # the characters that are tokenised for each row
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""`hf-longconv train`: from a command line to a trained model and its results."""
+"""`hf-longconv train`: reads the flags and the recipe, builds the task, and runs the training loop."""
 
 import argparse
 import contextlib
@@ -46,7 +46,8 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
     configs = list(map(public_class, entry.configs))
     data, optimization, housekeeping, fields = line.read(configs)
     builder, trains, stored = entry.module("build"), optimization.max_steps != 0, None
-    # A recipe of ours may improve between releases, so a stopped run keeps its own. A user's file is read anew.
+    # A default or built-in recipe may change between releases, so a stopped run reuses the one in its checkpoint.
+    # A user's recipe file is read anew.
     if trains and (as_command if line.recipe_path is None else not line.recipe_path.is_file()):
         name, stopped = line.recipe_path and line.recipe_path.stem, newest_progress(Path(housekeeping.output_dir))
         if stopped is not None and stopped.recipe is not None and stopped.recipe["name"] == name:

@@ -1,1 +1,1 @@
-"""What saved models need on the Hub: a way to find their code, and a card."""
+"""Writes what a saved model needs on the Hub: its own copy of the code, and a card."""

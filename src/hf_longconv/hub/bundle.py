@@ -1,4 +1,4 @@
-"""Gathers what some classes need from the package's sources into one file, which needs no package of ours."""
+"""Copies some classes, and every definition that they use, into one file that runs without this package."""
 
 import ast
 import functools
@@ -19,7 +19,7 @@ _STAND_INS = ("flashbutterfly.portable", "hf_longconv.portable.layers", "hf_long
 _HOOKS = {"forward", "generate", "preprocess", "post_init", "_init_weights", "validate", "dummy_inputs"}
 _HOOKS |= {"save_pretrained", "register_for_auto_class", "resize_token_embeddings"}
 _ALWAYS_THERE = {"math", "nn", "Any", "dict", "list", "str", "slice"}  # imported at the top, or built in
-_WRITTEN_FOR = "WRITTEN_FOR"  # a stand-in, which gets the fixed fields
+_WRITTEN_FOR = "WRITTEN_FOR"  # the empty dict of `portable/transformers.py`, which is filled with the fixed fields
 
 
 class _Import(NamedTuple):
@@ -40,12 +40,13 @@ def bundle(classes: Iterable[type], fixed: Mapping[str, Any], heading: str) -> s
 
     @functools.cache
     def specialised(definition: _Definition) -> str:
+        """Returns a definition's source without the branches that the `fixed` values rule out."""
         names = getattr(sys.modules.get(definition.module), "__dict__", {})
         tables = {name: value for name, value in names.items() if name.isupper()}
         return specialise(definition.text, tables | known | {"may_cut": lambda: False})
 
     wanted = _HOOKS | fixed.keys()
-    while True:  # a method that is taken in may call others
+    while True:  # repeat, as a method that is included may call others that are not yet
         texts, imports = _gather(classes, lambda definition: with_methods(specialised(definition), wanted))
         source = "\n\n\n".join(texts).replace(f"{_WRITTEN_FOR} = {{}}", _literal(_WRITTEN_FOR, fixed))
         mentioned = {node.attr for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute)}
@@ -55,11 +56,12 @@ def bundle(classes: Iterable[type], fixed: Mapping[str, Any], heading: str) -> s
 
 
 def _gather(classes: Iterable[type], text_of: Callable[[_Definition], str]) -> tuple[list[str], set[_Import]]:
-    """Each definition that the classes need, after those that it needs itself, and what they import."""
+    """Returns the definitions that the classes need, each after those that it uses, and their imports."""
     meanings, texts = dict[str, _Definition | _Import](), dict[_Definition, str]()
     started = set[_Definition]()
 
     def include(module: str, name: str) -> None:
+        """Adds the definition or the import behind `name`, and all that a definition uses."""
         if (meaning := _resolve(module, name)) is None:
             return
         if meanings.setdefault(name, meaning) != meaning:
@@ -80,7 +82,7 @@ def _gather(classes: Iterable[type], text_of: Callable[[_Definition], str]) -> t
 
 
 def _is_constant(text: str) -> bool:
-    """Whether a statement needs no other definition of ours, so that it can stand with its like at the top."""
+    """Whether a statement is an assignment that uses no other definition, so it can go at the top of the file."""
     (statement,) = ast.parse(text).body
     names = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
     return isinstance(statement, ast.Assign | ast.AnnAssign) and names <= _ALWAYS_THERE
@@ -88,7 +90,7 @@ def _is_constant(text: str) -> bool:
 
 @functools.cache
 def _read(module: str) -> dict[str, _Definition | _Import]:
-    """What each of a module's top-level names means."""
+    """Returns the definition or the import behind each of a module's top-level names."""
     source = Path(getattr(importlib.util.find_spec(module), "origin", "")).read_text(encoding="utf-8")
     lines, names = source.splitlines(), dict[str, _Definition | _Import]()
     for node in ast.parse(source).body[1:]:

@@ -1,6 +1,7 @@
 """Saves the code that `trust_remote_code=True` loads.
 
-Transformers would copy only the file that defines a class, and map the Auto classes to that, past any fast package.
+Transformers' own way copies only the file that defines a class, and always loads that copy, even where this faster
+package is installed.
 """
 
 import os
@@ -11,13 +12,13 @@ from hf_longconv.hub.sources import Listed, is_ours, source_files
 
 
 class SavesCode(Listed):
-    """For a config or a processor: it saves the code of its family beside itself."""
+    """A base of configs and processors, whose `save_pretrained` also writes the Python files of their classes."""
 
     entry_module: ClassVar[str] = "modeling_hf_longconv"
     code_module: ClassVar[str] = "longconv_models"
     # Not in a checkpoint's code.
     fixed_in_code: ClassVar[tuple[str, ...]] = ()  # the code is written for the values of these fields, and no others
-    auto_classes: ClassVar[dict[str, str]] = {}  # for each Auto class, the name of ours
+    auto_classes: ClassVar[dict[str, str]] = {}  # for each Auto class, the name of the class that it loads
 
     @classmethod
     def register_for_auto_class(cls, *args: Any, **kwargs: Any) -> None:
@@ -45,7 +46,7 @@ class SavesCode(Listed):
 
     # Not in a checkpoint's code.
     def _get_files_timestamps(self, working_dir: str | os.PathLike[str]) -> dict[str, float]:
-        """A push uploads only what is newer than these, and the code was written just before."""
+        """Leaves the code's files out of the timestamps, so that a push does not skip them as unchanged."""
         timestamps = super()._get_files_timestamps(working_dir)  # type: ignore[misc]
         return {
             name: time for name, time in timestamps.items() if not (is_ours(type(self)) and name in source_files(self))

@@ -1,4 +1,4 @@
-"""The Python files of a checkpoint: an entry that prefers the installed package, and the code to do without it."""
+"""Makes a checkpoint's two Python files: one imports the installed package, or else the other, which replaces it."""
 
 import functools
 import json
@@ -6,7 +6,7 @@ from typing import Any
 
 from hf_longconv.hub.bundle import bundle, import_line
 
-OLDEST_TRANSFORMERS = "4.57"  # that a checkpoint's code runs on
+OLDEST_TRANSFORMERS = "4.57"  # the oldest version that a checkpoint's code runs on
 SOURCE_PATTERNS = ("modeling_hf_longconv.py", "image_processing_hf_longconv.py", "longconv_*.py")
 CLASSES: dict[str, type] = {}  # by name. Each of our configs, models and processors adds itself when it is defined
 _HEADING = """This checkpoint's classes in plain torch, for a machine without the hf-longconv package (Apache-2.0).
@@ -33,7 +33,7 @@ except Exception as error:
 
 
 def source_files(owner: Any) -> dict[str, str]:
-    """The text of each file, by its name, for a config or a processor."""
+    """Returns the text of each Python file, by name, that the config or processor `owner` saves."""
     return _source_files(owner.__class__, json.dumps({name: getattr(owner, name) for name in owner.fixed_in_code}))
 
 
@@ -51,12 +51,12 @@ def _source_files(kind: Any, fixed: str) -> dict[str, str]:
 
 
 def is_ours(cls: type) -> bool:
-    """False for users' subclasses, which keep Transformers' usual handling."""
+    """Whether this package defines `cls`. Users' subclasses keep Transformers' usual handling."""
     return cls.__module__.startswith("hf_longconv.")
 
 
 class Listed:
-    """A base for the classes that a checkpoint's code may have to define."""
+    """A base that adds each of the package's subclasses to `CLASSES`, where the writer of the code finds them."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

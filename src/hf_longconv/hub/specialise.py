@@ -1,9 +1,9 @@
 """Cuts a definition's source down to what one config uses. It edits the text, so comments and layout stay.
 
-- A statement below the comment `PACKAGE_ONLY` goes.
+- A statement below the comment `PACKAGE_ONLY` is removed.
 - An `if`, or a conditional expression, whose test follows from the known values is replaced by its branch.
 - A dict below the comment `ONE_ENTRY` keeps only the entry of the known field that the comment names.
-- A docstring keeps its first paragraph, and what only a type checker reads goes.
+- A docstring keeps only its first paragraph, and what only a type checker reads is removed.
 """
 
 import ast
@@ -18,7 +18,7 @@ ONE_ENTRY = re.compile(r"# A checkpoint's code has only the entry of its `(\w+)`
 # Decorators and a base class that only the package needs, and comments for mypy.
 _PACKAGE_PARTS = re.compile(r" *@(strict|accepts_past_key_values)\n|\(Listed\)|\bListed, |  # type: ignore\S*")
 _UNKNOWN = object()
-_Edit = tuple[int, int, str]  # the characters from, and up to, and what takes their place
+_Edit = tuple[int, int, str]  # the start and the end of some characters, and their replacement
 
 
 def specialise(text: str, known: Mapping[str, Any]) -> str:
@@ -34,7 +34,7 @@ def specialise(text: str, known: Mapping[str, Any]) -> str:
 
 
 def with_methods(text: str, wanted: Collection[str]) -> str:
-    """Leaves out those of a class's methods that are neither `wanted` nor special."""
+    """Leaves out a class's methods, except the `wanted` ones and special ones such as `__init__`."""
     (statement,), source = ast.parse(text).body, _Source(text)
     for member in reversed(statement.body) if isinstance(statement, ast.ClassDef) else ():
         if isinstance(member, ast.FunctionDef) and member.name not in wanted and not member.name.startswith("__"):
@@ -49,7 +49,7 @@ def _unparsed(node: ast.AST) -> str:
 
 
 def _truth(test: ast.expr, known: Mapping[str, Any]) -> Any:
-    """True, False or `_UNKNOWN`."""
+    """Evaluates `test` with the `known` names. Returns True, False or `_UNKNOWN`."""
     if isinstance(test, ast.BoolOp):
         decisive, values = isinstance(test.op, ast.Or), [_truth(part, known) for part in test.values]
         return decisive if decisive in values else _UNKNOWN if _UNKNOWN in values else not decisive
@@ -82,7 +82,7 @@ class _Source:
         return self._line_start(first), self._line_start(statements[-1].end_lineno + 1)
 
     def edits(self, known: Mapping[str, Any]) -> Iterator[_Edit]:
-        """Every edit that applies. Only the first is valid once it has been made."""
+        """Yields every edit that applies. Making one shifts the text, so the others must then be found again."""
         for node in ast.walk(ast.parse(self._text)):
             if isinstance(node, ast.IfExp) and (truth := _truth(node.test, known)) is not _UNKNOWN:
                 yield self._replacing(node, node.body if truth else node.orelse)

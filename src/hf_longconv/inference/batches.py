@@ -1,4 +1,4 @@
-"""Runs rows in batches of like length, and gives the results in the file's order."""
+"""Runs rows in batches of similar length, and gives the results in the file's order."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,14 +10,17 @@ from tqdm.auto import tqdm
 
 Row = dict[str, Tensor]  # a model's arguments, with no axis for the batch
 
-_BATCHES_SORTED, _MOST_SORTED = 64, 8192  # these bound the memory
+_BATCHES_SORTED, _MOST_SORTED = 64, 8192  # the most batches and items that are held for sorting, to bound memory
 _CHARACTERS_A_TOKEN = 64
 
 
 def run_in_order(
     items: Iterable[tuple[Any, list[Row]]], run: Callable[[Row], Iterable[Any]], device: Any, batch_tokens: int
 ) -> Iterator[tuple[Any, list[Any]]]:
-    """Gives `run` batches of about `batch_tokens`, and yields each item's key with the results of its rows."""
+    """Calls `run` on batches of about `batch_tokens`. Each item is a key and its rows.
+
+    Yields each key with the results of its rows, in the order of `items`.
+    """
     held: list[tuple[Any, list[Row]]] = []
     tokens = 0
     with tqdm(unit=" rows", disable=None) as bar:

@@ -10,7 +10,10 @@ from hf_longconv.models.pretrained import load_whole, public_class, saved_fields
 
 
 def load_model(source: str, use_cpu: bool = True) -> Any:
-    """Loads the model in a folder or on the Hub, and moves it to a GPU if it may. A user's own head is left out."""
+    """Loads the model in a folder or on the Hub, onto a GPU if there is one and `use_cpu` is false.
+
+    If it was saved from a class of the user's own, only its body is loaded.
+    """
     name = next(iter(saved_fields(source).get("architectures") or ()), "")
     known = public_class(name)
     transformers.logging.disable_progress_bar()

@@ -1,4 +1,4 @@
-"""Writes results as they come, into a file that appears only whole."""
+"""Writes results as they come, into a file that appears only when it is complete."""
 
 import contextlib
 import itertools
@@ -36,7 +36,7 @@ def writing(output: Path | None, inputs: Iterable[Path]) -> Iterator[Path]:
 
 
 def with_columns(record: Record, new: Record) -> Record:
-    """The input's columns, and then the results'."""
+    """Returns `record` with the `new` columns appended. Raises if it has one of them already."""
     for name in new.keys() & record.keys():
         raise ValueError(f"the file has a column named {name!r} already; rename it")
     return record | new

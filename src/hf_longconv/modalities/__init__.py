@@ -7,7 +7,7 @@ from hf_longconv.modalities.image import Images
 from hf_longconv.modalities.lra import ListOps, Pathfinder, Retrieval
 from hf_longconv.modalities.text import Texts
 
-# By the value of `--task`. A saved model gets the first one that makes its input.
+# By the value of `--task`. A saved model gets the first one whose `suits` accepts it.
 MODALITIES: dict[str, type[Modality]] = {
     "text": Texts,
     "image": Images,

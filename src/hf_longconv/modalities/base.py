@@ -1,4 +1,4 @@
-"""What the commands need to know about a kind of input, and the one reader of examples that builds on it."""
+"""The base class of the kinds of input, such as texts and images, with the code that reads their examples."""
 
 import abc
 import dataclasses
@@ -30,11 +30,11 @@ class Modality(abc.ABC):
     """
 
     plural: ClassVar[str]  # for messages, such as "images"
-    column: ClassVar[str]  # under which a data set's rows keep an example's content
+    column: ClassVar[str]  # the column of a cached data set that holds an example's content
     input_names: ClassVar[Collection[str]]  # the `main_input_name` of the models that read it
     reading_flags: ClassVar[type] = NoFlags  # a dataclass of the flags of `predict` and `embed`
-    training_flags: ClassVar[type] = NoFlags  # one of the flags of `train`
-    recorded_flags: ClassVar[Collection[str]] = ()  # those that go into the results, and that a resumed run must keep
+    training_flags: ClassVar[type] = NoFlags  # a dataclass of the flags of `train`
+    recorded_flags: ClassVar[Collection[str]] = ()  # flags that go into the results, and that a resumed run must keep
     # By `--model_type`, the public names of the config and the classifier.
     models: ClassVar[dict[str, tuple[str, str]]] = {"longconv": ("LongConvConfig", "LongConvForSequenceClassification")}
     comes_as_files: ClassVar[bool] = True  # False if only `--data_dir` can name its data
@@ -80,7 +80,7 @@ class Modality(abc.ABC):
         return None
 
     def find_release(self, root: Path) -> tuple[str, dict[str, list[Path]]] | None:
-        """For a data set with a layout of its own: its title, and each split's files under `--data_dir`."""
+        """Finds a data set with a layout of its own under `root`. Returns its title and each split's files, or None."""
         return None
 
     def source_files(self, path: Path) -> list[Path]:
@@ -150,7 +150,10 @@ class Modality(abc.ABC):
 
     @abc.abstractmethod
     def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
-        """The tokenizer or processor of a run, which is saved with the model."""
+        """Makes the tokenizer or processor of a run, which is saved with the model.
+
+        `edition` is the version of data preparation that the run began with: see `EDITION` in `training/task.py`.
+        """
 
     @abc.abstractmethod
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
@@ -177,7 +180,10 @@ class Modality(abc.ABC):
 
     @abc.abstractmethod
     def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
-        """Each example's record, and its arguments with no axis for the batch, for the model saved as `source`."""
+        """Reads `path` for `model`, which was saved as `source`.
+
+        Yields each example's columns for the output, and the model's arguments with no axis for the batch.
+        """
 
     def body_inputs(self, batch: Tensors) -> Tensors:
         """The arguments for the model's body, which `embed` calls without the head."""

@@ -16,7 +16,7 @@ class _ReleasedTexts(Texts):
 
     reader: Any
     comes_from_hub = False
-    default_recipe = Modality.default_recipe  # the benchmark demands one token a step, and not words
+    default_recipe = Modality.default_recipe  # not that of `Texts`, as the benchmark rules out a tokenizer of words
 
     def read_own_format(self, path: Path) -> Iterator[Example]:
         return self.reader.read(path, self.options.encoding)
@@ -26,7 +26,7 @@ class _ReleasedTexts(Texts):
 
 
 class ListOps(_ReleasedTexts):
-    """Nested expressions on digits."""
+    """The ListOps task, whose texts are nested expressions on digits."""
 
     reader = listops
 
@@ -35,7 +35,7 @@ class ListOps(_ReleasedTexts):
 
 
 class Retrieval(_ReleasedTexts):
-    """Pairs of papers."""
+    """The Retrieval task, whose examples are pairs of papers."""
 
     reader = retrieval
 
@@ -44,7 +44,7 @@ class Retrieval(_ReleasedTexts):
 
 
 class Pathfinder(Images):
-    """Drawings of dashed paths. The release has no splits."""
+    """The Pathfinder task, whose images are dashed paths. The LRA release has no splits for it."""
 
     comes_from_hub, comes_as_files, draws_test_split = False, False, True
 

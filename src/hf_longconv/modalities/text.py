@@ -27,7 +27,7 @@ from hf_longconv.training.recipes import Recipe, clamped, lasting
 WORDS, BYTES = "words", "bytes"
 _TEXTS_FOR_WORDS = 100_000
 _CHARACTERS_A_WORD = 25  # at most, with its space
-_NO_LIMIT = 2**24  # tokens. A tokenizer with no limit has a huge number for one
+_NO_LIMIT = 2**24  # a `model_max_length` above this means that the tokenizer has no limit
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -154,7 +154,7 @@ class Texts(Modality):
             names = ["input_ids", "token_type_ids", "attention_mask"]
             processor.model_input_names = processor.init_kwargs["model_input_names"] = names
         elif self.has_pairs() and not processor.num_special_tokens_to_add(pair=True):
-            end = processor.eos_token  # or nothing would show where the first text ends
+            end = processor.eos_token  # a separator, or nothing would show where the first text ends
             template = TemplateProcessing("$A", ["$A", end, "$B:1"], [(end, processor.eos_token_id)])
             processor.backend_tokenizer.post_processor = template
         for split, rows in splits.items():
@@ -179,7 +179,7 @@ class Texts(Modality):
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
         """Chooses what is in effect a linear model of words and their pairs, which little data can train.
 
-        Its block learns slowly.
+        The model's one convolution block gets a low learning rate, and the embeddings a high one.
         """
         if self.options.tokenizer_name == BYTES or fields.get("block_type", "s4") != "s4":
             return super().default_recipe(rows, fields)
@@ -203,7 +203,10 @@ class Texts(Modality):
         return recipe | lasting(steps, evaluations=clamped(1, len(rows) / 5000, 6))
 
     def use_trained_columns(self, trained: list[Any] | None, path: Path) -> None:
-        """Chooses the columns that a model was trained on, unless flags name others or the file lacks its one."""
+        """Reads the columns that the model was `trained` on, unless flags name others.
+
+        A model of single texts falls back on `text` if the file lacks its column.
+        """
         first, second = trained or ("text", None)
         if second or first == "text" or self._has_columns(Path(list_files(path)[0]), [first]):
             self.options.text_column_name = self.options.text_column_name or first

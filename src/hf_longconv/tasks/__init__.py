@@ -25,12 +25,12 @@ class TaskEntry(NamedTuple):
     package: str
     description: str
     options: type  # a dataclass of the flags of `train`
-    reading_options: type  # one of the flags of `predict` and `embed`
+    reading_options: type  # a dataclass of the flags of `predict` and `embed`
     configs: Sequence[str]  # the public names of the configs whose fields are flags too
     serves: Callable[[Any], bool]  # whether a saved model is this task's
     usual_flags: Sequence[str]  # the help shows these first
-    ignored_flags: Sequence[str]  # and leaves out these, which the task's models ignore or refuse
-    main_process_first: bool = False  # whether the others wait to find the data in the cache
+    ignored_flags: Sequence[str]  # the help leaves out these, which the task's models ignore or refuse
+    main_process_first: bool = False  # whether the other processes wait for the main one to cache the data
 
     def module(self, name: str) -> Any:
         """Imports the task's `build` or `apply`."""

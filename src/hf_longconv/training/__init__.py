@@ -2,4 +2,4 @@
 
 from pathlib import Path
 
-__path__.append(str(Path(__file__).parents[1] / "compat" / "training"))  # the names of modules that have moved
+__path__.append(str(Path(__file__).parents[1] / "compat" / "training"))  # keeps moved modules importable from here

@@ -18,7 +18,7 @@ from hf_longconv.common.team import Team
 from hf_longconv.training.launch import TERMINATED, leave_sigterm_to_parent
 from hf_longconv.training.task import Batch, Task
 
-Weighted = tuple[Batch, float]  # with its share of the step's rows
+Weighted = tuple[Batch, float]  # a batch, and its share of the step's rows
 
 
 @runtime_checkable
@@ -31,7 +31,7 @@ class Stream(Protocol):
 
 @dataclasses.dataclass
 class Sharing:
-    """Deals so many `rows` out to the processes, in batches of at most `size`."""
+    """Deals a number of `rows` out to the processes, in batches of at most `size`."""
 
     rows: int
     size: int
@@ -41,7 +41,7 @@ class Sharing:
     def batches(self) -> list[range]:
         """The indices of the rows in each of this process's batches.
 
-        All processes get as many, because sharded models run in step. So a few may be empty.
+        All processes get as many, because a sharded model needs them all in every pass. So a few may be empty.
         """
         mine, count = range(self.process, self.rows, self.processes), math.ceil(self.rows / self.processes / self.size)
         return [mine[len(mine) * index // count : len(mine) * (index + 1) // count] for index in range(count)]

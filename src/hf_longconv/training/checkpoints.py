@@ -27,15 +27,15 @@ _PARTIAL = ".partial-checkpoint"
 class Progress:
     """How far a run has come. A checkpoint holds it as `progress.json`."""
 
-    settings: dict[str, Any]  # a run resumes only with the same
+    settings: dict[str, Any]  # a resumed run must have the same settings
     step: int = 0
     validated_step: int = 0
     best_step: int | None = None
     best_score: float | None = None
     stream_position: Any = None
-    loss_scaler: dict[str, Any] | None = None  # float16's
+    loss_scaler: dict[str, Any] | None = None  # the state of float16's gradient scaler
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
-    recipe: dict[str, Any] | None = None  # its `name` and `fields`, if it was the package's and not the user's
+    recipe: dict[str, Any] | None = None  # the `name` and `fields` of a default or built-in recipe
     format_version: int = FORMAT_VERSION
 
 
@@ -55,7 +55,7 @@ def newest_progress(folder: Path) -> Progress | None:
 
 
 def edition_of(stopped: Progress | None) -> int:
-    """The edition in which a run prepares its data."""
+    """Returns the version of data preparation (see `EDITION`) of a stopped run, or the newest for a new run."""
     return EDITION if stopped is None else stopped.settings.get("edition", 1)
 
 

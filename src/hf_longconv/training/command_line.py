@@ -1,4 +1,4 @@
-"""A script's command line: a recipe file, and flags that override it."""
+"""Reads the command line of `hf-longconv train` and of the example scripts: a recipe, and flags that override it."""
 
 import argparse
 import contextlib
@@ -28,7 +28,7 @@ _STEP_SIZES = {"global_batch_size", "gradient_accumulation_steps"}
 
 @contextlib.contextmanager
 def plain_errors() -> Iterator[None]:
-    """Ends a script with the message, where a traceback would only bury it."""
+    """Turns an exception into an exit with its message, and no traceback."""
     try:
         yield
     except Exception as error:

@@ -71,6 +71,7 @@ def check_folder_is_shared(accelerator: Accelerator, folder: Path) -> None:
     probe = folder / gather_object([f".probe-{uuid.uuid4().hex}"])[0]
 
     def leave_probe() -> None:
+        """Makes the folder and, on the main process, the file to look for."""
         folder.mkdir(parents=True, exist_ok=True)
         if accelerator.is_main_process:
             probe.touch()
@@ -103,6 +104,7 @@ def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]
     TERMINATED.clear()
 
     def is_terminated() -> bool:
+        """Whether any process has been sent SIGTERM."""
         if accelerator.reduce(torch.tensor(float(TERMINATED.is_set()), device=accelerator.device), "sum"):
             TERMINATED.set()
             return True
@@ -127,6 +129,7 @@ def leave_sigterm_to_parent(_worker: int) -> None:
     """
 
     def wait() -> None:
+        """Exits the worker at the first SIGTERM that its parent sends."""
         while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
             pass
         os._exit(0)

@@ -1,4 +1,4 @@
-"""The training loop of every script, on Accelerate."""
+"""The training loop of every task, on Accelerate."""
 
 import contextlib
 import itertools
@@ -125,14 +125,17 @@ class Loop:
         batches = feed.training(self._rows_a_step, settings.per_device_train_batch_size, settings.seed, progress.step)
 
         def is_due(interval: int | None) -> bool:
+            """Whether this is the last step, or a multiple of `interval`."""
             return progress.step == steps or (interval is not None and progress.step % interval == 0)
 
         def save() -> None:
+            """Logs and saves the present step, unless it has a checkpoint already."""
             if progress.step > last_saved:
                 reporter.report_training(learner)
                 checkpoints.save(progress, learner)
 
         def train_to_a_checkpoint() -> None:
+            """Takes steps until a checkpoint is due, SIGTERM comes or the data fails, and then saves."""
             with putting_off_sigterm(accelerator) as is_terminated:
                 while True:
                     start = time.monotonic()

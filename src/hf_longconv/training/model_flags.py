@@ -20,7 +20,10 @@ _SECTION = re.compile(r"^(Args|[A-Z][\w ,]+ fields):$", re.MULTILINE)
 
 
 def model_flags(config_classes: Sequence[Any]) -> list[Flag]:
-    """The fields that a user may set, grouped as the docstrings group them. The first config's words win."""
+    """Returns a flag for each field that a user may set, grouped as the docstrings group them.
+
+    If several configs describe a field, the help is that of the first.
+    """
     from transformers import PreTrainedConfig
 
     left_out = _NOT_SETTINGS | {field.name for field in dataclasses.fields(PreTrainedConfig)}

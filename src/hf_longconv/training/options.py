@@ -13,7 +13,7 @@ _MOST_ROWS = 2**20
 
 @dataclasses.dataclass
 class Optimization:
-    """The flags that decide the weights. A resumed run must keep them, apart from its length and its passes' size."""
+    """The flags that decide the weights. A resumed run may change only its length and the rows in a pass."""
 
     title: ClassVar[str] = "optimisation"
     seed: int = described(0, "seeds the weights, the order of the data and dropout")

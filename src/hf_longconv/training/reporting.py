@@ -65,7 +65,7 @@ class Reporter:
     def report_training(self, learner: Learner) -> None:
         """Reports the means since the last report.
 
-        The time left allows for saving and evaluating, and the speed does not.
+        The estimate of the time left includes saving and evaluating. The speed counts only the training steps.
         """
         if not self._unreported:
             return

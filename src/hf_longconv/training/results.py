@@ -25,12 +25,12 @@ _COMPANIONS = ("*.safetensors.index.json", *SOURCE_PATTERNS, "vocab.*", "merges.
 
 
 def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
-    """Raises if a new run would write over a file in `folder`. Only a mere evaluation's results may be replaced."""
+    """Raises if a new run would write over a file in `folder`. Only results of `--max_steps 0` may be replaced."""
     patterns = (*_MODEL_FILES, *_processor_files(task), _PLOT) if trains else ()
     taken = [path for pattern in patterns for path in folder.glob(pattern)]
     if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
         taken.append(folder / _RESULTS)
-    if not (folder / _RESULTS).exists():  # or they are an earlier evaluation's
+    if not (folder / _RESULTS).exists():  # beside a results.json, these files are an earlier evaluation's
         taken += [folder / name for name in task.outputs if (folder / name).exists()]
     if taken:
         raise FileExistsError(f"{taken[0]} exists, and this run would replace it. Choose another --output_dir")

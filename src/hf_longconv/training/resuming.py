@@ -19,9 +19,9 @@ _SHORT.maxstring = 120
 
 
 def identity(task: Task, recipe: dict[str, Any]) -> dict[str, Any]:
-    """What a resumed run must share with the stopped one, as JSON holds it."""
+    """Returns the config, settings and facts that a resumed run must share with the stopped one, as JSON values."""
     config = task.model.config.to_dict()
-    if isinstance(task.model.config, CheckedConfig):  # earlier releases stored them
+    if isinstance(task.model.config, CheckedConfig):  # older checkpoints also recorded the unused fields
         config |= {name: getattr(task.model.config, name) for name in task.model.config.unused_fields()}
     for incidental in ("transformers_version", "_name_or_path", "architectures", "auto_map", "dtype"):
         config.pop(incidental, None)

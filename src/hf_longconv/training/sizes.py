@@ -6,7 +6,7 @@ from typing import Any
 import psutil
 import torch
 
-_WEIGHT_BYTES, _TRAINED_WEIGHT_BYTES = 4, 16  # a gradient and AdamW's two moments
+_WEIGHT_BYTES, _TRAINED_WEIGHT_BYTES = 4, 16  # training adds a gradient and AdamW's two moments
 
 
 def built_if_it_fits(build: Callable[[Any], Any], config: Any) -> Any:

@@ -11,9 +11,9 @@ from transformers import PreTrainedModel
 
 Batch = Mapping[str, Tensor]
 Fields = dict[str, Any]  # the fields of a model's config that the user has set
-# How data is prepared. A stopped run keeps the edition that it began with. Edition 1 took its checksums of samples,
-# trained tokenizers on whole texts and words of any length, gave a flat series a deviation of 1, and did not know a
-# corpus's `eval` file.
+# The version of how data is prepared. A stopped run resumes with the edition that it began with. Unlike edition 2,
+# edition 1 takes checksums of samples only, trains tokenizers on whole texts and words of any length, gives a flat
+# series a deviation of 1, and does not take a corpus's `eval` file for validation data.
 EDITION = 2
 
 
@@ -30,8 +30,8 @@ class Task(abc.ABC):
     greater_is_better: bool
     data_name: str  # in words
     dataset_id: str | None = None  # on the Hub
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the results; a resumed run has the same
-    tokens_a_row: int | None = None  # if all rows have as many
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the results; must match on resuming
+    tokens_a_row: int | None = None  # the tokens in each row, if all rows have the same length
     rebuild: Callable[..., "Task"] | None = None  # makes the same task in another `edition`
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix

@@ -43,7 +43,7 @@ def _run(request: Request, run: Callable[[Row], Iterable[Any]]) -> Iterator[tupl
 
 
 def verdict(config: Any, logits: Tensor) -> Record:
-    """The columns that say what one row's `logits` mean."""
+    """Turns one row's `logits` into the output's `prediction` and, for classes, its `probability`."""
     if config.problem_type == REGRESSION or config.num_labels == 1:
         return {"prediction": short(logits.item()) if len(logits) == 1 else list(map(short, logits.tolist()))}
     if config.problem_type == MULTIPLE:

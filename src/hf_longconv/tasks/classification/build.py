@@ -22,7 +22,7 @@ from hf_longconv.training.task import EDITION, Batch, Fields
 _FRESH_MODEL = {"block_type": "s4", "hidden_size": 128, "num_hidden_layers": 4, "tie_word_embeddings": False}
 _HEAD = ("classifier.", "pair_proj.")
 _CLASSIFIERS = {name: head for kind in MODALITIES.values() for name, (_, head) in kind.models.items()}
-_MAY_BE_ADDED = ("future_kernel", "future_weight", ".butterfly")  # to a saved model, by a change of its config
+_MAY_BE_ADDED = ("future_kernel", "future_weight", ".butterfly")  # weights that a changed config may add
 _METRICS = {  # the class, the score that picks the best checkpoint, and whether greater is better
     SINGLE: (metrics.SingleLabel, "accuracy", True),
     MULTIPLE: (metrics.MultiLabel, "macro_f1", True),

@@ -19,6 +19,7 @@ def _of_all_modalities(attribute: str) -> Any:
     kinds = tuple(dict.fromkeys(getattr(kind, attribute) for kind in MODALITIES.values()))
 
     def check(self: Any) -> None:
+        """Runs the `__post_init__` of each modality's flags that has one."""
         for kind in kinds:
             getattr(kind, "__post_init__", bool)(self)
 

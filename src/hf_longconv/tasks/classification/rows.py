@@ -21,13 +21,17 @@ _SAMPLED_ROWS = 500
 def collect(
     modality: Modality, read: Callable[[], Iterable[Example]], sources: Iterable[Path], *settings: object
 ) -> tuple[Dataset, int]:
-    """The examples that `read` gives, and how many were skipped. They are read again if a source or setting changes."""
+    """Caches the examples that `read` gives. Returns them, and how many were skipped as unreadable.
+
+    They are read again only if a file of `sources`, or one of the `settings`, changes.
+    """
     fingerprint = hashlib.sha256(repr((_FORMAT, settings)).encode())
     for path in sources:
         status = path.stat() if path.exists() else None
         fingerprint.update(repr((path.absolute(), status and (status.st_size, status.st_ctime_ns))).encode())
 
     def rows() -> Iterator[dict[str, Any]]:
+        """Yields a row for each example, with its place if it is unreadable."""
         example = None
         for example in read():
             unreadable = None if modality.is_readable(example.content) else example.place
@@ -66,7 +70,10 @@ def checksum_of(splits: list[Dataset]) -> str:
 
 
 def sampled_checksum_of(splits: list[Dataset]) -> str:
-    """Edition 1's checksum, of every label and a sample of the inputs. Its rows had these four columns."""
+    """A checksum of every label and a sample of the inputs, for resuming runs of edition 1 (see `EDITION`).
+
+    That edition hashed four columns for any modality, so the missing one is filled in.
+    """
     samples = (sample_rows(split, _SAMPLED_ROWS)[:] for split in splits)
     padded = (dict.fromkeys(["texts", "image", "labels", "unreadable"], rows["unreadable"]) | rows for rows in samples)
     content = [(split["labels"][:], sample) for split, sample in zip(splits, padded, strict=True)]

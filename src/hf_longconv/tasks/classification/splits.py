@@ -44,8 +44,8 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
     """Reads the data that the modality's flags name, and draws a validation split if there is none.
 
     Args:
-        known: The labels that need no training example. None is all of them.
-        checks: Whether the modality may refuse the rows.
+        known: The labels that need no training example, such as a saved model's. None means that no label needs one.
+        checks: Whether to run the modality's `check_split` on each split.
     """
     source, files = modality.options, given_files(modality.options)
     if sum(map(bool, (source.dataset_name, source.data_dir, files))) != 1:
@@ -150,6 +150,7 @@ def _read_hub_split(dataset: Dataset, name: str, columns: list[str], modality: M
     classes = getattr(label, "feature", label)
 
     def rows() -> Iterator[Row]:
+        """Yields each record's inputs and its label, by name if the data set names its classes."""
         for number, record in enumerate(dataset.select_columns(columns), 1):
             *inputs, value = (record[column] for column in columns)
             if isinstance(classes, datasets.ClassLabel):

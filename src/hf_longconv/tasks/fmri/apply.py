@@ -27,6 +27,7 @@ def predict(request: Request) -> Iterator[Record]:
 
     @torch.no_grad()
     def output_for(excerpt: Excerpt) -> Tensor:
+        """Runs the model on one excerpt, and returns its logits or its predictions."""
         return model(**{name: x.to(model.device) for name, x in collate([excerpt]).items() if name != "labels"})[0][0]
 
     classifies = isinstance(model, LongConvFMRIForClassification)
@@ -46,6 +47,7 @@ def embed(request: Request, pooling: str) -> Iterator[Tensor]:
     model = request.model
 
     def excerpts(run: Run) -> tuple[Tensor, list[Row]]:
+        """Cuts a run into rows that the model can read. Returns each one's share of the run, and the rows."""
         parts = torch.from_numpy(run.values).split(model.config.max_position_embeddings)
         interval = {"sampling_interval": torch.tensor(run.interval)}
         shares = torch.tensor([len(part) / len(run.values) for part in parts])

@@ -123,6 +123,7 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
         model.classifier.reset_parameters()
 
     def labelled(run: Run, event: Event) -> Excerpt:
+        """Returns an event's excerpt, with the index of its class."""
         return event_excerpt(run, event, options.event_seconds, config, int(labels.targets([[event.label]])))
 
     splits = {split: [labelled(*pair) for pair in pairs] for split, pairs in events.items()}

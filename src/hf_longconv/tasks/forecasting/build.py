@@ -24,9 +24,9 @@ from hf_longconv.training.sizes import built_if_it_fits
 from hf_longconv.training.task import EDITION, Fields
 
 _MOST_SERIES_A_ROW = 8
-_OTHER_UNITS = 100  # a ratio of deviations that no stretch of the same series would have
-_OTHER_SIZE = 5  # one that suffices if the values have grown or shrunk as much
-_FLAT_DEVIATION = 1e-4  # of a series that never varies, as a share of its value
+_OTHER_UNITS = 100  # a series is in other units if its deviation differs from training's by this factor
+_OTHER_SIZE = 5  # or if its deviation and its root mean square both differ by this factor
+_FLAT_DEVIATION = 1e-4  # the deviation that a constant series is given, as a share of its value
 
 
 def default_recipe(options: Forecasting, fields: Fields, output_dir: str) -> Recipe:
@@ -129,8 +129,9 @@ def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path:
     config.series_names, config.series_mean = series.names, numpy.nanmean(values, 0).tolist()
     deviations = _deviations(values)
     fallback = numpy.ones_like(deviations)
-    if edition > 1:  # a flat series needs a unit too, which must follow its own or, if it is zero, the others'
+    if edition > 1:  # a flat series takes its deviation over the whole file, or else a share of its size
         deviations = numpy.where(deviations, deviations, _deviations(series.values))
+        # The size of a series of zeros is the largest deviation of the others.
         sizes = numpy.where(config.series_mean, numpy.abs(config.series_mean), deviations.max())
         fallback = numpy.where(sizes, _FLAT_DEVIATION * sizes, 1)
     config.series_std = numpy.where(deviations, deviations, fallback).tolist()

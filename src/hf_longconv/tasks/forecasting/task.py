@@ -16,7 +16,7 @@ from hf_longconv.training.task import Batch, Task
 
 
 class Windows:
-    """A split's rows: windows whose future lies between `start` and `end`, and that observe something.
+    """A split's rows: windows whose future lies between `start` and `end`, with a value in both past and future.
 
     The past may start earlier. A row holds all series or, if `apart`, one that has a value in the window's future.
     """
@@ -47,6 +47,7 @@ class Windows:
             now, series = self.nows[self._rows[indices] // count], self._rows[indices, None] % count
 
         def between(start: int, stop: int) -> Tensor:
+            """Returns each window's values from `start` to `stop`, counted from the first step of its future."""
             steps = (now[:, None] + numpy.arange(start, stop)).clip(0)
             return torch.from_numpy(self._values[steps[:, :, None], series[:, None]].astype(numpy.float32))
 

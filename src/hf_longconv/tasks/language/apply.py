@@ -22,7 +22,7 @@ _LEAST_WINDOW = 1024
 
 
 def predict(request: Request) -> Iterator[Record]:
-    """Each row with its log-likelihood, in nats. As in training, an end-of-text token is the first one's context."""
+    """Yields each row with its log-likelihood, in nats. As in training, each text follows an end-of-text token."""
     (model, source, file, inputs), config = request, request.model.config
     if inputs.text_pair_column_name:
         raise ValueError("a language model scores one text; leave out --text_pair_column_name")
@@ -30,6 +30,7 @@ def predict(request: Request) -> Iterator[Record]:
     window = int(min(positions, inputs.max_seq_length or max(_LEAST_WINDOW, getattr(config, "kernel_length", 0))))
 
     def windows(item: Example) -> tuple[Record, list[Row]]:
+        """Tokenises one text, and cuts it into rows of at most `window` targets."""
         batches = Cutter().batches([Piece(item.content[0], (0, 0), Cursor())])
         passages = [passage for batch, _ in batches for passage in batch]
         ids = torch.from_numpy(numpy.concatenate(list(encoder(passages))).astype(numpy.int64))
@@ -37,6 +38,7 @@ def predict(request: Request) -> Iterator[Record]:
         return item.record, [{"input_ids": x[:-1], "targets": x[1:], "count": torch.tensor(len(x) - 1)} for x in parts]
 
     def score(batch: Row) -> list[tuple[float, int]]:
+        """Returns each row's log-likelihood and its number of tokens."""
         is_padding = torch.arange(batch["targets"].shape[1], device=model.device) >= batch["count"][:, None]
         losses = token_losses(model, batch | {"targets": batch["targets"].masked_fill(is_padding, -100)})
         return [(-math.fsum(row.tolist()), len(row)) for row in losses.split(batch["count"].tolist())]

@@ -105,7 +105,8 @@ def build(
     if "validation" in splits:
         facts["validation_data_checksum"] = splits["validation"].tokens.checksum
     held_out = {split: splits[split].tokens.frequencies(len(tokenizer)) for split in corpora}
-    # A stream's later data may be far away, or bad, so its baseline and a mere evaluation's use the scored text's own.
+    # The unigram baseline counts the training tokens. A stream cannot be counted in advance, and `--max_steps 0` has
+    # no training tokens, so both count the scored text.
     counted = splits["train"].tokens.frequencies(len(tokenizer)) if isinstance(splits.get("train"), Blocks) else None
     return LanguageTask(
         unigram_losses={split: _unigram_loss(scored, counted) for split, scored in held_out.items()},

@@ -63,13 +63,13 @@ class LanguageTask(Task):
 
 
 def token_losses(model: Any, batch: Batch) -> Tensor:
-    """The cross-entropy of each scored token or, where that saves a pass in training, just their mean."""
+    """Returns the cross-entropy of each scored token. In float32 training it may return only their mean, for speed."""
     scored, bare = batch["targets"] != _UNSCORED, getattr(model, "module", model)
     targets = batch["targets"][scored]
     if bare.config.model_type not in _PLAIN_HEADS:
         logits = model(input_ids=batch["input_ids"], use_cache=False).logits
         return functional.cross_entropy(logits[scored].float(), targets, reduction="none")
-    # The loss stands in for the head inside the model's own call, on which DDP and FSDP hang their work.
+    # The loss replaces the head's `forward`, so that it runs inside the model's call, where DDP and FSDP have hooks.
     head = bare.get_output_embeddings()
     head.forward = lambda hidden: _chunked_losses(hidden[scored], head.weight, targets)
     try:
@@ -85,13 +85,14 @@ def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
     rows = max(1, _LOGITS_A_CHUNK // len(weight))
 
     def of_chunk(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+        """Returns one chunk's losses, with the product in `dtype` and the softmax in float32."""
         with torch.autocast(device, enabled=False):
             logits = functional.linear(hidden.to(dtype), weight.to(dtype))
             return functional.cross_entropy(logits.float(), targets, reduction="none")
 
     if dtype != torch.float32:
-        # torch's own sums the head's gradient in the half type, whatever its `acc_policy`. Here each chunk casts the
-        # weight anew, so their gradients meet in float32.
+        # `linear_cross_entropy` sums the head's gradient in the half type, whatever its `acc_policy`. Here each chunk
+        # casts the weight anew, so the chunks' gradients are summed in float32.
         chunks = zip(hidden.split(rows), targets.split(rows), strict=True)
         return torch.cat([checkpoint(of_chunk, part, weight, ids, use_reentrant=False) for part, ids in chunks])
     options = LinearCrossEntropyOptions(batch_chunk_size=rows, chunking_method=None)
