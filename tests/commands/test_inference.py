@@ -1,4 +1,5 @@
 import gzip
+from pathlib import Path
 
 import numpy
 import pandas
@@ -7,7 +8,12 @@ import torch
 import transformers
 from PIL import Image
 
-from hf_longconv import LongConvFMRIForPreTraining, LongConvForSequenceClassification, cli
+from hf_longconv import (
+    LongConvFMRIForClassification,
+    LongConvFMRIForPreTraining,
+    LongConvForSequenceClassification,
+    cli,
+)
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.inference import batches
 from support import hyenadna
@@ -139,6 +145,21 @@ def test_fmri_runs_are_continued_from_their_end_and_embedded_whole(tmp_path):
     following = read("out.csv").drop(columns="run").to_numpy(float)
     assert following == pytest.approx(model(runs[:, 5:], 2)[0][:, -1].numpy(), abs=1e-5)
     assert numpy.load("out.npy") == pytest.approx(states.mean(1).numpy(), abs=1e-5)
+
+
+def test_fmri_events_are_read_for_as_long_as_in_training(tmp_path):
+    signal = numpy.random.default_rng(0).normal(size=100)
+    Path("runs.csv").write_text(
+        "bold,events\n" + "".join(f"{x},{t % 4 * (t % 5 == 0)}\n" for t, x in enumerate(signal))
+    )
+    reading = {"run_length": 20, "sampling_interval": 2, "label_column_name": "events"}
+    train(
+        "fmri", tmp_path / "model", train_file="runs.csv", stage="downstream", event_seconds=4, max_steps=2, **reading
+    )
+    run("predict", "model", "runs.csv", "--output", "out.csv", *as_flags(reading))
+    event = torch.from_numpy((signal[5:7] - signal[:20].mean()) / signal[:20].std()).float().view(1, 2, 1)
+    logits = LongConvFMRIForClassification.from_pretrained("model")(event, 2).logits
+    assert float(read("out.csv")["probability"][0]) == pytest.approx(logits.softmax(1).max().item(), abs=1e-6)
 
 
 def test_generate_prints_no_command_to_the_terminal(capsys):

@@ -215,8 +215,11 @@ def test_several_labels_and_regression(tmp_path, label, flags, metric):
 
 
 def test_pushes_the_model_and_its_card_but_no_data(tmp_path, reviews, hub, repo_id):
+    for name in ("vocab.reviews.csv", "longconv_reviews.py"):  # named like a model's files
+        (tmp_path / name).write_text("private")
     results = run(tmp_path, train_file=reviews, push_to_hub=True, hub_model_id=repo_id)
     assert not [name for name in hub.files(repo_id) if "checkpoint" in name or "reviews" in name]
+    assert {"longconv_models.py", "tokenizer.json", "loss.png", "results.json"} <= hub.files(repo_id).keys()
     card = ModelCard.load(repo_id).text
     assert "reviews.csv" in card
     assert f"| eval_loss | {results['eval_loss']:.6g} |" in card

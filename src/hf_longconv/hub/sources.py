@@ -7,7 +7,6 @@ from typing import Any
 from hf_longconv.hub.bundle import bundle, import_line
 
 OLDEST_TRANSFORMERS = "4.57"  # the oldest version that a checkpoint's code runs on
-SOURCE_PATTERNS = ("modeling_hf_longconv.py", "image_processing_hf_longconv.py", "longconv_*.py")
 CLASSES: dict[str, type] = {}  # by name. Each of our configs, models and processors adds itself when it is defined
 _HEADING = """This checkpoint's classes in plain torch, for a machine without the hf-longconv package (Apache-2.0).
 

@@ -97,14 +97,14 @@ class Loop:
             if trains:
                 settings = {"steps": progress.step, "best_step": progress.best_step, **self._settings()}
                 run = Run([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
-                results.save_model(self.folder, task, run, progress.history, repo_id)
+                model_files = results.save_model(self.folder, task, run, progress.history, repo_id)
             results.write_outputs(self.folder, task)
             results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})
         # A process that exits straight after a gather can abort, as Gloo's threads still free its tensors, and the
         # launcher then stops the one that is saving. The upload comes later, for it may outlast a barrier's timeout.
         accelerator.wait_for_everyone()
         if repo_id is not None:
-            results.upload(self.folder, repo_id)
+            results.upload(self.folder, repo_id, model_files)
         accelerator.log(scores, progress.step)
         say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}")
         for split, split_scores in by_split.items():

@@ -14,14 +14,12 @@ from hf_longconv.common.whole_files import move_over, naming_failure, refuse_to_
 from hf_longconv.data.splits import given_files
 from hf_longconv.hub.card import Run, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
-from hf_longconv.hub.sources import SOURCE_PATTERNS
 from hf_longconv.training.loss_plot import plot_losses
 from hf_longconv.training.options import Housekeeping
 from hf_longconv.training.task import Task
 
 _RESULTS, _PLOT = "results.json", "loss.png"
 _MODEL_FILES = ("*config.json", "*.safetensors", "tokenizer*")
-_COMPANIONS = ("*.safetensors.index.json", *SOURCE_PATTERNS, "vocab.*", "merges.txt", "chat_template.jinja")
 
 
 def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
@@ -81,19 +79,24 @@ def write_outputs(folder: Path, task: Task) -> None:
         task.write_outputs(scratch)
 
 
-def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> None:
-    """Writes the final model, the plot of its losses and, unless the user has edited it, its card."""
+def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> list[str]:
+    """Writes the final model, the plot of its losses and, unless the user has edited it, its card.
+
+    Returns the names of those files, apart from the card.
+    """
     with _writing(folder) as scratch:
         task.save(scratch)
         plot_losses(history, scratch / _PLOT)
+        written = [path.relative_to(scratch).as_posix() for path in scratch.rglob("*")]
     if not is_users(read_card(folder / CARD_NAME)):
         has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)
         card = model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
         replace_text(folder / CARD_NAME, card)
+    return written
 
 
-def upload(folder: Path, repo_id: str) -> None:
+def upload(folder: Path, repo_id: str, model_files: list[str]) -> None:
     """Uploads what the run wrote, and nothing else: the folder may hold the user's data too."""
     keeps_remote_card = not is_users(read_card(folder / CARD_NAME)) and is_users(remote_card(repo_id, None, None))
-    files = [*_MODEL_FILES, *_COMPANIONS, _RESULTS, _PLOT, *([] if keeps_remote_card else [CARD_NAME])]
-    upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files, ignore_patterns="*/*")
+    files = [*model_files, _RESULTS, *([] if keeps_remote_card else [CARD_NAME])]
+    upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files)

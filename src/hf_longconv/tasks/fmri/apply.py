@@ -31,9 +31,10 @@ def predict(request: Request) -> Iterator[Record]:
         return model(**{name: x.to(model.device) for name, x in collate([excerpt]).items() if name != "labels"})[0][0]
 
     classifies = isinstance(model, LongConvFMRIForClassification)
+    event_seconds = getattr(config, "event_seconds", FMRI.event_seconds)  # older models did not save it
     for run in _read_runs(request, classifies):
         for event in run.events if classifies else ():
-            logits = output_for(event_excerpt(run, event, FMRI.event_seconds, config)).cpu()
+            logits = output_for(event_excerpt(run, event, event_seconds, config)).cpu()
             yield {"run": run.name, "time_point": event.start, "label": event.label} | verdict(config, logits)
         if not classifies:
             length = min(len(run.values), config.max_position_embeddings)

@@ -117,7 +117,7 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
             f"{source} has no head for the labels {some_quoted(names)}, so --max_steps 0 would score a random one"
         )
     config.id2label, config.label2id = dict(enumerate(names)), {name: index for index, name in enumerate(names)}
-    config.problem_type = SINGLE
+    config.problem_type, config.event_seconds = SINGLE, options.event_seconds  # `predict` reads events as long
     model = load_whole(kind, source, _HEAD, config=config) if source else built_if_it_fits(kind, config)
     if known not in (None, names):  # even if there are as many classes
         model.classifier.reset_parameters()
