@@ -1,11 +1,13 @@
 """The public operator, `long_conv`."""
 
+import torch
 from torch import Tensor
 
-from flashbutterfly import direct, ops
-from flashbutterfly.backends import BACKENDS
+from flashbutterfly import cpu, direct, ops
+from flashbutterfly.backends import BACKENDS, select
 from flashbutterfly.operands import Operands
-from flashbutterfly.validation import refuse_tangents, validate
+from flashbutterfly.transforms import is_eager
+from flashbutterfly.validation import refuse_tangents, validate, validate_spans
 
 
 def long_conv(
@@ -16,6 +18,7 @@ def long_conv(
     k_future: Tensor | None = None,
     in_gate: Tensor | None = None,
     out_gate: Tensor | None = None,
+    spans: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """Convolve each channel of `u` with its own long kernel.
@@ -32,6 +35,8 @@ def long_conv(
             convolution is causal.
         in_gate: A tensor shaped like `u`, which multiplies the input before the convolution.
         out_gate: A tensor shaped like `u`, which multiplies the result.
+        spans: Where each batch entry starts and stops, `(batch, 2)`. The steps outside `start <= t < stop` are padding:
+            they count as zeros, whatever they hold, and their results are zero.
         backend: `"auto"`, `"cpu"` (C++), `"triton"` (GPU), `"torch"` (`torch.fft`) or `"direct"` (no FFT). A named
             backend that cannot run raises `BackendUnavailableError`.
 
@@ -42,9 +47,23 @@ def long_conv(
         raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}")
     operands = Operands(u, k, skip, k_future, in_gate, out_gate)
     validate(operands)
+    if spans is not None:
+        validate_spans(spans, u)
+        if not (is_eager(*operands, spans) and backend != "direct" and select(backend, u) is cpu):
+            return _with_masks(operands, spans, backend)
     if backend == "direct":  # exporters must see its plain operations, which a custom operator would hide
         return direct.by_definition(operands)
     refuse_tangents("long_conv", *operands)
     if ops.is_plain(operands):
-        return ops.compute(operands, backend)
-    return ops.long_conv(*operands, backend)
+        return ops.compute(operands, backend, spans)
+    return ops.long_conv(*operands, backend, spans)
+
+
+def _with_masks(operands: Operands, spans: Tensor, backend: str) -> Tensor:
+    """Zeroes the padding of every signal and of the result, for a backend that cannot skip it."""
+    u, k, skip, k_future, *gates = operands
+    times = torch.arange(u.shape[2], device=u.device)
+    real = ((spans[:, :1] <= times) & (times < spans[:, 1:]))[:, None]
+    in_gate, out_gate = (None if gate is None else gate.where(real, 0) for gate in gates)
+    y = long_conv(u.where(real, 0), k, skip, k_future=k_future, in_gate=in_gate, out_gate=out_gate, backend=backend)
+    return y.where(real, 0)

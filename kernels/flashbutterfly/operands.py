@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flashbutterfly import memory
+
 
 class Operands(NamedTuple):
     """The tensor arguments of `long_conv`, in the order of its signature."""
@@ -43,8 +45,8 @@ def empty_like(tensor: Tensor) -> Tensor:
     """Allocates a dense tensor of the same shape, which is channels-last if `tensor` is, and otherwise contiguous."""
     if is_channels_last(tensor):
         _, channels, length = tensor.shape
-        return tensor.new_empty_strided(tensor.shape, (length * channels, 1, channels))
-    return tensor.new_empty(tensor.shape)
+        return memory.empty(tensor, tensor.shape, (length * channels, 1, channels))
+    return memory.empty(tensor, tensor.shape)
 
 
 def empty_gradients(operands: Operands, wanted: Sequence[bool]) -> Gradients:

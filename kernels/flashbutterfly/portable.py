@@ -1,6 +1,7 @@
 """The operators in plain torch, which autograd differentiates by itself. A checkpoint's own code runs on these."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,3 +36,11 @@ def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor
 def is_transformed() -> bool:
     """Torch has no public way to tell whether this runs inside `vmap`, so take the path that is safe there."""
     return True
+
+
+def _run_plain(plain: Any, *arguments: Any) -> Any:
+    """Stands in for a fused step of the package, by running the step's plain twin."""
+    return plain(*arguments)
+
+
+fused_batch_norm = fused_mean_and_max = _run_plain

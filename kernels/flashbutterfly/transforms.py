@@ -5,11 +5,32 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def is_transformed() -> bool:
     """Returns whether the caller runs inside a transform of `torch.func`, such as `vmap` or `grad`."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_eager(*tensors: Tensor | None) -> bool:
+    """Returns whether the tensors are ordinary ones, and nothing but autograd records or changes what is done to them."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled():
+        return False
+    return all(
+        type(tensor) in _PLAIN_TYPES and torch._C._has_storage(tensor) and not (tensor.is_meta or tensor.is_neg())
+        for tensor in tensors
+        if tensor is not None
+    )
+
+
+def has_tangent(*tensors: Tensor | None) -> bool:
+    """Returns whether any of the tensors has a forward-mode tangent."""
+    return any(tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def differentiable(operator: Any, setup_context: Callable[..., None], backward: Callable[..., Any]) -> Any:

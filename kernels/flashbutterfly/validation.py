@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from flashbutterfly.operands import Operands
+from flashbutterfly.transforms import has_tangent
 
 MAX_LENGTH = 2**24
 
@@ -29,9 +29,19 @@ def validate(operands: Operands) -> None:
         _check_dtype(name, tensor, u)
 
 
+def validate_spans(spans: Tensor, u: Tensor) -> None:
+    """Raises `TypeError` or `ValueError` unless `spans` holds two whole numbers for each batch entry of `u`."""
+    if not isinstance(spans, Tensor) or spans.dtype not in (torch.int32, torch.int64):
+        raise TypeError(f"`spans` must be a tensor of int32 or int64, got {getattr(spans, 'dtype', type(spans))}")
+    if spans.shape != (u.shape[0], 2):
+        raise ValueError(f"`spans` must have shape (batch={u.shape[0]}, 2), got {tuple(spans.shape)}")
+    if spans.device != u.device:
+        raise ValueError(f"`spans` is on device {spans.device}, but `u` is on {u.device}")
+
+
 def refuse_tangents(name: str, *tensors: Tensor | None) -> None:
     """Raises if a tensor has a forward-mode tangent, which a custom operator would silently drop."""
-    if any(tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+    if has_tangent(*tensors):
         raise RuntimeError(f"this backend of `{name}` has no forward-mode derivative; use backend='direct'")
 
 

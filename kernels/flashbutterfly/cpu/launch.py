@@ -1,45 +1,34 @@
 """Plans a call of the C++ core, allocates its buffers and runs it.
 
-Torch allocates every buffer, so running out of memory is an ordinary exception.
+Python allocates every buffer, so running out of memory is an ordinary exception.
 """
 
 import ctypes
 import functools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from flashbutterfly import memory
 from flashbutterfly.cpu import abi, libraries, planner, threads
 from flashbutterfly.operands import Gradients, Operands, taps_in_reach
 
-_HUGE_PAGE = 2 << 20
 _FEWEST_TAPS_TO_TRIM = 256  # looking at fewer would cost a small call more than it can save
 
 
-def forward(operands: Operands, y: Tensor) -> None:
+def forward(operands: Operands, y: Tensor, spans: Tensor | None = None) -> None:
     """Writes the convolution into `y`."""
     if operands.k.shape[1] >= _FEWEST_TAPS_TO_TRIM:
         operands = operands._replace(k=_trimmed(operands.k), k_future=_trimmed(operands.k_future))
-    _launch(operands, None, [y], abi.describe(y))
+    _launch(operands, None, [y], spans)
 
 
-def backward(operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
+def backward(operands: Operands, grad_y: Tensor, grads: Gradients, spans: Tensor | None = None) -> None:
     """Writes the wanted gradients into `grads`, in one call of the core."""
-    _launch(operands, grad_y, grads, abi.describe(grad_y), abi.describe_all(grads))
-
-
-def empty_on_huge_pages(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """Returns `like.new_empty(shape)`, and asks Linux to back it with huge pages if it is a large CPU tensor.
-
-    Faulting in fresh memory 4 KB at a time costs as much as several copies.
-    """
-    tensor = like.new_empty(shape)
-    if type(tensor) is Tensor and tensor.is_cpu and tensor.nbytes >= _HUGE_PAGE and not libraries.why_unavailable():
-        libraries.library().flashbutterfly_fault_in(None, tensor.data_ptr(), tensor.nbytes, False)
-    return tensor
+    _launch(operands, grad_y, grads, spans)
 
 
 def _trimmed(kernel: Any) -> Any:
@@ -52,9 +41,7 @@ def _trimmed(kernel: Any) -> Any:
     return kernel[:, : libraries.library().flashbutterfly_live_taps(abi.describe(kernel), kernel.shape[0])]
 
 
-def _launch(
-    operands: Operands, grad_y: Tensor | None, results: Iterable[Tensor | None], *more_arguments: bytes
-) -> None:
+def _launch(operands: Operands, grad_y: Tensor | None, results: Sequence[Tensor | None], spans: Tensor | None) -> None:
     library, (batch, channels, length), is_backward = libraries.library(), operands.u.shape, grad_y is not None
     signals = (operands.u, operands.in_gate, operands.out_gate, grad_y)
     rows_are_dense = all(signal is None or signal.stride(2) <= 1 for signal in signals)
@@ -62,20 +49,26 @@ def _launch(
     factors, parts, workers, *schedule_fields = planner.make_plan(
         problem, library.flashbutterfly_lanes(), torch.get_num_threads()
     )
-    plan, inputs, pool = _plan(library, factors), abi.describe_all(operands), threads.torch_parallel_for(os.getpid())
+    if spans is not None:  # the core trusts them
+        spans = spans.clamp(0, length).cummax(1).values.long().contiguous()
+    plan, inputs, pool = (
+        _plan(library, factors),
+        abi.describe_all(operands, spans),
+        threads.torch_parallel_for(os.getpid()),
+    )
     schedule = abi.Schedule(batch, channels, parts, workers, pool, None, factors.along_time, *schedule_fields)
 
     workspace_bytes = library.flashbutterfly_workspace_bytes(plan, schedule, inputs, is_backward)
-    workspace = operands.u.new_empty(workspace_bytes, dtype=torch.uint8)  # torch aligns to 64 bytes
-    schedule.workspace, ready = workspace.data_ptr(), True
-    for tensor in (workspace, *results):
-        if tensor is not None and tensor.nbytes >= _HUGE_PAGE:
-            # Direct sums write in the order of memory, and so find each page still in the cache that cleared it.
-            ready &= library.flashbutterfly_fault_in(schedule, tensor.data_ptr(), tensor.nbytes, factors.size > 0)
+    workspace = memory.empty(operands.u, (-(-workspace_bytes // operands.u.itemsize),))  # aligned to 64 bytes
+    schedule.workspace = workspace.data_ptr()
+    # Direct sums write in the order of memory, and so find each page still in the cache that cleared it.
+    for tensor in (workspace, *results) if factors.size else ():
+        if tensor is not None and tensor.nbytes >= memory.HUGE_PAGE:
+            threads.check(library.flashbutterfly_touch_pages(schedule, tensor.data_ptr(), tensor.nbytes))
 
     run = library.flashbutterfly_backward if is_backward else library.flashbutterfly_forward
-    if not (ready and run(plan, schedule, inputs, *more_arguments)):
-        raise RuntimeError("the C++ core of flashbutterfly could not start its threads")
+    gradient = [abi.describe(grad_y, spans)] if is_backward else []
+    threads.check(run(plan, schedule, inputs, *gradient, abi.describe_all(results, spans)))
 
 
 @functools.lru_cache(maxsize=32)

@@ -39,7 +39,7 @@ def _why_not_loaded() -> str | None:
         return f"the C++ core was not compiled when the package was installed. {_REMEDY}"
     try:
         _load("portable")
-    except OSError as error:
+    except (OSError, AttributeError) as error:  # a library from older sources lacks some functions
         return f"the C++ core does not load ({error}). {_REMEDY}"
     return None
 

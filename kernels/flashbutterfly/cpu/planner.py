@@ -21,8 +21,8 @@ _POINTS_PER_WORKER = 1024
 _SHORT_ROW_COST, _LONG_ROW_COST, _STRIDED_ROW_COST = 1.1, 0.8, 1.9
 _MOST_DIRECT_TAPS, _MOST_LANES = 8, 16
 _SMALLEST_WINDOW, _WINDOW_PER_MARGIN = 512, 4  # real points, for overlap-save
-_BUNDLE_CHANNELS, _BUNDLE_BYTES = 128, 4 << 20  # neighbours share cache lines and pages, but each keeps a spectrum
-_SHORTEST_STAGED_ROW, _MOST_STAGED_ENTRIES = 8192, 8  # each worker holds 16 channels of every entry
+_BUNDLE_CHANNELS, _BUNDLE_BYTES = 128, 512 << 10  # neighbours share pages, but each keeps a spectrum in the cache
+_SHORTEST_STAGED_ROW, _MOST_STAGED_ENTRIES = 32768, 8  # each worker holds 16 channels of every entry
 
 
 class Factors(NamedTuple):
@@ -104,7 +104,8 @@ def make_plan(problem: Problem, lanes: int, threads: int) -> Plan:
 def _shared(factors: Factors, steps: int, channels: int, lanes: int, threads: int) -> Plan:
     """Returns a plan that bundles neighbouring channels into tasks, and shares the `steps` windows between threads."""
     groups = factors.groups(channels, lanes)
-    largest_bundle = min(_BUNDLE_CHANNELS // lanes, _BUNDLE_BYTES // (8 * lanes * factors.size), groups // threads)
+    fitting = max(_MOST_LANES // lanes, _BUNDLE_BYTES // (8 * lanes * factors.size))  # at least a cache line's worth
+    largest_bundle = min(_BUNDLE_CHANNELS // lanes, fitting, groups // threads)
     bundle = 1 if factors.along_time else 1 << max(1, largest_bundle).bit_length() - 1
     return Plan(factors, *share_out(steps, math.ceil(groups / bundle), bundle * factors.size, threads), bundle=bundle)
 

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import torch
 
+from flashbutterfly.cpu import abi
+
+_ELEMENTS_PER_WORKER = 2**15
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among Linux's process flags
 _IMPORTING_PROCESS = os.getpid()
 
@@ -29,3 +32,15 @@ def _was_forked_before_import() -> bool:
         return False
     fields_after_name = status.read_bytes().rpartition(b")")[2].split()
     return bool(int(fields_after_name[6]) & _FORKED_WITHOUT_EXEC)
+
+
+def schedule_for(elements: int) -> abi.Schedule:
+    """Returns a schedule that shares position-wise work on so many elements between threads."""
+    workers = max(1, min(torch.get_num_threads(), elements // _ELEMENTS_PER_WORKER))
+    return abi.Schedule(workers=workers, parallel_for=torch_parallel_for(os.getpid()))
+
+
+def check(succeeded: bool) -> None:
+    """Raises if a call of the core has failed, which only its threads can make it do."""
+    if not succeeded:
+        raise RuntimeError("the C++ core of flashbutterfly could not start its threads")

@@ -76,7 +76,10 @@ class Convolution(nn.Module):
         if layout is None and (state is None or state.is_empty()) and self.fuses_gates:
             if state is not None:
                 state.start(u if in_gate is None else u * in_gate, self.taps)
-            return self._fused(u, in_gate=in_gate, out_gate=out_gate)
+            return self._fused(u, None, in_gate=in_gate, out_gate=out_gate)
+        # Not in a checkpoint's code.
+        if layout is not None and layout.spans is not None and state is None and self.fuses_gates:
+            return self._fused(u, layout.spans, in_gate=in_gate, out_gate=out_gate)
         x, real = u if in_gate is None else u * in_gate, None if layout is None else layout.real
         y = self.whole(x, layout) if state is None else continue_convolution(self, state, x, real)
         if real is not None:  # the two paths above would leave different values there
@@ -96,9 +99,9 @@ class Convolution(nn.Module):
     def _convolve(self, kernels: list[Tensor], u: Tensor) -> Tensor:
         return convolve_channels(kernels, self.skip, u, self._backend)
 
-    def _fused(self, u: Tensor, **gates: Tensor | None) -> Tensor:
-        """Convolves whole rows that have no padding, and leaves the gates to the same call of the operator."""
-        return convolve_channels(self._regularized(u.shape[1]), self.skip, u, self._backend, **gates)
+    def _fused(self, u: Tensor, spans: Tensor | None, **gates: Tensor | None) -> Tensor:
+        """Convolves whole rows, and leaves the gates and any padding at their ends to the same call of the operator."""
+        return convolve_channels(self._regularized(u.shape[1]), self.skip, u, self._backend, spans=spans, **gates)
 
     def _kernel_version(self) -> Hashable | None:
         """Returns a value that changes whenever the taps do, or None if nothing made from them may be kept."""
@@ -111,10 +114,10 @@ class Convolution(nn.Module):
 
 
 def convolve_channels(
-    kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **gates: Tensor | None
+    kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **extras: Tensor | None
 ) -> Tensor:
     """Calls the operator on `(batch, length, channels)`, with the kernel over the past and any over the future."""
-    transposed = {name: gate.mT for name, gate in gates.items() if gate is not None}
+    transposed = {name: x if name == "spans" else x.mT for name, x in extras.items() if x is not None}
     future = kernels[1] if len(kernels) > 1 else None
     return long_conv(u.mT, kernels[0], skip, k_future=future, backend=backend, **transposed).mT
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from hf_longconv.layers.chain import chain
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
@@ -23,7 +24,7 @@ class Gated(GatedMixer):
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        query, gate, value = self.in_proj(hidden_states).chunk(3, 2)
+        query, gate, value = chain(hidden_states, self.in_proj).chunk(3, 2)
         return Projections(value, gate, [query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from hf_longconv.layers.chain import chain
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
@@ -27,7 +28,7 @@ class H3(GatedMixer):
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        query, key, value = self.q_proj(hidden_states), self.k_proj(hidden_states), self.v_proj(hidden_states)
+        query, key, value = (chain(hidden_states, linear) for linear in (self.q_proj, self.k_proj, self.v_proj))
         return Projections(key, None, [value, query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

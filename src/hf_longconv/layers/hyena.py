@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hf_longconv.layers.chain import chain
 from hf_longconv.layers.convolution import Convolution, ConvSettings
 from hf_longconv.layers.implicit_conv import ImplicitConv
 from hf_longconv.layers.layout import Layout
@@ -63,7 +64,7 @@ class Hyena(GatedMixer):
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
         state = states[0] if states else None
-        query, gate, value = convolve(self.short_conv, self.in_proj(hidden_states), layout, state).chunk(3, 2)
+        query, gate, value = convolve(self.short_conv, chain(hidden_states, self.in_proj), layout, state).chunk(3, 2)
         return Projections(value, gate, [query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

@@ -75,16 +75,21 @@ class ImplicitConv(Convolution):
     def extra_repr(self) -> str:
         return f"channels={len(self.past_weight)}, taps={self.taps}, bidirectional={self.future_weight is not None}"
 
-    def _fused(self, u: Tensor, **gates: Tensor | None) -> Tensor:
+    def _fused(self, u: Tensor, spans: Tensor | None, **gates: Tensor | None) -> Tensor:
         """Makes and applies a huge kernel for a group of channels at a time, to bound the memory that it takes."""
         _, length, channels = u.shape
         if not may_cut() or (size := max(1, _MOST_TAPS_AT_ONCE // min(self.taps, length) // 16) * 16) >= channels:
-            return super()._fused(u, **gates)
+            return super()._fused(u, spans, **gates)
         y = u.new_empty(u.shape)
         for group in (slice(first, first + size) for first in range(0, channels, size)):
             group_gates = {name: gate[..., group] for name, gate in gates.items() if gate is not None}
             y[..., group] = convolve_channels(
-                self._regularized(length, group), self.skip[group], u[..., group], self._backend, **group_gates
+                self._regularized(length, group),
+                self.skip[group],
+                u[..., group],
+                self._backend,
+                spans=spans,
+                **group_gates,
             )
         return y
 

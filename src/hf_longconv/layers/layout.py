@@ -26,6 +26,8 @@ class Layout:
         moves = real is not None and (is_recorded() or bool((real[:, 1:] & ~real[:, :-1]).any()))
         self._slots = slots_when_first(real)[..., None] if real is not None and moves else None
         self._documents = None if documents is None else Documents(self._hide(documents[..., None])[..., 0])
+        # Not in a checkpoint's code.
+        self.spans = None if real is None or documents is not None or is_recorded() else _single_runs(real)
 
     def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
         """Applies `conv` to `x` as if each document were alone in its row, with no padding."""
@@ -43,6 +45,13 @@ class Layout:
         if self.real is not None:
             x = x.masked_fill(~self.real[..., None], 0)
         return x if self._slots is None else torch.zeros_like(x).scatter(1, self._slots.expand_as(x), x)
+
+
+def _single_runs(real: Tensor) -> Tensor | None:
+    """Returns where each row's real tokens start and stop, `(batch, 2)`, or None if padding lies between two of them."""
+    starts = real.byte().argmax(1, keepdim=True)
+    stops, columns = starts + real.sum(1, keepdim=True), torch.arange(real.shape[1], device=real.device)
+    return torch.cat([starts, stops], 1) if torch.equal(real, (starts <= columns) & (columns < stops)) else None
 
 
 def slots_when_first(chosen: Tensor) -> Tensor:

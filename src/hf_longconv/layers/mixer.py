@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor, nn
 
+from hf_longconv.layers.chain import chain
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.pieces import several_in_pieces
 from hf_longconv.layers.streaming import ConvState
@@ -60,7 +61,7 @@ class GatedMixer(Mixer):
         raise NotImplementedError
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
-        return self.out_proj(self.mix(self.project(hidden_states, layout, states), layout, states))
+        return chain(self.mix(self.project(hidden_states, layout, states), layout, states), self.out_proj)
 
 
 def project_in_pieces(
@@ -71,7 +72,7 @@ def project_in_pieces(
 
     def between(start: int, stop: int) -> list[Tensor]:
         overlap = min(start, mixer.lookback)
-        piece = norm(hidden_states[:, start - overlap : stop])
+        piece = chain(hidden_states[:, start - overlap : stop], norm)
         signal, in_gate, later_gates = mixer.project(piece, None, states if stop == length else None)
         gated = signal if in_gate is None else signal * in_gate  # one tensor fewer to keep whole
         return [part[:, overlap:] for part in (gated, *later_gates)]

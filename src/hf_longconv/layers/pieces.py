@@ -1,19 +1,15 @@
 """Runs position-wise work on a long input a piece at a time, so that intermediate results stay in the CPU's cache."""
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from flashbutterfly.cpu.launch import empty_on_huge_pages
+from flashbutterfly import memory
 from hf_longconv.layers.recording import is_recorded
 
 CPU_POSITIONS, GPU_POSITIONS = 1024, 65536
-_IN_THE_CACHE = range(2**16, 2**21)  # elements
-_GELU_SLOPE, _GELU_CUBIC = 2 * math.sqrt(2 / math.pi), 0.044715
 
 
 def may_cut() -> bool:
@@ -46,15 +42,8 @@ def several_in_pieces(
     parts = between(*first)
     if not others:
         return parts
-    wholes = [empty_on_huge_pages(part, (*part.shape[:axis], length, *part.shape[axis + 1 :])) for part in parts]
+    wholes = [memory.empty(part, (*part.shape[:axis], length, *part.shape[axis + 1 :])) for part in parts]
     for start, stop in (first, *others):
         for whole, part in zip(wholes, between(start, stop) if start else parts, strict=True):
             whole.narrow(axis, start, stop - start).copy_(part)
     return wholes
-
-
-def gelu(x: Tensor) -> Tensor:
-    """Computes the tanh form of GELU. On a piece it goes through a sigmoid: four passes, in under half torch's time."""
-    if not (may_cut() and x.is_cpu and x.dtype == torch.float32 and x.numel() in _IN_THE_CACHE):
-        return functional.gelu(x, approximate="tanh")
-    return torch.addcmul(x.new_tensor(_GELU_SLOPE), x, x, value=_GELU_SLOPE * _GELU_CUBIC).mul_(x).sigmoid_().mul_(x)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hf_longconv.layers.dropout import drop_taps
+from hf_longconv.layers.chain import drop_taps
 
 SMOOTH_DOMAINS = ("time", "frequency")
 

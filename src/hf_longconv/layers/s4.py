@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hf_longconv.layers.chain import Step, chain
 from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixer import NO_FILTER, Mixer, States
@@ -28,7 +29,14 @@ class S4(Mixer):
         self.out_proj = nn.Linear(self.convolutions * width, 2 * width)
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
+        return chain(self.mix(hidden_states, layout, states), *self.last_steps())
+
+    def mix(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Tensor:
+        """Runs the convolutions, and joins their results."""
         pairs = itertools.zip_longest(self.convs, states or ())
         results = [convolve(conv, hidden_states, layout, state) for conv, state in pairs]
-        features = torch.cat(results, 2) if len(results) > 1 else results[0]
-        return functional.glu(self.out_proj(self.dropout(functional.gelu(features))))
+        return torch.cat(results, 2) if len(results) > 1 else results[0]
+
+    def last_steps(self) -> list[Step]:
+        """Returns the position-wise steps that follow the convolutions."""
+        return [functional.gelu, self.dropout, self.out_proj, functional.glu]

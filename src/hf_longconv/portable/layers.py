@@ -1,4 +1,4 @@
-"""Plain forms of what the package does faster: dropout, GELU, and decoding with a cache."""
+"""Plain forms of what the package does faster: dropout, chains of position-wise steps, and decoding with a cache."""
 
 from typing import Any
 
@@ -10,7 +10,13 @@ from transformers import DynamicLayer
 from hf_longconv.layers.layout import Layout
 
 drop_taps, convolve = functional.dropout, nn.Module.__call__
-gelu = nn.GELU("tanh")
+
+
+def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:
+    """Applies each step in turn to `x`, and adds any `residual`."""
+    for step in steps:
+        x = step(x)
+    return x if residual is None else residual + x
 
 
 def is_recorded() -> bool:

@@ -18,6 +18,8 @@ struct Tensor {
   int64_t batch_stride;
   int64_t channel_stride;
   int64_t time_stride;
+  const int64_t* spans;  // (batch, 2): where each entry's real steps start and stop, or null if all are real
+  int64_t origin;        // how many of those steps a slice has left out
 };
 
 // The arguments of `long_conv`, or their gradients.
@@ -58,6 +60,36 @@ struct Schedule {
   int64_t bundle;            // the vectors of channels that a task takes through each window in turn
   int64_t hop;               // the results in each overlap-save window, or 0 if a transform holds the whole row
   int64_t lead, trail;       // how far a window reads before and after its results
+};
+
+enum class StageKind : int64_t { kLinear, kLayerNorm, kRmsNorm, kGelu, kTanhGelu, kGlu, kDropout };
+constexpr int kMostStages = 8;
+
+// One position-wise stage. Its arrays are contiguous float32, and null if absent or not wanted.
+struct Stage {
+  StageKind kind;
+  int64_t inputs, outputs;  // the widths, which are multiples of 16, except perhaps a first linear stage's inputs
+  float *weight, *bias;
+  double number;                      // a norm's epsilon, or dropout's rate
+  int64_t seed;                       // dropout's
+  int64_t span;                       // how many neighbouring positions share a mask of dropout
+  float* kept;                        // (positions, outputs): the stage's result, if the backward pass reads it
+  float *grad_weights, *grad_biases;  // (workers, the parameter's shape), to add to
+};
+
+struct Chain {
+  float* x;  // (positions, the first stage's inputs)
+  int64_t positions;
+  int64_t tile;  // the positions that go through the stages together
+  int64_t count;
+  const Stage* stages;
+};
+
+// What pooling, or a pass of BatchNorm, reads.
+struct Features {
+  int64_t positions, width;
+  const float *x, *centre, *grad;  // (positions, width), (width,), (positions, width)
+  const bool* real;                // (positions,)
 };
 
 }  // namespace flashbutterfly

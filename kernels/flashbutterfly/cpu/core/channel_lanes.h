@@ -10,6 +10,25 @@
 
 namespace flashbutterfly {
 
+// The usual case, which needs no conversion: float32 vectors `stride` apart, at `count` times from `from` on.
+struct DirectRows {
+  float* data;
+  int64_t stride, from;
+  uint64_t count;
+
+  bool has(int64_t time) const { return uint64_t(time - from) < count; }
+  Vec operator[](int64_t time) const { return load_vector<Float32>(at(time)); }
+  void set(int64_t time, Vec value) const { store_vector<Float32>(at(time), value); }
+
+ private:
+  static constexpr int64_t kTimesAhead = 8;
+
+  float* at(int64_t time) const {
+    prefetch(data + time * stride, kTimesAhead * stride);
+    return data + time * stride;
+  }
+};
+
 // Up to `kLanes` neighbouring channels of one batch entry. Lanes past the last channel read as zero.
 // The step between the times asked for is always 1.
 class ChannelLanes {
@@ -18,8 +37,8 @@ class ChannelLanes {
 
   ChannelLanes(const Tensor& tensor, const Place& place)
       : tensor_(tensor),
-        offset_(place.entry * tensor.batch_stride + place.channel * tensor.channel_stride),
-        length_(tensor.length),
+        offset_(offset_of(tensor, place)),
+        length_(length_of(tensor, place)),
         lanes_(int(std::min<int64_t>(kLanes, place.channels - place.channel))) {}
 
   explicit operator bool() const { return tensor_.data != nullptr; }
@@ -43,6 +62,17 @@ class ChannelLanes {
   void write(const Times& times, Give give) const {
     const int64_t count = live(times);
     if (count) with_format(tensor_.dtype, [&](auto format) { write_as<decltype(format)>(times.start, count, give); });
+  }
+
+  // Returns whether each time step is one whole vector of float32, or the tensor is absent.
+  bool is_direct() const {
+    return !*this || (tensor_.dtype == Dtype::kFloat32 && tensor_.channel_stride == 1 && lanes_ == kLanes);
+  }
+
+  // Returns a view of the times from `from` on, if `is_direct`.
+  DirectRows direct(int64_t from) const {
+    if (!*this) return {};
+    return {at<Float32>(0), tensor_.time_stride, from, uint64_t(std::max<int64_t>(0, length_ - from))};
   }
 
  private:

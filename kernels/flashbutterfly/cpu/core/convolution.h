@@ -17,8 +17,7 @@
 // A row that is much longer than its kernel goes a window at a time, by overlap-save. Any other row is one window.
 #pragma once
 
-#include <initializer_list>
-
+#include "channel_lanes.h"
 #include "fold.h"
 #include "packing.h"
 #include "threads.h"
@@ -41,22 +40,19 @@ class Convolution {
   void forward(const Tensor& y) const {
     share_out(schedule_, tasks(), [&](int64_t worker, int64_t index) {
       Complex* signal = buffer((bundle() + 1) * worker);
-      for_each_window(task(index), {&inputs_.u, &inputs_.in_gate, &inputs_.out_gate, &y},
-                      [&](const Window& at, Ahead* ahead) {
-                        forward_window(at, ahead, y, signal, signal + (1 + at.member) * transform_.buffer_size());
-                      });
+      for_each_window(task(index), [&](const Window& at) {
+        forward_window(at, y, signal, signal + (1 + at.member) * transform_.buffer_size());
+      });
     });
   }
 
   // Computes the gradients that are present in `grads`. That of `out_gate` is z times `z_gate`.
   void backward(const Tensor& grad_y, const Operands& grads, const Tensor& z_gate) const {
-    const auto tensors = {&inputs_.u, &inputs_.in_gate, &inputs_.out_gate, &grad_y,
-                          &grads.u,   &grads.in_gate,   &grads.out_gate};
     const auto sum = [&](int64_t owner, int64_t member) { return buffer(first_sum() + owner * bundle() + member); };
     share_out(schedule_, tasks(), [&](int64_t worker, int64_t index) {
       const Task own = task(index);
-      for_each_window(own, tensors, [&](const Window& at, Ahead* ahead) {
-        backward_window(at, ahead, grad_y, grads, z_gate, buffer((bundle() + 2) * worker),
+      for_each_window(own, [&](const Window& at) {
+        backward_window(at, grad_y, grads, z_gate, buffer((bundle() + 2) * worker),
                         sum(shares_sums() ? index : worker, at.member));
       });
       for (int64_t member = 0; !shares_sums() && member < own.members; ++member) {
@@ -120,19 +116,11 @@ class Convolution {
     return {place, start, begin - start, end, end + schedule_.trail, group, member, first};
   }
 
-  // Calls `work(window, ahead)` for each window of each group in the task. Through `ahead`, each group prefetches its
-  // share of the bundle's next windows.
+  // Calls `work(window)` for each window of each group in the task.
   template <class Work>
-  void for_each_window(Task task, std::initializer_list<const Tensor*> signals, Work work) const {
+  void for_each_window(Task task, Work work) const {
     for (int64_t step = task.begin; step < task.end; ++step) {
-      const Window next = step + 1 < task.end ? window(task, step + 1, 0) : window(task, task.begin, bundle());
-      const int64_t share = ceil_div(std::min(next.stop, inputs_.u.length) - next.start - next.from, task.members);
-      for (int64_t member = 0; member < task.members; ++member) {
-        Ahead ahead(next.place.entry, next.place.channel, task.members * Rows::kChannels,
-                    next.start + next.from + member * share, share, transform_.size() / kLeaf);
-        for (const Tensor* signal : signals) ahead.add(*signal);
-        work(window(task, step, member), Rows::kTimes == 1 ? &ahead : nullptr);
-      }
+      for (int64_t member = 0; member < task.members; ++member) work(window(task, step, member));
     }
   }
 
@@ -178,29 +166,55 @@ class Convolution {
 
   void load_signal(Complex* buffer, const Rows& signal, const Rows& gate, int64_t from = 0) const {
     const bool real = signals_are_real();
+    if constexpr (Rows::kTimes == 1) {
+      if (transform_.has_outer_level() && signal.is_direct() && gate.is_direct()) {
+        const auto from_rows = [&](auto read) {
+          real ? transform_.outer_forward_from<true>(buffer, read) : transform_.outer_forward_from<false>(buffer, read);
+        };
+        const DirectRows x = signal.direct(from), g = gate.direct(from);
+        if (!gate) return from_rows([x](int64_t time) { return x.has(time) ? x[time] : Vec{}; });
+        return from_rows([x, g](int64_t time) { return x.has(time) ? x[time] * g[time] : Vec{}; });
+      }
+    }
     load(buffer, real, [&](const auto&... strip) { pack_signal(signal, gate, points(), !real, from, strip...); });
   }
 
-  void store_signal(Complex* buffer, const Window& at, const Tensor& target, const Tensor& gate) const {
-    const Rows rows = at.own(target), gates = at.own(gate);
-    store(buffer, signals_are_real(),
-          [&](const auto&... strip) { unpack_signal(rows, gates, points(), at.from, strip...); });
+  // Writes the result times `gate` into `target`, and times `other_gate` into any `other_target`.
+  void store_signal(Complex* buffer, const Window& at, const Tensor& target, const Tensor& gate,
+                    const Tensor& other_target = {}, const Tensor& other_gate = {}) const {
+    const Rows rows = at.own(target), gates = at.own(gate), other = at.own(other_target),
+               other_gates = at.own(other_gate);
+    const bool real = signals_are_real();
+    if constexpr (Rows::kTimes == 1) {
+      if (transform_.has_outer_level() && !other && rows.is_direct() && gates.is_direct()) {
+        const auto to_rows = [&](auto write) {
+          real ? transform_.outer_inverse_to<true>(buffer, write) : transform_.outer_inverse_to<false>(buffer, write);
+        };
+        const DirectRows y = rows.direct(at.from), g = gates.direct(at.from);
+        if (!gates) return to_rows([y](int64_t time, Vec z) { y.has(time) ? y.set(time, z) : void(); });
+        return to_rows([y, g](int64_t time, Vec z) { y.has(time) ? y.set(time, z * g[time]) : void(); });
+      }
+    }
+    store(buffer, real, [&](const auto&... strip) {
+      unpack_signal(rows, gates, points(), at.from, strip...);
+      unpack_signal(other, other_gates, points(), at.from, strip...);
+    });
   }
 
-  void forward_window(const Window& at, Ahead* ahead, const Tensor& y, Complex* signal, Complex* kernel) const {
+  void forward_window(const Window& at, const Tensor& y, Complex* signal, Complex* kernel) const {
     if (at.is_first) load_kernel(kernel, at.group);
     load_signal(signal, at.all(inputs_.u), at.all(inputs_.in_gate));
     for (int64_t chunk = 0; chunk < transform_.chunks(); ++chunk) {
       if (at.is_first) transform_.inner<kToSpectrum>(kernel, chunk);
-      transform_.inner<kRoundTrip>(signal, chunk, [=](Complex x, int64_t i) { return times(x, kernel[i]); }, ahead);
+      transform_.inner<kRoundTrip>(signal, chunk, [=](Complex x, int64_t i) { return times(x, kernel[i]); });
     }
     store_signal(signal, at, y, inputs_.out_gate);
   }
 
   // Writes one window of the signals' gradients, and adds its dZ conj(X) to `sum`.
   // `signal` is the first of the worker's buffers. The gradient's follows, and then the bundle's kernels.
-  void backward_window(const Window& at, Ahead* ahead, const Tensor& grad_y, const Operands& grads,
-                       const Tensor& z_gate, Complex* signal, Complex* sum) const {
+  void backward_window(const Window& at, const Tensor& grad_y, const Operands& grads, const Tensor& z_gate,
+                       Complex* signal, Complex* sum) const {
     Complex* gradient = signal + transform_.buffer_size();
     Complex* kernel = signal + (2 + at.member) * transform_.buffer_size();
     const bool needs_sum = grads.k.data || grads.skip.data || grads.k_future.data, needs_z = grads.out_gate.data;
@@ -224,25 +238,17 @@ class Convolution {
     for (int64_t chunk = 0; chunk < transform_.chunks(); ++chunk) {
       if (first) transform_.inner<kToSpectrum>(kernel, chunk);
       if (needs_signal && !sums_apart) transform_.inner<kToSpectrum>(signal, chunk);
-      transform_.inner<kRoundTrip>(
-          gradient, chunk,
-          [=](Complex dz, int64_t i) {
-            if (sums_on_the_way) add_to_sum(dz, i);
-            return times_conjugate(dz, kernel[i]);
-          },
-          ahead);
+      transform_.inner<kRoundTrip>(gradient, chunk, [=](Complex dz, int64_t i) {
+        if (sums_on_the_way) add_to_sum(dz, i);
+        return times_conjugate(dz, kernel[i]);
+      });
       if (needs_z) {
         transform_.inner<kFromSpectrum>(signal, chunk, [=](Complex x, int64_t i) { return times(x, kernel[i]); });
       }
     }
 
     if (needs_z) store_signal(signal, at, grads.out_gate, z_gate);
-    const Rows u = at.own(inputs_.u), grad_u = at.own(grads.u);
-    const Rows gate = at.own(inputs_.in_gate), grad_gate = at.own(grads.in_gate);
-    store(gradient, signals_are_real(), [&](const auto&... strip) {
-      unpack_signal(grad_u, gate, points(), at.from, strip...);
-      unpack_signal(grad_gate, u, points(), at.from, strip...);
-    });
+    store_signal(gradient, at, grads.u, inputs_.in_gate, grads.in_gate, inputs_.u);
   }
 
   // Adds up a group's dK, transforms it back, and writes the gradients of `k`, `k_future` and `skip`.

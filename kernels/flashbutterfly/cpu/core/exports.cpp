@@ -1,13 +1,13 @@
 // The functions that Python calls. This file is compiled into one library for each instruction set.
 #include <cstring>
+#include <initializer_list>
 
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
-
+#include "batch_norm.h"
+#include "chain.h"
 #include "channel_lanes.h"
 #include "convolution.h"
 #include "few_taps.h"
+#include "pooling.h"
 #include "staged.h"
 #include "time_lanes.h"
 
@@ -38,6 +38,14 @@ auto with_convolution(const Plan& plan, const Schedule& schedule, const Operands
   return work(Convolution<ChannelLanes>(plan, schedule, inputs));
 }
 
+// Zeroes the padding of the results, which the convolution does not write.
+void clear_all_padding(const Schedule& schedule, std::initializer_list<const Tensor*> results) {
+  for (const Tensor* result : results) {
+    if (!result->spans) continue;
+    share_out(schedule, schedule.batch, [&](int64_t, int64_t i) { clear_padding(*result, i, schedule.channels); });
+  }
+}
+
 }  // namespace
 
 EXPORT int64_t flashbutterfly_lanes() { return kLanes; }
@@ -56,20 +64,11 @@ EXPORT bool flashbutterfly_processor_has([[maybe_unused]] const char* instructio
   return false;
 }
 
-// Asks Linux to back a buffer with huge pages, because faulting in fresh memory 4 KB at a time costs more than the
-// arithmetic. This is a hint, so a refusal is harmless. With `touch`, each worker then touches pages of its own,
-// because two that met at a fresh huge page would both clear it. Returns false only if the workers fail to run.
-EXPORT bool flashbutterfly_fault_in([[maybe_unused]] const Schedule* schedule, [[maybe_unused]] char* data,
-                                    [[maybe_unused]] int64_t bytes, [[maybe_unused]] bool touch) {
-#if defined(MADV_HUGEPAGE)
+// Has each worker touch huge pages of its own in a buffer, because two that met at a fresh one would both clear it.
+EXPORT bool flashbutterfly_touch_pages(const Schedule* schedule, char* data, int64_t bytes) {
   constexpr int64_t kHugePage = 2 << 20;
-  const int64_t first = -uintptr_t(data) % kHugePage, pages = (bytes - first) / kHugePage;
-  if (pages > 0 && madvise(data + first, pages * kHugePage, MADV_HUGEPAGE) == 0 && touch) {
-    return succeeds(
-        [&] { share_out(*schedule, pages, [&](int64_t, int64_t page) { data[first + page * kHugePage] = 0; }); });
-  }
-#endif
-  return true;
+  return succeeds(
+      [&] { share_out(*schedule, bytes / kHugePage, [&](int64_t, int64_t page) { data[page * kHugePage] = 0; }); });
 }
 
 // Returns the number of taps up to the last one that is not zero in some channel, and at least 1.
@@ -101,12 +100,43 @@ EXPORT int64_t flashbutterfly_workspace_bytes(const Plan* plan, const Schedule* 
 
 EXPORT bool flashbutterfly_forward(const Plan* plan, const Schedule* schedule, const Operands* inputs,
                                    const Tensor* y) {
-  return succeeds([&] { with_convolution(*plan, *schedule, *inputs, [&](auto conv) { conv.forward(*y); }); });
+  return succeeds([&] {
+    with_convolution(*plan, *schedule, *inputs, [&](auto conv) { conv.forward(*y); });
+    clear_all_padding(*schedule, {y});
+  });
 }
 
 EXPORT bool flashbutterfly_backward(const Plan* plan, const Schedule* schedule, const Operands* inputs,
                                     const Tensor* grad_y, const Operands* grads) {
   return succeeds([&] {
     with_convolution(*plan, *schedule, *inputs, [&](auto conv) { conv.backward(*grad_y, *grads, *grad_y); });
+    clear_all_padding(*schedule, {&grads->u, &grads->in_gate, &grads->out_gate});
   });
+}
+
+EXPORT int64_t flashbutterfly_chain_workspace_bytes(const Chain* chain, const Schedule* schedule) {
+  return ChainRun(*chain, *schedule).workspace_bytes();
+}
+
+EXPORT bool flashbutterfly_chain_forward(const Chain* chain, const Schedule* schedule, const float* residual,
+                                         float* y) {
+  return succeeds([&] { ChainRun(*chain, *schedule).forward(residual, y); });
+}
+
+EXPORT bool flashbutterfly_chain_backward(const Chain* chain, const Schedule* schedule, float* grad_y, float* grad_x) {
+  return succeeds([&] { ChainRun(*chain, *schedule).backward(grad_y, grad_x); });
+}
+
+EXPORT bool flashbutterfly_batch_norm_sum(const Features* features, const Schedule* schedule, double* sums) {
+  return succeeds([&] { BatchNormRun(*features, *schedule).sum(sums); });
+}
+
+EXPORT bool flashbutterfly_batch_norm_combine(const Features* features, const Schedule* schedule, const float* factors,
+                                              float* out) {
+  return succeeds([&] { BatchNormRun(*features, *schedule).combine(factors, out); });
+}
+
+EXPORT bool flashbutterfly_pool(const Features* features, const Schedule* schedule, float* sums, float* maxima,
+                                uint32_t* places) {
+  return succeeds([&] { pool(*features, *schedule, sums, maxima, places); });
 }

@@ -47,7 +47,33 @@ inline Tensor slice(Tensor tensor, int64_t begin, int64_t end) {
   if (!tensor.data) return tensor;
   tensor.data = static_cast<char*>(tensor.data) + begin * tensor.time_stride * item_bytes(tensor);
   tensor.length = std::min(tensor.length, end) - begin;
+  tensor.origin += begin;
   return tensor;
+}
+
+// Returns the index of the first real element at a place. Times count from an entry's first real step.
+inline int64_t offset_of(const Tensor& tensor, const Place& place) {
+  const int64_t padding = tensor.spans ? tensor.spans[2 * place.entry] * tensor.time_stride : 0;
+  return place.entry * tensor.batch_stride + place.channel * tensor.channel_stride + padding;
+}
+
+// Returns the number of real steps at a place.
+inline int64_t length_of(const Tensor& tensor, const Place& place) {
+  if (!tensor.spans) return tensor.length;
+  const int64_t* span = tensor.spans + 2 * place.entry;
+  return std::clamp<int64_t>(span[1] - span[0] - tensor.origin, 0, std::max<int64_t>(0, tensor.length));
+}
+
+// Zeroes the padding of one entry of a result, which is dense.
+inline void clear_padding(const Tensor& tensor, int64_t entry, int64_t channels) {
+  if (!tensor.spans) return;
+  const int64_t *span = tensor.spans + 2 * entry, step = tensor.time_stride * item_bytes(tensor);
+  for (int64_t channel = 0; channel < (tensor.time_stride == 1 ? channels : 1); ++channel) {
+    char* row = static_cast<char*>(tensor.data) +
+                (entry * tensor.batch_stride + channel * tensor.channel_stride) * item_bytes(tensor);
+    std::memset(row, 0, span[0] * step);
+    std::memset(row + span[1] * step, 0, (tensor.length - span[1]) * step);
+  }
 }
 
 // Writes give(i) * gate into `signal`, for at most `kMostGated` vectors.

@@ -16,7 +16,7 @@ namespace flashbutterfly {
 template <class Rows>
 void pack_signal(const Rows& signal, const Rows& gate, int64_t size, bool whole, int64_t from, Complex* points,
                  const Times& times) {
-  const auto pack = [&](Vec Complex::* part, const Times& half) {
+  const auto pack = [&](Vec Complex::*part, const Times& half) {
     const int64_t live = signal.read(half, [=](int64_t i, Vec value) { points[i].*part = value; });
     if (gate) gate.read(half, [=](int64_t i, Vec value) { points[i].*part *= value; });
     for (int64_t i = live; i < half.count; ++i) points[i].*part = Vec{};
@@ -30,7 +30,7 @@ void pack_signal(const Rows& signal, const Rows& gate, int64_t size, bool whole,
 template <class Rows>
 void unpack_signal(const Rows& signal, const Rows& gate, int64_t size, int64_t from, const Complex* points,
                    const Times& times) {
-  const auto unpack = [&](Vec Complex::* part, const Times& half) {
+  const auto unpack = [&](Vec Complex::*part, const Times& half) {
     const int64_t skipped = half.count_before(from);
     const Times kept{half.start + skipped * half.step, half.count - skipped, half.step};
     write_gated(signal, gate, kept, [first = points + skipped, part](int64_t i) { return first[i].*part; });

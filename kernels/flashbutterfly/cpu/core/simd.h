@@ -145,6 +145,18 @@ ALWAYS_INLINE Vec reverse(Vec value, std::integer_sequence<int, lane...>) {
 
 ALWAYS_INLINE Vec reverse(Vec value) { return reverse(value, std::make_integer_sequence<int, kLanes>{}); }
 
+template <int apart, int... lane>
+ALWAYS_INLINE Vec swap_lanes(Vec value, std::integer_sequence<int, lane...>) {
+  return shuffle<(lane ^ apart)...>(value, value);
+}
+
+template <int apart = kLanes / 2>
+ALWAYS_INLINE float sum_of_lanes(Vec value) {
+  value += swap_lanes<apart>(value, std::make_integer_sequence<int, kLanes>{});
+  if constexpr (apart > 1) return sum_of_lanes<apart / 2>(value);
+  return value[0];
+}
+
 // Within each run of `2 span` lanes, alternates pieces of `a` and `b` that are `width` lanes wide, from the first
 // `span` lanes or the second.
 template <int width, int span, int half, int... lane>

@@ -85,7 +85,7 @@ class Staged {
       char* own = static_cast<char*>(schedule_.workspace) + worker * worker_bytes(backward);
       const int64_t channel = index * kChannels, channels = std::min(kChannels, schedule_.channels - channel);
       work(Block{alone(channels, own + rows_bytes(backward)), channel,
-                 Tensor{own, Dtype::kFloat32, inputs_.u.length, kChannels * pitch_, pitch_, 1}});
+                 Tensor{own, Dtype::kFloat32, inputs_.u.length, kChannels * pitch_, pitch_, 1, inputs_.u.spans, 0}});
     });
   }
 

@@ -17,8 +17,8 @@ class TimeLanes {
 
   TimeLanes(const Tensor& tensor, const Place& place)
       : tensor_(tensor),
-        offset_(place.entry * tensor.batch_stride + place.channel * tensor.channel_stride),
-        length_(tensor.length),
+        offset_(offset_of(tensor, place)),
+        length_(length_of(tensor, place)),
         ahead_(place.entries_to_next * tensor.batch_stride + place.channels_to_next * tensor.channel_stride +
                place.times_to_next) {}
 

@@ -19,7 +19,6 @@
 #include <cmath>
 
 #include "abi.h"
-#include "ahead.h"
 #include "butterfly.h"
 
 namespace flashbutterfly {
@@ -35,6 +34,18 @@ void butterflies(Complex* __restrict points, int64_t stride, int64_t count, cons
     UNROLL for (int q = 0; q < radix; ++q) x[q] = {points[q * stride].re, points[q * stride].im};
     butterfly<direction>(x, twiddles);
     UNROLL for (int q = 0; q < radix; ++q) points[q * stride] = {x[q].re, x[q].im};
+  }
+}
+
+// Calls `work` with a level's radix as a compile-time constant.
+template <class Work>
+ALWAYS_INLINE void with_radix(int64_t radix, Work work) {
+  switch (radix) {
+    case 2: return work(std::integral_constant<int, 2>{});
+    case 3: return work(std::integral_constant<int, 3>{});
+    case 4: return work(std::integral_constant<int, 4>{});
+    case 5: return work(std::integral_constant<int, 5>{});
+    default: return work(std::integral_constant<int, 8>{});
   }
 }
 
@@ -72,13 +83,34 @@ class Transform {
     }
   }
 
+  // Runs the first pass as `outer_forward` does, but takes each point straight into its first butterfly.
+  // `read(time)` gives the signal's value. If `real`, it is zero from the time `size()` on.
+  template <bool real, class Read>
+  void outer_forward_from(Complex* buffer, Read read) const {
+    for (int64_t column = 0; column < chunk_size(); column += kStrip) {
+      for_each_first_butterfly(buffer, column, [read, size = size()](auto constant, FirstButterfly at) {
+        constexpr int radix = decltype(constant)::value;
+        Complex x[radix];
+        UNROLL for (int q = 0; q < radix; ++q) {
+          const Vec re = read(at.time + q * at.time_stride);
+          x[q] = {re, real ? Vec{} : read(at.time + q * at.time_stride + size)};
+          if (q)
+            x[q] = real ? Complex{at.powers[q - 1].re * re, at.powers[q - 1].im * re} : times(x[q], at.powers[q - 1]);
+        }
+        dft<kForward>(x);
+        UNROLL for (int q = 0; q < radix; ++q) at.point[q * at.stride] = {x[q].re, x[q].im};
+      });
+      for (int64_t level = 1; level < plan_.outer_levels; ++level) outer_level<kForward>(buffer, column, level);
+    }
+  }
+
   // Runs the second pass on one chunk. `at_frequency(value, index)` gives the new value of `buffer[index]`, a point of
   // the spectrum, while that is still in registers.
   template <Trip trip, class AtFrequency>
-  void inner(Complex* buffer, int64_t chunk, AtFrequency&& at_frequency, Ahead* ahead = nullptr) const {
+  void inner(Complex* buffer, int64_t chunk, AtFrequency&& at_frequency) const {
     if (plan_.outer_levels == plan_.levels - 1)
-      return leaves<trip>(buffer, chunk * chunk_pitch(), chunk, 1, at_frequency, ahead);
-    descend<trip>(buffer, chunk * chunk_pitch(), plan_.outer_levels, chunk, at_frequency, ahead);
+      return leaves<trip>(buffer, chunk * chunk_pitch(), chunk, 1, at_frequency);
+    descend<trip>(buffer, chunk * chunk_pitch(), plan_.outer_levels, chunk, at_frequency);
   }
 
   template <Trip trip>
@@ -95,7 +127,48 @@ class Transform {
     }
   }
 
+  // Runs the third pass as `outer_inverse` does, but gives each result straight to `write(time, value)`.
+  template <bool real, class Write>
+  void outer_inverse_to(Complex* buffer, Write write) const {
+    for (int64_t column = 0; column < chunk_size(); column += kStrip) {
+      for (int64_t level = plan_.outer_levels; level-- > 1;) outer_level<kInverse>(buffer, column, level);
+      for_each_first_butterfly(buffer, column, [write, size = size()](auto constant, FirstButterfly at) {
+        constexpr int radix = decltype(constant)::value;
+        Complex x[radix];
+        UNROLL for (int q = 0; q < radix; ++q) x[q] = {at.point[q * at.stride].re, at.point[q * at.stride].im};
+        butterfly<kInverse>(x, at.powers);
+        UNROLL for (int q = 0; q < radix; ++q) {
+          write(at.time + q * at.time_stride, x[q].re);
+          if (!real) write(at.time + q * at.time_stride + size, x[q].im);
+        }
+      });
+    }
+  }
+
+  bool has_outer_level() const { return plan_.outer_levels > 0; }
+
  private:
+  // A butterfly of the first level: its first point, in the buffer and in time, and the distances to its others.
+  struct FirstButterfly {
+    Complex* point;
+    int64_t stride, time, time_stride;
+    const Twiddle* powers;
+  };
+
+  template <class Work>
+  void for_each_first_butterfly(Complex* buffer, int64_t column, Work work) const {
+    with_radix(
+        plan_.radices[0], [&](auto radix) __attribute__((flatten)) {
+          const Work local = work;  // which no store can change, so that its fields may stay in registers
+          for (int64_t chunk = 0, count = chunks() / radix; chunk < count; ++chunk) {
+            FirstButterfly at{buffer + chunk * chunk_pitch() + column, count * chunk_pitch(),
+                              chunk * chunk_size() + column, block_size_[1], twiddles(0, 0)};
+            for (const int64_t end = at.time + strip_width(column); at.time < end; ++at.time, ++at.point)
+              local(radix, at);
+          }
+        });
+  }
+
   static constexpr int kMaxLevels = 63;  // a level at least doubles a 64-bit size
 
   // Returns a block's radix - 1 twiddles. The levels above it hold blocks_[level] - 1 twiddles between them.
@@ -115,13 +188,7 @@ class Transform {
   template <Direction direction>
   void step(Complex* points, int64_t stride, int64_t count, int64_t level, int64_t block) const {
     const Twiddle* powers = twiddles(level, block);
-    switch (plan_.radices[level]) {
-      case 2: return butterflies<direction, 2>(points, stride, count, powers);
-      case 3: return butterflies<direction, 3>(points, stride, count, powers);
-      case 4: return butterflies<direction, 4>(points, stride, count, powers);
-      case 5: return butterflies<direction, 5>(points, stride, count, powers);
-      default: return butterflies<direction, 8>(points, stride, count, powers);
-    }
+    with_radix(plan_.radices[level], [=](auto radix) { butterflies<direction, radix>(points, stride, count, powers); });
   }
 
   template <Direction direction>
@@ -137,26 +204,23 @@ class Transform {
   }
 
   template <Trip trip, class AtFrequency>
-  void descend(Complex* buffer, int64_t start, int64_t level, int64_t block, AtFrequency& at_frequency,
-               Ahead* ahead) const {
+  void descend(Complex* buffer, int64_t start, int64_t level, int64_t block, AtFrequency& at_frequency) const {
     const int64_t radix = plan_.radices[level], child_size = block_size_[level + 1];
     if (trip & kToSpectrum) step<kForward>(buffer + start, child_size, child_size, level, block);
     if (child_size == kLeaf) {
-      leaves<trip>(buffer, start, block * radix, radix, at_frequency, ahead);
+      leaves<trip>(buffer, start, block * radix, radix, at_frequency);
     } else {
       for (int64_t j = 0; j < radix; ++j) {
-        descend<trip>(buffer, start + j * child_size, level + 1, block * radix + j, at_frequency, ahead);
+        descend<trip>(buffer, start + j * child_size, level + 1, block * radix + j, at_frequency);
       }
     }
     if (trip & kFromSpectrum) step<kInverse>(buffer + start, child_size, child_size, level, block);
   }
 
   template <Trip trip, class AtFrequency>
-  void leaves(Complex* buffer, int64_t start, int64_t block, int64_t count, AtFrequency at_frequency,
-              Ahead* ahead) const {
+  void leaves(Complex* buffer, int64_t start, int64_t block, int64_t count, AtFrequency at_frequency) const {
     const Twiddle* powers = twiddles(plan_.levels - 1, block);
     for (const int64_t end = start + count * kLeaf; start != end; start += kLeaf, powers += kLeaf - 1) {
-      if (ahead) ahead->fetch();
       Complex x[kLeaf];
       UNROLL for (int q = 0; q < kLeaf; ++q) x[q] = {buffer[start + q].re, buffer[start + q].im};
       if (trip & kToSpectrum) butterfly<kForward>(x, powers);

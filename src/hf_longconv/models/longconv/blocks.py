@@ -1,6 +1,5 @@
 """The residual blocks that a model stacks."""
 
-from collections.abc import Callable
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -8,11 +7,13 @@ from torch.nn import functional
 from transformers import Cache, GradientCheckpointingLayer
 
 from hf_longconv.layers.batch_norm import MaskedBatchNorm
+from hf_longconv.layers.chain import Step, chain, is_hooked, tanh_gelu
 from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixer import GatedMixer, Mixer, States, project_in_pieces
 from hf_longconv.layers.mixers import MIXERS
-from hf_longconv.layers.pieces import gelu, in_pieces, may_cut, pieces
+from hf_longconv.layers.pieces import in_pieces, may_cut, pieces
+from hf_longconv.layers.s4 import S4
 from hf_longconv.models.longconv.attention import LongConvAttention
 from hf_longconv.models.longconv.cache import conv_states
 from hf_longconv.models.longconv.configuration import LongConvConfig
@@ -30,7 +31,7 @@ def apply_norm(config: LongConvConfig, norm: nn.Module, hidden_states: Tensor, l
     """Applies `norm`. BatchNorm is also told which tokens are padding."""
     if config.norm_type == "batch" and layout is not None:
         return norm(hidden_states, layout.real)
-    return norm(hidden_states)
+    return chain(hidden_states, norm)
 
 
 class LongConvMLP(nn.Module):
@@ -45,8 +46,9 @@ class LongConvMLP(nn.Module):
 
     def forward(self, hidden_states: Tensor) -> Tensor:
         if self.config.mlp_type != "swiglu" or self.gate_proj is None:
-            return self.down_proj(gelu(self.up_proj(hidden_states)))
-        return self.down_proj(functional.silu(self.gate_proj(hidden_states)) * self.up_proj(hidden_states))
+            return chain(hidden_states, self.up_proj, tanh_gelu, self.down_proj)
+        gate = functional.silu(chain(hidden_states, self.gate_proj))
+        return chain(gate * chain(hidden_states, self.up_proj), self.down_proj)
 
 
 # The torch modules in a block, or in a LoRA layer, that treat each position separately.
@@ -57,8 +59,7 @@ def _is_stock(module: nn.Module) -> bool:
     """Returns whether `module` is of a known class and has no hook or patch, so that it is safe to run in pieces."""
     is_from_package = type(module).__module__.startswith("hf_longconv.")
     is_plain_lora = type(module).__module__ == "peft.tuners.lora.layer" and not module.lora_variant
-    is_patched = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
-    return (is_from_package or type(module) in _POSITION_WISE or is_plain_lora) and not is_patched
+    return (is_from_package or type(module) in _POSITION_WISE or is_plain_lora) and not is_hooked(module)
 
 
 class LongConvBlock(GradientCheckpointingLayer):
@@ -89,21 +90,21 @@ class LongConvBlock(GradientCheckpointingLayer):
         **kwargs: Any,
     ) -> Tensor:
         if self.config.attention_layers and isinstance(self.mixer, LongConvAttention):
-            mixed = self.mixer(self.mixer_norm(hidden_states), attention_mask, cache, **kwargs)[0]
+            mixed = self.mixer(chain(hidden_states, self.mixer_norm), attention_mask, cache, **kwargs)[0]
         else:
             mixer = cast(Mixer, self.mixer)
             states = conv_states(self, cache, hidden_states, layout)
             if may_cut() and isinstance(mixer, GatedMixer) and self._runs_in_pieces(hidden_states, layout, states):
                 mixed = mixer.mix(project_in_pieces(mixer, hidden_states, self.mixer_norm, states), None, states)
                 return self._finish_in_pieces(hidden_states, mixed, mixer.out_proj)
-            mixed = mixer(self.mixer_norm(hidden_states), layout, states)
+            mixed = mixer(chain(hidden_states, self.mixer_norm), layout, states)
         if may_cut() and self._runs_in_pieces(hidden_states):
-            return self._finish_in_pieces(hidden_states, mixed, lambda part: part)
+            return self._finish_in_pieces(hidden_states, mixed)
         return self._finish(hidden_states, mixed)
 
-    def _finish_in_pieces(self, hidden_states: Tensor, mixed: Tensor, project: Callable[[Tensor], Tensor]) -> Tensor:
+    def _finish_in_pieces(self, hidden_states: Tensor, mixed: Tensor, *steps: Step) -> Tensor:
         def between(start: int, stop: int) -> Tensor:
-            return self._finish(hidden_states[:, start:stop], project(mixed[:, start:stop]))
+            return self._finish(hidden_states[:, start:stop], chain(mixed[:, start:stop], *steps))
 
         return in_pieces(between, hidden_states.shape[1], hidden_states.device)
 
@@ -117,15 +118,14 @@ class LongConvBlock(GradientCheckpointingLayer):
             return False
         has_attention = isinstance(self.mixer, LongConvAttention)  # which gets the whole length anyway
         stages = (stage for stage in self.children() if not (has_attention and stage is self.mixer))
-        has_global_hooks = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
-        return not (self.training or has_global_hooks) and all(
+        return not self.training and all(
             _is_stock(part) and not part.training for stage in stages for part in stage.modules()
         )
 
     def _finish(self, hidden_states: Tensor, mixed: Tensor) -> Tensor:
         """Adds the mixer's output to the residual stream, and then the MLP's."""
-        hidden_states = hidden_states + self.dropout(mixed)
-        return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states)))
+        hidden_states = chain(mixed, self.dropout, residual=hidden_states)
+        return chain(hidden_states, self.mlp_norm, self.mlp, self.dropout, residual=hidden_states)
 
 
 class LongConvS4Block(GradientCheckpointingLayer):
@@ -144,5 +144,12 @@ class LongConvS4Block(GradientCheckpointingLayer):
     ) -> Tensor:
         states = conv_states(self, cache, hidden_states, layout)
         branch = apply_norm(self.config, self.norm, hidden_states, layout) if self.prenorm else hidden_states
-        hidden_states = hidden_states + self.dropout(self.mixer(branch, layout, states))
+        mix: Callable[..., Tensor] = self.mixer
+        steps: list[Step] = [self.dropout]
+        # Not in a checkpoint's code.
+        if type(self.mixer) is S4 and not is_hooked(
+            self.mixer
+        ):  # then its last steps can share a pass with the block's
+            mix, steps = self.mixer.mix, [*self.mixer.last_steps(), *steps]
+        hidden_states = chain(mix(branch, layout, states), *steps, residual=hidden_states)
         return hidden_states if self.prenorm else apply_norm(self.config, self.norm, hidden_states, layout)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from transformers.modeling_outputs import SequenceClassifierOutput, TokenClassifierOutput
 
+from hf_longconv.layers.pooling import pool
 from hf_longconv.models.hyenadna.checkpoint import HEAD_NAMES, WEIGHT_NAMES
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
@@ -62,8 +63,9 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
         self.model = LongConvModel(config)
-        self.pair_proj = nn.Linear(4 * config.hidden_size, config.hidden_size) if config.pair_head else None
-        self.classifier = nn.Linear(config.hidden_size, cast(int, config.num_labels), config.classifier_bias)
+        width = config.hidden_size * (2 if config.pooling == "mean_max" else 1)
+        self.pair_proj = nn.Linear(4 * width, width) if config.pair_head else None
+        self.classifier = nn.Linear(width, cast(int, config.num_labels), config.classifier_bias)
         self.post_init()
 
     @can_return_tuple
@@ -96,14 +98,14 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         config = self.config
         if real is None and input_ids is not None and config.block_type == "hyena" and config.pooling == "last":
             real = None if config.pad_token_id is None else input_ids != config.pad_token_id  # as HyenaDNA does
-        pool: Callable[[Tensor, Tensor | None], Tensor] = self._pool
+        pooled_by: Callable[[Tensor, Tensor | None], Tensor] = functools.partial(pool, pooling=config.pooling)
         if config.pools_sublinearly:
-            pool = functools.partial(_sublinear_sum, *_token_numbers(config, input_ids, inputs_embeds))
+            pooled_by = functools.partial(_sublinear_sum, *_token_numbers(config, input_ids, inputs_embeds))
         if self.pair_proj is None or token_type_ids is None:
-            pooled = pool(hidden, real)
+            pooled = pooled_by(hidden, real)
         else:
             second = token_type_ids.to(hidden.device, torch.bool)
-            a, b = (pool(hidden, text if real is None else text & real) for text in (~second, second))
+            a, b = (pooled_by(hidden, text if real is None else text & real) for text in (~second, second))
             pooled = functional.gelu(self.pair_proj(torch.cat([a, b, a - b, a * b], 1)))
         logits = self.classifier(pooled)
         # With one label and no `problem_type`, the first loss would set that to regression.
@@ -113,16 +115,6 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
             logits = precise * config.target_scale + config.target_mean
         loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
-
-    def _pool(self, hidden: Tensor, real: Tensor | None) -> Tensor:
-        """Returns each row's mean or last real token, and zeros for a row that is all padding."""
-        if real is None:
-            return hidden.mean(1) if self.config.pooling == "mean" else hidden[:, -1]
-        if self.config.pooling == "last":
-            so_far = real.long().cumsum(1)
-            real = real & (so_far == so_far[:, -1:])
-        total = hidden.masked_fill(~real[..., None], 0).sum(1, dtype=torch.promote_types(hidden.dtype, torch.float32))
-        return (total / real.sum(1, keepdim=True).clamp(min=1)).to(hidden.dtype)
 
 
 class LongConvForTokenClassification(LongConvPreTrainedModel):

@@ -82,8 +82,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         tie_dropout: Whether `hidden_dropout` drops a feature along the whole sequence.
 
     Head fields:
-        pooling: What the sequence classifier reads: the `"mean"` of the real tokens, the `"last"`, or a
-            `"sublinear"` sum, in which a token's repeats and a text's length count by their square roots.
+        pooling: What the sequence classifier reads: the `"mean"` of the real tokens, their `"max"`, both side by side
+            (`"mean_max"`), the `"last"`, or a `"sublinear"` sum, in which a token's repeats and a text's length count by their square roots.
         pair_head: Whether the sequence classifier encodes two texts apart, and compares them.
         classifier_bias: Whether the sequence classifier has a bias. HyenaDNA's has none.
         target_mean: What a regressor adds to its outputs, after `target_scale`.
@@ -249,7 +249,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             "block_type": MIXERS,
             "norm_type": ["layer", "rms", "batch"],
             "mlp_type": ["gelu", "swiglu"],
-            "pooling": ["mean", "last", "sublinear"],
+            "pooling": ["mean", "max", "mean_max", "last", "sublinear"],
             "kernel_init": KERNEL_INITS,
             "smooth_domain": SMOOTH_DOMAINS,
             "conv_backend": BACKENDS,
@@ -262,7 +262,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         for name, value in self.fixed_fields.items():
             self._require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
         if self.input_size is not None:
-            self._require("pooling", not self.pools_sublinearly, "'mean' or 'last' with no tokens")
+            self._require("pooling", not self.pools_sublinearly, "other than 'sublinear' with no tokens")
         if not self.bidirectional or self.pair_head or self.input_size is not None:  # a cache lacks the last token
             what = "None unless the model is `bidirectional`, reads tokens and has no `pair_head`"
             self._require("bigram_buckets", self.bigram_buckets is None, what)

@@ -13,6 +13,7 @@ from transformers.utils import logging
 
 from hf_longconv.hub.model import HubModel
 from hf_longconv.layers.bigrams import BigramEmbedding, embed_across_padding
+from hf_longconv.layers.chain import chain
 from hf_longconv.layers.convolution import Convolution
 from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
@@ -180,7 +181,7 @@ class LongConvModel(LongConvPreTrainedModel):
         if self.config.attention_layers:
             attention_mask = make_mask(self.config, inputs_embeds, attention_mask, cache, documents)
 
-        hidden_states = self.dropout(inputs_embeds)
+        hidden_states = chain(inputs_embeds, self.dropout)
         del inputs_embeds  # a gigabyte, for a million tokens
         for layer in itertools.islice(self.layers, self.config.num_hidden_layers):  # early-exit decoding lowers it
             hidden_states = layer(hidden_states, attention_mask=attention_mask, layout=layout, cache=cache, **kwargs)
@@ -194,7 +195,7 @@ class LongConvModel(LongConvPreTrainedModel):
             # Padding may hold NaN, which a zero gradient would not keep out of the weights.
             if attention_mask is not None and attention_mask.shape == source.shape[:2]:
                 source = source.masked_fill(attention_mask[..., None] == 0, 0)
-            return self.embed_values(source.to(self.dtype))
+            return chain(source.to(self.dtype), self.embed_values)
         if self.config.block_type == "hyena":
             self._warn_of_unknown_bases(source)
         if self.config.bigram_buckets and attention_mask is not None and attention_mask.shape == source.shape:
