@@ -18,6 +18,7 @@ class ConvSettings(Regularization, Protocol):
     """The fields of a model's config that a convolution reads. It keeps the object, and so follows any change."""
 
     kernel_length: int
+    kernel_form: str
     kernel_init: str
     bidirectional: bool
     butterfly_block_size: int | None

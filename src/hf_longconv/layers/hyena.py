@@ -50,6 +50,8 @@ class Hyena(GatedMixer):
 
     # Not in a checkpoint's code.
     fixed_fields = {"kernels_per_feature": 1, "prenorm": True, "kernel_init": "geometric", "butterfly_block_size": None}
+    # Not in a checkpoint's code.
+    fixed_fields |= {"kernel_form": "direct"}
     convolutions = 2
     # Not in a checkpoint's code.
     lookback = SHORT_TAPS - 1

@@ -1,5 +1,6 @@
 """Algorithm 1 of the paper: a learned kernel, regularised on every pass, and a skip term."""
 
+import contextlib
 import warnings
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from flashbutterfly.learned import learned_conv
 from hf_longconv.layers.convolution import Convolution, ConvSettings
+from hf_longconv.layers.kernel_forms import KERNEL_FORMS
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.regularization import regularize
 
@@ -15,7 +17,7 @@ _FEWEST_ALIVE = 0.01
 
 
 class LongConv(Convolution):
-    """A long convolution in which every tap of the kernel is a parameter."""
+    """A long convolution whose kernel's taps are parameters, or are made from them by the config's `kernel_form`."""
 
     skip: nn.Parameter
 
@@ -33,14 +35,26 @@ class LongConv(Convolution):
         # Not in a checkpoint's code.
         self.reset_parameters()
 
-    def kernels(self) -> list[nn.Parameter]:
-        """Returns the kernel over the past and any over the future, before regularisation."""
+    def stored(self) -> list[nn.Parameter]:
+        """Returns the parameters of the kernel over the past, and of any over the future."""
         return [kernel for kernel in (self.kernel, self.future_kernel) if kernel is not None]
 
+    def taps_of(self, stored: Tensor) -> Tensor:
+        """Makes one kernel's taps from its parameters."""
+        if self.settings.kernel_form == "direct":
+            return stored
+        with torch.autocast(stored.device.type, enabled=False) if not stored.is_meta else contextlib.nullcontext():
+            precise = stored.to(torch.promote_types(stored.dtype, torch.float32))
+            return KERNEL_FORMS[self.settings.kernel_form].taps(precise, self.taps).to(stored.dtype)
+
+    def kernels(self) -> list[Tensor]:
+        """Returns the kernel over the past and any over the future, before regularisation."""
+        return [self.taps_of(stored) for stored in self.stored()]
+
     def initial_values(self) -> list[tuple[Tensor, Tensor]]:
-        values: list[tuple[Tensor, Tensor]] = [(kernel, self._fresh_kernel(kernel.shape)) for kernel in self.kernels()]
+        values: list[tuple[Tensor, Tensor]] = [(kernel, self._fresh_kernel(kernel.shape)) for kernel in self.stored()]
         # Not in a checkpoint's code.
-        self._warn_if_dead(values[0][1])
+        self._warn_if_dead(self.taps_of(values[0][1]))
         if self.settings.butterfly_block_size and self.butterfly is not None:
             values.append((self.butterfly, torch.zeros(self.butterfly.shape)))
         # A random skip would drown a local kernel's taps.
@@ -48,13 +62,17 @@ class LongConv(Convolution):
         return [*values, (self.skip, skip(self.skip.shape))]
 
     def extra_repr(self) -> str:
-        channels, taps = self.kernel.shape
-        return f"channels={channels}, taps={taps}, bidirectional={self.future_kernel is not None}"
+        return f"channels={len(self.skip)}, taps={self.taps}, bidirectional={self.future_kernel is not None}"
 
     def _kernel_shapes(self, channels: int) -> list[tuple[int, ...]]:
-        return [(channels, self.settings.kernel_length)] * (2 if self.settings.bidirectional else 1)
+        shape: tuple[int, ...] = channels, self.taps
+        if self.settings.kernel_form != "direct":
+            shape = KERNEL_FORMS[self.settings.kernel_form].shape(*shape)
+        return [shape] * (2 if self.settings.bidirectional else 1)
 
     def _fresh_kernel(self, shape: torch.Size) -> Tensor:
+        if self.settings.kernel_form != "direct":
+            return KERNEL_FORMS[self.settings.kernel_form].fresh(shape[0], self.taps)
         return KERNEL_INITS[self.settings.kernel_init](*shape)
 
     def _regularized(self, length: int = 0) -> list[Tensor]:
@@ -64,7 +82,8 @@ class LongConv(Convolution):
         settings = self.settings
         drops = self.training and settings.kernel_dropout  # dropout draws the same numbers only on the same shape
         needs_all = drops or (settings.smooth_width and settings.smooth_domain != "time")
-        needed = self.kernel if needs_all else self.kernel[:, : count + settings.smooth_width]
+        kernel = self.taps_of(self.kernel)
+        needed = kernel if needs_all else kernel[:, : count + settings.smooth_width]
         return regularize(needed, settings, self.training)[:, :count]
 
     def _convolve(self, kernels: list[Tensor], u: Tensor) -> Tensor:

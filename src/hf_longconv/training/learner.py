@@ -86,7 +86,7 @@ class Learner:
     def live_taps(self) -> float | None:
         """The share of the kernels' taps that Squash has not zeroed, or None. All processes call this together."""
         convs = [module for module in self._bare.modules() if isinstance(module, LongConv)]
-        kernels = (regularize(_whole(kernel), conv.settings) for conv in convs for kernel in conv.kernels())
+        kernels = (regularize(conv.taps_of(_whole(x)), conv.settings) for conv in convs for x in conv.stored())
         counts = [(int(kernel.count_nonzero()), kernel.numel()) for kernel in kernels]
         return sum(live for live, _ in counts) / sum(taps for _, taps in counts) if counts else None
 

@@ -8,6 +8,7 @@ from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
 
 from flashbutterfly import BACKENDS, MAX_LENGTH
+from hf_longconv.layers.kernel_forms import KERNEL_FORMS
 from hf_longconv.layers.kernel_init import KERNEL_INITS
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixers import MIXERS
@@ -61,8 +62,10 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     Kernel fields:
         kernel_length: Taps of each kernel. Inputs may be longer: a convolution then sees a sliding window.
-        kernel_init: `"geometric"`, `"random"`, `"local"` (strong near taps, which suit text) or `"ssm"` (a diagonal
-            state-space model, written out).
+        kernel_form: How the taps are made. `"direct"` stores each. `"decay"` puts free weights under a fixed decay.
+            `"wavelet"` stores coefficients of a Haar basis. `"recursive"` sums damped complex modes, as S4D does.
+        kernel_init: How `"direct"` taps start: `"geometric"`, `"random"`, `"local"` (strong near taps, which suit
+            text) or `"ssm"` (a diagonal state-space model, written out).
         squash: Squash moves each tap this far towards zero (the paper's λ). A smaller tap gets no gradient.
         smooth_width: Smooth averages each tap with this many neighbours on either side. 0 turns it off.
         smooth_domain: `"time"`, or `"frequency"` to average the kernel's spectrum.
@@ -83,7 +86,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     Head fields:
         pooling: What the sequence classifier reads: the `"mean"` of the real tokens, their `"max"`, both side by side
-            (`"mean_max"`), the `"last"`, or a `"sublinear"` sum, in which a token's repeats and a text's length count by their square roots.
+            (`"mean_max"`), the `"last"`, or a `"sublinear"` sum, in which a
+            token's repeats and a text's length count by their square roots.
         pair_head: Whether the sequence classifier encodes two texts apart, and compares them.
         classifier_bias: Whether the sequence classifier has a bias. HyenaDNA's has none.
         target_mean: What a regressor adds to its outputs, after `target_scale`.
@@ -107,6 +111,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     fixed_in_code = (
         *("block_type", "attention_layers", "norm_type", "mlp_type", "input_size", "bigram_buckets", "kernel_init"),
         *("smooth_width", "smooth_domain", "butterfly_block_size", "stored_filter_tables", "pools_sublinearly"),
+        "kernel_form",
     )
     auto_classes = {
         "AutoConfig": "LongConvConfig",
@@ -142,6 +147,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     initializer_range: float | int | None = None
     # Kernel
     kernel_length: int = 1024
+    kernel_form: str = "direct"
     kernel_init: str = "geometric"
     squash: float | int = 0.001
     smooth_width: int = 0
@@ -250,6 +256,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             "norm_type": ["layer", "rms", "batch"],
             "mlp_type": ["gelu", "swiglu"],
             "pooling": ["mean", "max", "mean_max", "last", "sublinear"],
+            "kernel_form": KERNEL_FORMS,
             "kernel_init": KERNEL_INITS,
             "smooth_domain": SMOOTH_DOMAINS,
             "conv_backend": BACKENDS,
@@ -261,6 +268,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         """Checks that the fields suit each other, the `block_type` and this class of config."""
         for name, value in self.fixed_fields.items():
             self._require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
+        if self.kernel_form != "direct":  # the other forms have starting values of their own
+            self._require("kernel_init", self.kernel_init == "geometric", "left out unless `kernel_form` is 'direct'")
         if self.input_size is not None:
             self._require("pooling", not self.pools_sublinearly, "other than 'sublinear' with no tokens")
         if not self.bidirectional or self.pair_head or self.input_size is not None:  # a cache lacks the last token
