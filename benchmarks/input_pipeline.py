@@ -24,7 +24,7 @@ from hf_longconv.data.sources import CorpusSource
 from hf_longconv.data.text_files import read_text
 from hf_longconv.tasks.language.task import collate
 from hf_longconv.training.batches import shuffled_steps
-from memory import peak_gigabytes
+from peak_memory import peak_gigabytes
 
 BLOCK_SIZE, ROWS, BUFFER_TOKENS = 1024, 16, 2**20
 COPIES = 6  # of the text, in the smaller corpus

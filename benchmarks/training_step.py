@@ -1,4 +1,4 @@
-"""A training step on a CPU, forward and backward, against plain torch and against its products and convolutions alone."""
+"""A training step on a CPU, forward and backward, against plain torch and against its products and convolutions."""
 
 import argparse
 import functools
@@ -61,6 +61,16 @@ def products(model: Any, batch: int, length: int, apply: Callable[[Tensor, nn.Li
     ]
 
 
+def warm_seconds(calls: list[Work]) -> float:
+    """Times the calls together, after a run that is not timed, so that they are as warm as in a training loop."""
+
+    def run() -> None:
+        for call in calls:
+            call()
+
+    return median_seconds([run], rounds=2)[0]
+
+
 def measure(fields: dict[str, Any], length: int, batch: int, options: argparse.Namespace) -> str:
     model = LongConvForSequenceClassification(LongConvConfig(kernel_length=length, **fields))
     source = torch.randn(batch, length, 1) if "input_size" in fields else torch.randint(7, 11, (batch, length))
@@ -76,18 +86,17 @@ def measure(fields: dict[str, Any], length: int, batch: int, options: argparse.N
 
     torch.testing.assert_close(model.eval()(**inputs).logits, plain(), atol=1e-4, rtol=0)
     model.train()
-    passes: dict[str, Any] = {"ours": lambda: model(**inputs).logits, "plain": plain}
-    passes["padded"] = lambda: model(**inputs, attention_mask=mask).logits
+    passes: dict[str, Callable[[], Tensor]] = {
+        "ours": lambda: model(**inputs).logits,
+        "padded": lambda: model(**inputs, attention_mask=mask).logits,  # next, so that both meet the same noise
+        "plain": plain,
+    }
     if not options.no_compile:
         passes["compiled"] = torch.compile(plain)
     work: dict[str, list[Work]] = {name: [functools.partial(step, logits)] for name, logits in passes.items()}
     work["convolutions"] = convolutions(model.config, batch, length)
     work["torch's"], work["the core's"] = (products(model, batch, length, f) for f in (lambda x, f: f(x), chain))
-    # `median_seconds` starts with a run that it does not time, so each contender is as warm as in a training loop.
-    rounds = [
-        [median_seconds([lambda calls=calls: [call() and None for call in calls]], 2)[0] for calls in work.values()]  # type: ignore[misc]
-        for _ in range(options.rounds)
-    ]
+    rounds = [[warm_seconds(calls) for calls in work.values()] for _ in range(options.rounds)]
     time = dict(zip(work, map(statistics.median, zip(*rounds, strict=True)), strict=True))
     ours, compiled = time["ours"], "" if options.no_compile else f"{time['compiled'] / time['ours']:.1f}×"
     over = (ours / (time["convolutions"] + time[name]) for name in ("torch's", "the core's"))

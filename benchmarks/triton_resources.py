@@ -1,24 +1,33 @@
-"""Compiles the distinct binaries of many calls, forward and backward, gated or not, and fails if one misses its mark.
+"""Compiles the Triton kernels for four GPUs, forward and backward, and fails if a binary misses its mark.
 
-Each must fit its target's shared memory, transform with matrix instructions, and on sm_80 and sm_90 spill nothing.
-Some still spill, so a whole run fails. A sample, which guards against new faults, passes over `KNOWN_SPILLS`.
+Each must fit its target's shared memory, use matrix instructions, and on sm_80 and sm_90 spill nothing. Some of the
+convolution's still spill, so its whole run fails. A sample, which guards against new faults, allows `KNOWN_SPILLS`.
 """
 
 import argparse
+import functools
 import itertools
 import random
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
+from unittest import mock
 
+import torch
 import triton
+from torch import Tensor
 
 from flashbutterfly import MAX_LENGTH
+from flashbutterfly.butterfly import matmul
+from flashbutterfly.learned import learned_conv
 from flashbutterfly.triton.launches import binary_of
+from flashbutterfly.triton.matmul import multiply
+from hf_longconv.layers.butterfly_linear import ButterflyLinear
 from triton_compilation import (
     DTYPES,
     LAYOUTS,
     TARGETS,
+    Resources,
     compile_launch,
     launches_of,
     make_call,
@@ -57,7 +66,7 @@ def distinct_binaries(cases: Iterable[Case]) -> list[tuple[Case, int]]:
     return list(first.values())
 
 
-def measure(case: Case, index: int, only_new: bool) -> tuple[str, list[str]]:
+def measure_binary(case: Case, index: int, only_new: bool) -> tuple[str, list[str]]:
     """The binary's row of the table, and the marks that it misses."""
     kernel, _, arguments = case.launches()[index]
     used, tile = resources(compile_launch(TARGETS[case.target], kernel, arguments)), arguments["tile"]
@@ -67,17 +76,7 @@ def measure(case: Case, index: int, only_new: bool) -> tuple[str, list[str]]:
     return f"| {' | '.join(map(str, cells))} |", missed
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=TARGETS)
-    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
-    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=LAYOUTS)
-    parser.add_argument("--lengths", nargs="+", type=int, default=LENGTHS)
-    parser.add_argument("--taps", nargs="+", type=int, default=[0, 3, 64, 600], help="0 for as many as the length")
-    parser.add_argument(
-        "--sample", nargs="?", const="0", metavar="SEED", help=f"only {SAMPLE} binaries for each target"
-    )
-    options = parser.parse_args()
+def convolution(options: argparse.Namespace) -> None:
     choices = options.targets, options.dtypes, options.layouts, options.lengths, options.taps, *[(False, True)] * 2
     binaries = distinct_binaries(itertools.starmap(Case, itertools.product(*choices)))
     if options.sample is not None:
@@ -90,9 +89,69 @@ def main() -> None:
     print("|---|---|---|--:|--:|---|---|--:|--:|--:|", flush=True)
     start = time.perf_counter()
     try:
-        report(measure, *zip(*binaries, strict=True), itertools.repeat(options.sample is not None))
+        report(measure_binary, *zip(*binaries, strict=True), itertools.repeat(options.sample is not None))
     finally:
         print(f"\n{len(binaries)} binaries in {time.perf_counter() - start:.0f} s")
+
+
+def mlp(dtype: torch.dtype) -> Tensor:
+    up, down = ButterflyLinear(768, 3072, 256, 40).to(dtype), ButterflyLinear(3072, 768, 256, 40).to(dtype)
+    return down(up(torch.ones(2048, 768, dtype=dtype, requires_grad=True)))
+
+
+def learned(radix: int, dtype: torch.dtype) -> Tensor:
+    shapes = (2, 16, 1024), (16, 1024), (16,), (16, radix, radix, 2)
+    return learned_conv(*(torch.ones(shape, dtype=dtype, requires_grad=True) for shape in shapes))
+
+
+USES: dict[str, Callable[[torch.dtype], Tensor]] = {"MLP": mlp}
+USES |= {f"learned, r = {radix}": functools.partial(learned, radix) for radix in (16, 32, 256)}
+# A learned transform computes in float32 whatever its input.
+BUTTERFLY_CASES = [*(("MLP", dtype) for dtype in ("bfloat16", "float16")), *((use, "float32") for use in USES)]
+
+
+def measure_product(target: str, case: tuple[str, str]) -> tuple[str, list[str]]:
+    (use, dtype), gpu, launches = case, TARGETS[target], list[Resources]()
+
+    def launch(kernel: Any, _: int, arguments: dict[str, Any]) -> None:
+        launches.append(resources(compile_launch(gpu, kernel, arguments)))
+
+    def compile_only(a: Tensor, b: Tensor, out: Tensor, _: str) -> None:
+        multiply(a, b, out, gpu.is_nvidia, launch)
+
+    with mock.patch.object(matmul, "run", compile_only):
+        y = USES[use](getattr(torch, dtype))
+        y.backward(torch.ones_like(y))
+    worst = Resources._make(map(max, zip(*launches, strict=True)))
+    missed = missed_marks(target, worst, may_spill=dtype == "float32")
+    return f"| {' | '.join(map(str, (target, use, dtype, *worst[:3])))} |", [
+        f"{target}, {case}: {mark}" for mark in missed
+    ]
+
+
+def butterfly(options: argparse.Namespace) -> None:
+    cases = BUTTERFLY_CASES[:1] if options.sample else BUTTERFLY_CASES
+    print(f"Triton {triton.__version__}. The worst of each case's launches.\n")
+    print("| Target | Use | Dtype | Registers | Spilled | Shared |\n|---|---|---|--:|--:|--:|")
+    report(measure_product, *zip(*itertools.product(TARGETS, cases), strict=True))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    tables = parser.add_subparsers(required=True)
+    table = tables.add_parser("convolution", help="the distinct binaries of many calls of `long_conv`, gated or not")
+    table.add_argument("--targets", nargs="+", choices=TARGETS, default=TARGETS)
+    table.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
+    table.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=LAYOUTS)
+    table.add_argument("--lengths", nargs="+", type=int, default=LENGTHS)
+    table.add_argument("--taps", nargs="+", type=int, default=[0, 3, 64, 600], help="0 for as many as the length")
+    table.add_argument("--sample", nargs="?", const="0", metavar="SEED", help=f"only {SAMPLE} binaries for each target")
+    table.set_defaults(run=convolution)
+    table = tables.add_parser("butterfly", help="the Butterfly product, in the MLP and in learned transforms")
+    table.add_argument("--sample", action="store_true", help="only the MLP in bfloat16")
+    table.set_defaults(run=butterfly)
+    options = parser.parse_args()
+    options.run(options)
 
 
 if __name__ == "__main__":
