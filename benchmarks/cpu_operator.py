@@ -32,14 +32,15 @@ CORNER_SIZES, MOST_ELEMENTS = ((1, 64, 4096), (1, 2, 3, 4, 9, 128), (1, 8, 64, 2
 def plot(gains: dict[str, dict[str, float]], machine: str, path: str) -> None:
     from matplotlib.figure import Figure
 
-    axes = Figure((8, 3), layout="constrained").subplots()
+    figure = Figure((8, 3), layout="constrained")
+    axes = figure.subplots()
     for offset, (title, bars) in zip((-0.2, 0.2), gains.items(), strict=True):
         places = [index + offset for index in range(len(bars))]
         axes.bar_label(axes.bar(places, list(bars.values()), 0.4, label=title), fmt="%.1f×")
         axes.set_xticks(range(len(bars)), list(bars))
     axes.set(title=machine, xlabel="Batch, channels, length", ylabel="Speed against torch.fft", ymargin=0.3)
     axes.legend(ncols=2, loc="upper right", frameon=False)
-    axes.figure.savefig(path)
+    figure.savefig(path)
 
 
 def torch_in_chunks(u: Tensor, k: Tensor, points: int) -> Tensor:
