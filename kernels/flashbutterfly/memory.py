@@ -23,7 +23,7 @@ _idle = collections.deque[mmap.mmap]()
 
 
 def empty(like: Tensor, shape: Sequence[int], strides: Sequence[int] = ()) -> Tensor:
-    """Returns a dense, uninitialised tensor of `like`'s dtype and device. It is contiguous unless `strides` are given."""
+    """Returns a dense, uninitialised tensor of `like`'s dtype and device. Without `strides` it is contiguous."""
     size = math.prod(shape) * like.element_size()
     if not (is_eager(like) and like.is_cpu and size >= _SMALLEST and hasattr(mmap, "MAP_PRIVATE")):
         return like.new_empty_strided(shape, strides) if strides else like.new_empty(shape)

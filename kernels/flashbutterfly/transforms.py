@@ -16,7 +16,7 @@ def is_transformed() -> bool:
 
 
 def is_eager(*tensors: Tensor | None) -> bool:
-    """Returns whether the tensors are ordinary ones, and nothing but autograd records or changes what is done to them."""
+    """Returns whether the tensors are ordinary, and nothing but autograd records or changes what is done to them."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed():
         return False
     if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled():

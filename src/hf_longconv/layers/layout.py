@@ -48,7 +48,7 @@ class Layout:
 
 
 def _single_runs(real: Tensor) -> Tensor | None:
-    """Returns where each row's real tokens start and stop, `(batch, 2)`, or None if padding lies between two of them."""
+    """Returns where each row's real tokens start and stop, `(batch, 2)`, or None if padding lies between them."""
     starts = real.byte().argmax(1, keepdim=True)
     stops, columns = starts + real.sum(1, keepdim=True), torch.arange(real.shape[1], device=real.device)
     return torch.cat([starts, stops], 1) if torch.equal(real, (starts <= columns) & (columns < stops)) else None

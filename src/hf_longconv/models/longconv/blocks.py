@@ -1,5 +1,6 @@
 """The residual blocks that a model stacks."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -147,9 +148,7 @@ class LongConvS4Block(GradientCheckpointingLayer):
         mix: Callable[..., Tensor] = self.mixer
         steps: list[Step] = [self.dropout]
         # Not in a checkpoint's code.
-        if type(self.mixer) is S4 and not is_hooked(
-            self.mixer
-        ):  # then its last steps can share a pass with the block's
+        if type(self.mixer) is S4 and not is_hooked(self.mixer):  # its last steps can share a pass with the block's
             mix, steps = self.mixer.mix, [*self.mixer.last_steps(), *steps]
         hidden_states = chain(mix(branch, layout, states), *steps, residual=hidden_states)
         return hidden_states if self.prenorm else apply_norm(self.config, self.norm, hidden_states, layout)
