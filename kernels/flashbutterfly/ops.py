@@ -21,8 +21,10 @@ def compute(operands: Operands, backend_name: str, spans: Tensor | None = None) 
     """Allocates the output and has a backend fill it, outside autograd."""
     backend = backends.select(backend_name, operands.u)
     y = empty_like(operands.u)
-    if y.numel():
-        backend.forward(operands, y) if spans is None else cpu.forward(operands, y, spans)
+    if y.numel() and spans is None:
+        backend.forward(operands, y)
+    elif y.numel():
+        cpu.forward(operands, y, spans)
     return y
 
 
@@ -57,9 +59,10 @@ def _backward(grad_y: Tensor, wanted: int, *arguments: Any) -> tuple[Tensor, ...
     """Returns a gradient for each operand, which is an empty tensor unless the operand's bit is set in `wanted`."""
     operands, backend_name, spans = _parsed(arguments)
     grads = _empty_gradients(operands, wanted)
-    if grad_y.numel():
-        backend = backends.select(backend_name, operands.u)
-        backend.backward(operands, grad_y, grads) if spans is None else cpu.backward(operands, grad_y, grads, spans)
+    if grad_y.numel() and spans is None:
+        backends.select(backend_name, operands.u).backward(operands, grad_y, grads)
+    elif grad_y.numel():
+        cpu.backward(operands, grad_y, grads, spans)
     return tuple(grad_y.new_empty(0) if grad is None else grad if grad_y.numel() else grad.zero_() for grad in grads)
 
 

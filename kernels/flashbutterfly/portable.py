@@ -38,9 +38,6 @@ def is_transformed() -> bool:
     return True
 
 
-def _run_plain(plain: Any, *arguments: Any) -> Any:
-    """Stands in for a fused step of the package, by running the step's plain twin."""
+def fused_batch_norm(plain: Any, *arguments: Any) -> Any:
+    """Stands in for the package's fused BatchNorm, by running its plain twin."""
     return plain(*arguments)
-
-
-fused_batch_norm = fused_mean_and_max = _run_plain

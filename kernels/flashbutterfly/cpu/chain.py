@@ -87,10 +87,12 @@ def is_first_derivative(*grads: Tensor) -> bool:
     return is_eager(*grads) and not torch.is_grad_enabled()
 
 
-def plain_gradients(plain: Callable[[], Any], grad_y: Any, inputs: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
-    """Returns the wanted gradients of `plain()`, which computes a step's result again, in plain torch."""
+def plain_gradients(plain: Callable[..., Any], grad_y: Any, inputs: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
+    """Returns the wanted gradients of `plain(*inputs)`, which computes a step's result again, in plain torch."""
     with torch.enable_grad():
-        y, chosen = plain(), list(itertools.compress(inputs, wanted))
+        # Through views, or a weight that also helped to make another input would get that gradient twice.
+        inputs = [x.view_as(x) if want else x for x, want in zip(inputs, wanted, strict=True)]
+        y, chosen = plain(*inputs), list(itertools.compress(inputs, wanted))
     grads = iter(torch.autograd.grad(y, chosen, grad_y, create_graph=torch.is_grad_enabled()) if chosen else ())
     return [next(grads) if want else None for want in wanted]
 
@@ -114,7 +116,8 @@ class _Chain(torch.autograd.Function):
         elif x is None:
             grads = [by_definition(grad_y, stages), *[None] * len(parameters)]
         else:
-            grads = plain_gradients(lambda: by_definition(x, stages), grad_y, (x, *parameters), wanted)
+            inputs = x, *parameters
+            grads = plain_gradients(lambda x, *own: by_definition(x, _with(stages, own)), grad_y, inputs, wanted)
         return None, None, grad_y if ctx.needs_input_grad[2] else None, *grads
 
 

@@ -51,11 +51,8 @@ def _launch(operands: Operands, grad_y: Tensor | None, results: Sequence[Tensor 
     )
     if spans is not None:  # the core trusts them
         spans = spans.clamp(0, length).cummax(1).values.long().contiguous()
-    plan, inputs, pool = (
-        _plan(library, factors),
-        abi.describe_all(operands, spans),
-        threads.torch_parallel_for(os.getpid()),
-    )
+    plan, inputs = _plan(library, factors), abi.describe_all(operands, spans)
+    pool = threads.torch_parallel_for(os.getpid())
     schedule = abi.Schedule(batch, channels, parts, workers, pool, None, factors.along_time, *schedule_fields)
 
     workspace_bytes = library.flashbutterfly_workspace_bytes(plan, schedule, inputs, is_backward)

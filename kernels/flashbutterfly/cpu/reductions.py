@@ -49,7 +49,7 @@ class _BatchNorm(torch.autograd.Function):
         x, real, weight, bias, mean, variance = ctx.saved_tensors
         if not is_first_derivative(grad_y):
             inputs = x, real, weight, bias, ctx.eps
-            return None, *plain_gradients(lambda: ctx.plain(*inputs)[0], grad_y, inputs, ctx.needs_input_grad[1:])
+            return None, *plain_gradients(lambda *own: ctx.plain(*own)[0], grad_y, inputs, ctx.needs_input_grad[1:])
         grad_y, inverse = grad_y.contiguous(), (variance + ctx.eps).rsqrt()
         grad_bias, along = _sums(x, mean, grad_y, None)
         scale = weight * inverse
@@ -72,7 +72,7 @@ class _Pool(torch.autograd.Function):
     def backward(ctx: Any, grad_mean: Tensor, grad_max: Tensor) -> tuple[Tensor | None, ...]:
         x, real, counts, places = ctx.saved_tensors
         if not is_first_derivative(grad_mean, grad_max):
-            return None, *plain_gradients(lambda: ctx.plain(x, real), (grad_mean, grad_max), (x, real), (True, False))
+            return None, *plain_gradients(ctx.plain, (grad_mean, grad_max), (x, real), (True, False))
         grad_x = torch.mul((real / counts)[..., None], grad_mean[:, None], out=memory.empty(x, x.shape))
         return None, grad_x.scatter_add_(1, places[:, None].long(), grad_max[:, None]), None
 

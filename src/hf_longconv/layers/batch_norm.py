@@ -14,7 +14,14 @@ class MaskedBatchNorm(nn.BatchNorm1d):
 
     def forward(self, x: Tensor, real: Tensor | None = None) -> Tensor:
         # Not in a checkpoint's code.
-        if self.training and real is None and self.momentum and self.track_running_stats and can_take(x):
+        if (
+            self.training
+            and real is None
+            and self.momentum
+            and self.affine
+            and self.track_running_stats
+            and can_take(x)
+        ):
             real = x.new_ones(x.shape[:2], dtype=torch.bool)
             cast(Tensor, self.num_batches_tracked).add_(1)  # as torch's own would
         if real is None or not self.training:

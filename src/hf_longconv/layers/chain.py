@@ -10,7 +10,6 @@ from torch.nn import functional
 from flashbutterfly.cpu.chain import GROUP, MOST_STAGES, Stage, can_take, repays_product, run_chain
 from flashbutterfly.transforms import is_eager
 from hf_longconv.layers.dropout import SequenceDropout
-from hf_longconv.layers.recording import is_recorded
 
 Step = Callable[[Tensor], Tensor]
 tanh_gelu = nn.GELU("tanh")
@@ -34,12 +33,8 @@ def chain(x: Tensor, *steps: Step, residual: Tensor | None = None) -> Tensor:
         else:
             x, stages = step(run_chain(x, stages) if stages else x), []
             width = x.shape[-1]
-    if (
-        stages
-        and residual is not None
-        and residual.shape == (*x.shape[:-1], width)
-        and can_take(x, residual, width=width)
-    ):
+    shape = (*x.shape[:-1], width)
+    if stages and residual is not None and residual.shape == shape and can_take(x, residual, width=width):
         return run_chain(x, stages, residual)
     x = run_chain(x, stages) if stages else x
     return x if residual is None else residual + x
@@ -63,9 +58,9 @@ def _is_idle_dropout(step: Any) -> bool:
 def _as_stage(step: Any, x: Tensor, width: int) -> Stage | None:
     """Returns the stage that computes `step` on `width` features at the positions of `x`, or None if there is none."""
     is_linear = type(step) is nn.Linear
-    if not can_take(x, width=step.out_features if is_linear else width) or (
-        isinstance(step, nn.Module) and is_hooked(step)
-    ):
+    if not can_take(x, width=step.out_features if is_linear else width):
+        return None
+    if isinstance(step, nn.Module) and is_hooked(step):
         return None
     if kind := _ACTIVATIONS.get(step):
         return None if kind == "glu" and width % (2 * GROUP) else Stage(kind)
@@ -74,11 +69,8 @@ def _as_stage(step: Any, x: Tensor, width: int) -> Stage | None:
     if not (kind := _WEIGHTED.get(type(step))) or (weight := step.weight) is None:
         return None
     bias, shape = getattr(step, "bias", None), (step.out_features, width) if is_linear else (width,)
-    if (
-        not can_take(x, weight, bias, width=shape[0])
-        or weight.shape != shape
-        or (bias is not None and bias.shape != shape[:1])
-    ):
+    has_right_shapes = weight.shape == shape and (bias is None or bias.shape == shape[:1])
+    if not (has_right_shapes and can_take(x, weight, bias, width=shape[0])):
         return None
     if not is_linear:
         return None if step.eps is None else Stage(kind, weight, bias, step.eps)
@@ -88,6 +80,7 @@ def _as_stage(step: Any, x: Tensor, width: int) -> Stage | None:
 
 def drop_taps(kernel: Tensor, rate: float) -> Tensor:
     """Applies dropout to a kernel. On a CPU, torch's draws for a large one would cost as much as its convolution."""
-    if rate and not is_recorded() and kernel.numel() % GROUP == 0 and can_take(taps := kernel.reshape(-1, GROUP)):
+    may_fuse = 0 < rate < 1 and kernel.is_cpu and is_eager(kernel) and kernel.numel() % GROUP == 0
+    if may_fuse and can_take(taps := kernel.reshape(-1, GROUP)):
         return run_chain(taps, [dropout_stage(rate)]).view(kernel.shape)
     return functional.dropout(kernel, rate)

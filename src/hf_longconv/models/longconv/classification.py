@@ -98,9 +98,11 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         config = self.config
         if real is None and input_ids is not None and config.block_type == "hyena" and config.pooling == "last":
             real = None if config.pad_token_id is None else input_ids != config.pad_token_id  # as HyenaDNA does
-        pooled_by: Callable[[Tensor, Tensor | None], Tensor] = functools.partial(pool, pooling=config.pooling)
+        pooled_by: Callable[[Tensor, Tensor | None], Tensor]
         if config.pools_sublinearly:
             pooled_by = functools.partial(_sublinear_sum, *_token_numbers(config, input_ids, inputs_embeds))
+        else:
+            pooled_by = functools.partial(pool, pooling=config.pooling)
         if self.pair_proj is None or token_type_ids is None:
             pooled = pooled_by(hidden, real)
         else:
