@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("support")
 
+from flashbutterfly import cpu  # noqa: E402
 from support.hub import LoopbackHub  # noqa: E402
 
 # The client reads these once, when it is imported. So no test reaches the real Hub or the user's token by accident.
@@ -79,3 +80,18 @@ def set_threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def fuses(monkeypatch):
+    """The C++ core takes position-wise steps of any size."""
+    if reason := cpu.why_unavailable():
+        pytest.skip(reason)
+    monkeypatch.setattr("flashbutterfly.cpu.chain._FEWEST_ELEMENTS", 1)
+    monkeypatch.setattr("flashbutterfly.cpu.threads._ELEMENTS_PER_WORKER", 1)
+    monkeypatch.setattr("hf_longconv.layers.chain.repays_product", lambda *_: True)
+
+
+@pytest.fixture(params=cpu.instruction_sets())
+def each_instruction_set(request, monkeypatch):
+    monkeypatch.setenv("FLASHBUTTERFLY_ISA", request.param)

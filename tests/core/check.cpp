@@ -1,4 +1,4 @@
-// Checks the core against a direct convolution in float64, with no Python, so that it runs under an emulator.
+// Checks the core against direct sums in float64, with no Python, so that it runs under an emulator.
 #include <cstdio>
 #include <cstdlib>
 #include <random>
@@ -80,6 +80,82 @@ bool is_right(const std::vector<int64_t>& radices, bool along_time, bool channel
   return y.equals(exact_y) && grad_u.equals(exact_u) && grad_k.equals(exact_k) && grad_future.equals(exact_future);
 }
 
+using Row = std::vector<double>;
+
+// Computes LayerNorm, GELU, a linear layer and GLU at one position, and then the tanh form of GELU.
+Row chain_by_definition(Row x, const Row& scale, const Row& weight, const Row& bias) {
+  double mean = 0, variance = 0;
+  for (double value : x) mean += value / x.size();
+  for (double value : x) variance += (value - mean) * (value - mean) / x.size();
+  Row product = bias, y(bias.size() / 2);
+  for (size_t i = 0; i < x.size(); ++i) {
+    const double normed = (x[i] - mean) / std::sqrt(variance + 1e-5) * scale[i];
+    for (size_t j = 0; j < bias.size(); ++j) {
+      product[j] += weight[i * bias.size() + j] * normed * std::erfc(-normed / std::sqrt(2)) / 2;
+    }
+  }
+  for (size_t j = 0; j < y.size(); ++j) {
+    const double z = product[j] / (1 + std::exp(-product[y.size() + j]));
+    y[j] = z * (1 + std::tanh(0.7978845608028654 * (z + 0.044715 * z * z * z))) / 2;
+  }
+  return y;
+}
+
+// Checks that chain, with dropout after it, and its input's gradient by finite differences.
+bool chain_is_right() {
+  constexpr int64_t kPositions = 43, kIn = 48, kOut = 32, kHalf = kOut / 2;
+  std::mt19937 generator;
+  const auto random = [&](int64_t count, float deviation) {
+    std::vector<float> values(count);
+    for (float& value : values) value = std::normal_distribution<float>(0, deviation)(generator);
+    return values;
+  };
+  const auto exact = [](const std::vector<float>& values) { return Row(values.begin(), values.end()); };
+  auto x = random(kPositions * kIn, 1), grad_y = random(kPositions * kHalf, 1), y = grad_y, grad_x = x;
+  auto scale = random(kIn, 1), weight = random(kIn * kOut, 0.2f), bias = random(kOut, 1);
+  std::vector<float> forwards(kIn * kOut), backwards(kIn * kOut), kept(kPositions * kOut);
+  for (int64_t i = 0; i < kIn; ++i) {  // the two layouts that `Linear` reads
+    for (int64_t j = 0; j < kOut; ++j) {
+      forwards[(j / kGroup * kIn + i) * kGroup + j % kGroup] = weight[i * kOut + j];
+      backwards[(i / kGroup * kOut + j) * kGroup + i % kGroup] = weight[i * kOut + j];
+    }
+  }
+  Stage stages[] = {{StageKind::kLayerNorm, kIn, kIn, scale.data(), nullptr, 1e-5},
+                    {StageKind::kGelu, kIn, kIn},
+                    {StageKind::kLinear, kIn, kOut, forwards.data(), bias.data(), 0, 0, 0, kept.data()},
+                    {StageKind::kGlu, kOut, kHalf},
+                    {StageKind::kTanhGelu, kHalf, kHalf},
+                    {StageKind::kDropout, kHalf, kHalf, nullptr, nullptr, 0.25, 12345, 1}};
+  const Chain chain{x.data(), kPositions, 15, 6, stages};
+  Schedule schedule{0, 0, 0, 2};
+  std::vector<float> workspace(flashbutterfly_chain_workspace_bytes(&chain, &schedule) / 4);
+  schedule.workspace = workspace.data();
+  if (!flashbutterfly_chain_forward(&chain, &schedule, nullptr, y.data())) return false;
+  stages[2].weight = backwards.data();
+  if (!flashbutterfly_chain_backward(&chain, &schedule, grad_y.data(), grad_x.data())) return false;
+
+  const auto is_near = [](double actual, double expected) { return std::abs(actual - expected) < 1e-4; };
+  bool right = is_near(std::round(4.0 * std::count(y.begin(), y.end(), 0.0f) / y.size()), 1);  // a quarter is dropped
+  for (int64_t p = 0; p < kPositions; ++p) {
+    const auto moved = [&](int64_t feature, double by) {
+      Row row(x.begin() + p * kIn, x.begin() + (p + 1) * kIn);
+      row[feature] += by;
+      row = chain_by_definition(row, exact(scale), exact(weight), exact(bias));
+      for (int64_t j = 0; j < kHalf; ++j) row[j] *= y[p * kHalf + j] ? 4.0 / 3 : 0;
+      return row;
+    };
+    const int64_t feature = p * 7 % kIn;
+    const Row here = moved(feature, 0), above = moved(feature, 1e-5), below = moved(feature, -1e-5);
+    double slope = 0;
+    for (int64_t j = 0; j < kHalf; ++j) {
+      right &= is_near(y[p * kHalf + j], here[j]);
+      slope += grad_y[p * kHalf + j] * (above[j] - below[j]) / 2e-5;
+    }
+    right &= is_near(grad_x[p * kIn + feature], slope);
+  }
+  return right;
+}
+
 // Every value that is not a NaN comes back from float32 as it was, and 1.5 has its known bits.
 template <class Format>
 bool round_trips(uint16_t one_and_a_half) {
@@ -93,7 +169,7 @@ bool round_trips(uint16_t one_and_a_half) {
 }  // namespace
 
 int main() {
-  int cases = 2, failures = !round_trips<Bfloat16>(0x3fc0) + !round_trips<Float16>(0x3e00);
+  int cases = 3, failures = !chain_is_right() + !round_trips<Bfloat16>(0x3fc0) + !round_trips<Float16>(0x3e00);
   for (const std::vector<int64_t>& radices : {std::vector<int64_t>{2, 8}, {3, 2, 8}, {5, 2, 8}, {4, 8}, {8, 8}}) {
     for (Method method : {kWhole, kShortKernel, kWindows, kStaged, kDirect}) {
       for (int flags = 0; flags < 4; ++flags, ++cases) {

@@ -46,7 +46,7 @@ def test_a_config_that_only_shrinks_the_sizes_works(hidden_size, layers):
         ("prenorm", False),
         ("kernels_per_feature", 2),
         ("input_size", 0),
-        ("pooling", "max"),
+        ("pooling", "median"),
         ("butterfly_block_size", 1),
         ("kernel_length", None),
         ("kernel_length", 0),

@@ -77,7 +77,7 @@ class TestMaskedLM(ModelChecks):
 
 
 @pytest.mark.parametrize("body", BODIES)
-@pytest.mark.parametrize("pooling", ["mean", "last"])
+@pytest.mark.parametrize("pooling", ["mean", "mean_max", "last"])
 def test_padding_changes_nothing_in_training_or_after(body, pooling):
     model, ids = classifier(pooling=pooling, **BODIES[body]).train(), tokens(3, KERNEL_LENGTH + 3)
     mask = torch.zeros(3, 3 * KERNEL_LENGTH, dtype=torch.bool)
@@ -122,7 +122,15 @@ def test_s4_blocks_make_a_causal_language_model():
     assert_cached_equals_uncached(tiny_model(block_type="s4"), num_beams=2)
 
 
-@pytest.mark.parametrize(("pooling", "pool"), [("mean", lambda x: x.mean(1)), ("last", lambda x: x[:, -1])])
+@pytest.mark.parametrize(
+    ("pooling", "pool"),
+    [
+        ("mean", lambda x: x.mean(1)),
+        ("last", lambda x: x[:, -1]),
+        ("max", lambda x: x.amax(1)),
+        ("mean_max", lambda x: torch.cat([x.mean(1), x.amax(1)], 1)),
+    ],
+)
 def test_pooling(pooling, pool):
     model, ids = classifier(pooling=pooling), tokens(2, 7)
     assert_close(model(ids).logits, model.classifier(pool(model.model(ids)[0])))

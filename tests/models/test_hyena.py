@@ -6,7 +6,6 @@ import torch
 from hf_longconv import LongConvForCausalLM, LongConvForMaskedLM, parameter_groups
 from hf_longconv.layers import convolution
 from hf_longconv.layers.implicit_conv import ImplicitConv
-from hf_longconv.layers.pieces import gelu
 from support.generation_checks import GenerationChecks, assert_cached_equals_uncached
 from support.model_checks import ModelChecks
 from support.models import tiny_config, tiny_model, tokens
@@ -81,9 +80,3 @@ def test_a_fresh_model_learns_to_copy_from_beyond_its_short_convolutions():
 def test_a_field_that_the_block_would_ignore_is_refused(fields):
     with pytest.raises(Exception, match=f"`{list(fields)[-1]}` must be"):
         tiny_config(**fields)
-
-
-@torch.no_grad()
-def test_the_gelu_of_a_piece_is_torchs():
-    x = torch.cat([torch.linspace(-12, 12, 2**17), torch.tensor([-1e30, 1e30])])
-    torch.testing.assert_close(gelu(x), torch.nn.functional.gelu(x.double(), approximate="tanh").float())

@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from hf_longconv import LongConvModel
+from hf_longconv.layers.chain import tanh_gelu
 from hf_longconv.layers.h3 import H3
-from hf_longconv.layers.pieces import gelu
 from support.model_checks import with_lora
 from support.models import KERNEL_LENGTH, tiny_model, tokens
 
@@ -26,7 +26,7 @@ def test_pieces_give_what_the_whole_gives_and_leave_the_same_cache(monkeypatch, 
     expected = model(ids[:, :length], mask[:, :length])[0], model(ids, mask)[0][:, length:]
     monkeypatch.setattr("hf_longconv.layers.pieces.CPU_POSITIONS", 5)
     monkeypatch.setattr("hf_longconv.layers.implicit_conv._MOST_TAPS_AT_ONCE", 1)
-    monkeypatch.setattr("hf_longconv.models.longconv.blocks.gelu", mlp := mock.Mock(wraps=gelu))
+    monkeypatch.setattr("hf_longconv.models.longconv.blocks.tanh_gelu", mlp := mock.Mock(wraps=tanh_gelu))
     output = model(ids[:, :length], mask[:, :length])
     assert max(call.args[0].shape[1] for call in mlp.call_args_list) == 5
     assert_close(output[0], expected[0], atol=1e-5, rtol=1e-4)
@@ -82,7 +82,7 @@ def test_lora_still_runs_in_pieces(monkeypatch):
     monkeypatch.setattr("hf_longconv.layers.pieces.CPU_POSITIONS", 5)
     model, ids = with_lora(tiny_model(LongConvModel, block_type="gated"), ["in_proj", "up_proj"]).eval(), tokens(2, 12)
     expected = model(ids)[0]
-    monkeypatch.setattr("hf_longconv.models.longconv.blocks.gelu", spy := mock.Mock(wraps=gelu))
+    monkeypatch.setattr("hf_longconv.models.longconv.blocks.tanh_gelu", spy := mock.Mock(wraps=tanh_gelu))
     with torch.no_grad():
         assert_close(model(ids)[0], expected, atol=1e-5, rtol=1e-4)
     assert max(call.args[0].shape[1] for call in spy.call_args_list) == 5

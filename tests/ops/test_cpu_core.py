@@ -87,7 +87,8 @@ def test_direct_sums_and_overlap_save(cpu_conv, channels, length, taps, future_t
 @pytest.mark.parametrize(
     "wanted", [["u", "k", "skip", "k_future", "in_gate", "out_gate"], ["out_gate"], ["in_gate"], ["k"]]
 )
-def test_long_channels_last_rows_are_staged(cpu_conv, set_threads, wanted):
+def test_long_channels_last_rows_are_staged(cpu_conv, set_threads, monkeypatch, wanted):
+    monkeypatch.setattr(planner, "_SHORTEST_STAGED_ROW", 8192)
     set_threads(2)
     operands = random_operands(2, 37, 8200, future_taps=500)
     assert planner.make_plan(planner.Problem(2, 37, 8200, 8200, 500, False, True), 8, 2).staged
@@ -100,7 +101,8 @@ def test_long_channels_last_rows_are_staged(cpu_conv, set_threads, wanted):
     assert all(relative_error(actual[name], expected[name]) < 1e-5 for name in expected)
 
 
-def test_a_staged_row_does_not_wrap_around_when_the_future_reaches_further(cpu_conv, set_threads):
+def test_a_staged_row_does_not_wrap_around_when_the_future_reaches_further(cpu_conv, set_threads, monkeypatch):
+    monkeypatch.setattr(planner, "_SHORTEST_STAGED_ROW", 8192)
     set_threads(2)
     assert planner.make_plan(planner.Problem(1, 32, 8192, 20, 8000, False, False), 8, 2).staged
     assert_matches_float64_fft(cpu_conv, random_operands(1, 32, 8192, taps=20, future_taps=8000))

@@ -1,6 +1,7 @@
 import errno
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy
 import pytest
@@ -13,6 +14,7 @@ import classification
 import language_modeling
 from hf_longconv import LongConvForSequenceClassification
 from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.layers import chain
 from hf_longconv.tasks import metrics
 from hf_longconv.training import checkpoints
 from support.lra import generate, pictures, publish, write_retrieval
@@ -135,10 +137,15 @@ def test_bad_settings_are_named(tmp_path, reviews, recipe, flags, message):
         run(tmp_path / "out", recipe=tmp_path / "recipe.yaml", train_file=reviews, **flags)
 
 
-def test_resumed_after_a_failed_save_equals_uninterrupted(tmp_path, reviews, monkeypatch):
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_resumed_after_a_failed_save_equals_uninterrupted(tmp_path, reviews, monkeypatch, request, is_fused):
+    if is_fused:
+        request.getfixturevalue("fuses")
+    monkeypatch.setattr(chain, "dropout_stage", drops := mock.Mock(wraps=chain.dropout_stage))
     flags = {"train_file": reviews, "max_steps": 14, "save_steps": 3, "eval_steps": 5, "norm_type": "batch"}
     flags |= {"kernel_dropout": 0.2, "hidden_dropout": 0.1, "gradient_accumulation_steps": 2}
     whole = run(tmp_path / "whole", **flags)
+    assert drops.called == is_fused
     save = checkpoints.save_file
 
     def save_until_the_disk_is_full(tensors, path):

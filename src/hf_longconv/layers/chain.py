@@ -23,7 +23,8 @@ def chain(x: Tensor, *steps: Step, residual: Tensor | None = None) -> Tensor:
     A step may be any function or module. It is called as usual unless it is a stock one with no hook, and `x` is a
     large float32 tensor on the CPU in an eager pass. So adapters, hooks, compilers and exporters see plain torch.
     """
-    stages, width, may_fuse = list[Stage](), x.shape[-1], x.is_cpu and is_eager(x)
+    stages: list[Stage] = []
+    width, may_fuse = x.shape[-1], x.is_cpu and is_eager(x)
     for step in steps:
         if may_fuse and _is_idle_dropout(step):
             continue
