@@ -26,8 +26,18 @@ from hf_longconv.models.longconv.classification import LongConvForSequenceClassi
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.masked_lm import LongConvForMaskedLM
 from hf_longconv.models.longconv.modeling import LongConvModel
+from hf_longconv.models.signal.configuration import LongConvSignalConfig
+from hf_longconv.models.signal.modeling import LongConvForAudioClassification
+from hf_longconv.models.signal.processing import LongConvFeatureExtractor
 
-_CONFIGS = (ButterflyGPT2Config, LongConvConfig, LongConvImageConfig, LongConvForecastConfig, LongConvFMRIConfig)
+_CONFIGS = (
+    ButterflyGPT2Config,
+    LongConvConfig,
+    LongConvImageConfig,
+    LongConvForecastConfig,
+    LongConvFMRIConfig,
+    LongConvSignalConfig,
+)
 _IMAGE_PROCESSORS = {LongConvConfig: PixelSequenceImageProcessor, LongConvImageConfig: LongConvImageProcessor}
 _PIPELINES = {
     "image-classification": "FaithfulImageClassificationPipeline",
@@ -43,6 +53,7 @@ def _register() -> None:
                 getattr(transformers, auto_class).register(config, globals()[name])
     for config, processor in _IMAGE_PROCESSORS.items():
         transformers.AutoImageProcessor.register(config, image_processor_classes={"pil": processor})
+    transformers.AutoFeatureExtractor.register(LongConvSignalConfig, LongConvFeatureExtractor)
     for name, class_name in _PIPELINES.items():  # by name, so that they are imported only when they are used
         task = PIPELINE_REGISTRY.supported_tasks[name]
         if str(task["impl"]).startswith("transformers."):  # another library's choice stays

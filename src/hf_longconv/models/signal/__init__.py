@@ -1,0 +1,1 @@
+"""The model that classifies signals and sound, and its feature extractor."""
