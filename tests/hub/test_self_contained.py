@@ -46,6 +46,13 @@ def make_cases():
     image = ours.LongConvForImageClassification(ours.LongConvImageConfig(**SMALL, kernel_height=4, kernel_width=4))
     grid = {"pixel_values": torch.randn(2, 3, 4, 4)} | classes
     cases["image"] = "ImageClassification", image, grid, ours.LongConvImageProcessor(4, 4)
+    sound = ours.LongConvSignalConfig(**SMALL, kernel_length=4, frame_size=2, pooling="mean_max")
+    samples = {"input_values": torch.randn(2, 9), "attention_mask": padded["attention_mask"]} | classes
+    extractor = ours.LongConvFeatureExtractor(8000, scale_each=True)
+    cases["sound"] = "AudioClassification", ours.LongConvForAudioClassification(sound), samples, extractor
+    sensors = ours.LongConvSignalConfig(**SMALL, kernel_length=4, num_channels=2, block_type="gated")
+    samples, extractor = samples | {"input_values": torch.randn(2, 9, 2)}, ours.LongConvFeatureExtractor(num_channels=2)
+    cases["sensors"] = "AudioClassification", ours.LongConvForAudioClassification(sensors), samples, extractor
     series = {"past_values": torch.randn(2, 24, 2), "future_values": torch.randn(2, 24, 2)}
     forecaster = ours.LongConvForForecasting(ours.LongConvForecastConfig(**SMALL))
     cases["forecast"] = "TimeSeriesPrediction", forecaster, series, None
@@ -81,7 +88,7 @@ def cases(tmp_path, repo_id):
         if "input_ids" in batch:
             expected["states"] = [state.detach() for state in model(**batch, output_hidden_states=True).hidden_states]
         torch.save(expected, tmp_path / f"{name}.pt")
-        (tmp_path / f"{name}.md").write_text(model_card(model, str(source), has_tokenizer="input_ids" in batch))
+        (tmp_path / f"{name}.md").write_text(model_card(model, str(source), processor=processor))
         listed[name] = {"auto_class": auto_class, "source": str(source), "has_tokenizer": "input_ids" in batch}
     (tmp_path / "cases.json").write_text(json.dumps(listed))
     return cases

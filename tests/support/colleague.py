@@ -45,7 +45,14 @@ for name, model in models.items():  # after all are loaded, so that their copies
         continue
     rows = [{key: tensor[row] for key, tensor in case["batch"].items()} for row in range(2)]
     arguments = transformers.TrainingArguments(folder / "trained" / name, max_steps=2, learning_rate=0.01, use_cpu=True)
-    (trainer := transformers.Trainer(model, arguments, train_dataset=rows)).train()
+    extractor = None
+    if name in ("sound", "sensors"):
+        extractor = transformers.AutoFeatureExtractor.from_pretrained(source, trust_remote_code=True)
+    if name == "sound":  # rows of different lengths, which the extractor pads
+        signals = extractor([[1, float("nan"), 5, 7], [4, 8]], sampling_rate=8000, padding=False).input_values
+        assert signals[1].tolist() == [-1, 1]
+        rows = [{"input_values": signal.tolist(), "label": label} for label, signal in enumerate(signals)]
+    (trainer := transformers.Trainer(model, arguments, train_dataset=rows, processing_class=extractor)).train()
     trainer.save_model()
     again = getattr(transformers, cases[name]["auto_class"]).from_pretrained(
         arguments.output_dir, trust_remote_code=True
@@ -62,3 +69,5 @@ if job == "train":
 
     pipe = transformers.pipeline("image-classification", str(folder / "trained" / "image"), trust_remote_code=True)
     assert len(pipe(Image.new("RGB", (9, 9)))) == 2
+    pipe = transformers.pipeline("audio-classification", str(folder / "trained" / "sound"), trust_remote_code=True)
+    assert len(pipe(torch.randn(9).numpy())) == 2

@@ -11,7 +11,7 @@ from typing import Any
 
 import transformers
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
-from transformers import PreTrainedConfig, PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase, SequenceFeatureExtractor
 
 from hf_longconv.hub.card_ownership import sign
 from hf_longconv.hub.lineage import is_hub_id, lineage
@@ -44,12 +44,13 @@ def model_card(
     run: Run | None = None,
     *,
     title: str | None = None,
-    has_tokenizer: bool = False,
+    processor: Any = None,
     tags: Sequence[str] = (),
     **metadata: Any,
 ) -> str:
     """Returns the signed text of a card for `model`: how to load it, its architecture, and what `run` records.
 
+    `processor` is the tokenizer or feature extractor that is saved with the model, if any, which the example then uses.
     `metadata` goes into the card's YAML header. Unless it has a `license`, the card takes that of the base model.
     """
     run, title = run or Run(), title or repo_id.rpartition("/")[2]
@@ -62,7 +63,14 @@ def model_card(
         example = '{"text": "Long convolutions", "text_pair": "State spaces"}'
     elif example and getattr(model.config, "unk_token_id", None) is not None and in_package:  # a DNA model
         example = example.replace("Long convolutions", "ACGTTGCA") + ", add_special_tokens=False" * model.can_generate()
-    if model.main_input_name != "input_ids":
+    has_pipeline, extractor = isinstance(processor, PreTrainedTokenizerBase), None
+    if auto_class == "AutoModelForAudioClassification":
+        task, channels = "audio-classification", model.config.num_channels
+        if isinstance(processor, SequenceFeatureExtractor):
+            extractor, samples = processor, processor.sampling_rate or 256
+            has_pipeline = channels == 1  # Transformers' own pipeline takes no more
+            example = f"numpy.random.randn({samples})" if has_pipeline else f"numpy.random.randn({samples}, {channels})"
+    elif model.main_input_name != "input_ids":
         task = None
     datasets = list(run.datasets or (name if is_hub_id(name) else PurePath(name).name for name in run.dataset_ids))
     run = dataclasses.replace(run, dataset_ids=list(filter(is_hub_id, run.dataset_ids)))
@@ -84,7 +92,8 @@ def model_card(
         title=_as_text(title),
         is_ours=in_package,
         model_class=type(model).__name__,
-        pipeline=task if has_tokenizer else None,
+        pipeline=task if has_pipeline else None,
+        extractor=extractor,
         example=example,
         auto_class=auto_class,
         trust=", trust_remote_code=True" if in_package else "",

@@ -40,6 +40,7 @@ _CONFIGS = (
 )
 _IMAGE_PROCESSORS = {LongConvConfig: PixelSequenceImageProcessor, LongConvImageConfig: LongConvImageProcessor}
 _PIPELINES = {
+    "audio-classification": "SignalClassificationPipeline",
     "image-classification": "FaithfulImageClassificationPipeline",
     "text-generation": "ContinuingTextGenerationPipeline",
 }

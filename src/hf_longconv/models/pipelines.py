@@ -1,13 +1,44 @@
-"""Two of Transformers' pipelines, corrected for our models. For any other model they are unchanged."""
+"""Three of Transformers' pipelines, corrected for our models. For any other model they are unchanged."""
 
+import io
 import os
 from typing import Any
 
+import numpy
 from PIL import Image
-from transformers.pipelines import ImageClassificationPipeline, TextGenerationPipeline
+from transformers.pipelines import AudioClassificationPipeline, ImageClassificationPipeline, TextGenerationPipeline
 
 from hf_longconv.models.image.processing import LongConvImageProcessor, as_it_looks
 from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.models.signal.processing import LongConvFeatureExtractor
+
+
+class SignalClassificationPipeline(AudioClassificationPipeline):
+    """The audio pipeline, which here takes several channels, and needs no ffmpeg or torchaudio for files and rates."""
+
+    def preprocess(self, inputs: Any) -> Any:  # type: ignore[override]
+        extractor = self.feature_extractor
+        if not isinstance(extractor, LongConvFeatureExtractor):
+            return super().preprocess(inputs)
+        if isinstance(inputs, bytes) or (isinstance(inputs, str) and os.path.isfile(inputs)):  # noqa: PTH113
+            import soundfile
+
+            try:
+                samples, rate = soundfile.read(io.BytesIO(inputs) if isinstance(inputs, bytes) else inputs)
+            except soundfile.LibsndfileError:  # ffmpeg knows more formats
+                return super().preprocess(inputs)
+            is_mixed_down = samples.ndim == 2 and extractor.num_channels == 1
+            inputs = {"raw": samples.mean(1) if is_mixed_down else samples, "sampling_rate": rate}
+        if isinstance(inputs, dict) and "sampling_rate" in inputs and inputs.keys() & {"raw", "array"}:
+            rate = inputs["sampling_rate"]
+            inputs = numpy.asarray(inputs["raw" if "raw" in inputs else "array"], numpy.float64)
+            if extractor.sampling_rate not in (None, rate):
+                import soxr
+
+                inputs = soxr.resample(inputs, rate, extractor.sampling_rate)
+        if not hasattr(inputs, "ndim"):  # such as a URL
+            return super().preprocess(inputs)
+        return extractor(inputs, return_tensors="pt")
 
 
 class FaithfulImageClassificationPipeline(ImageClassificationPipeline):

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from huggingface_hub import create_repo, upload_folder
-from transformers import PreTrainedTokenizerBase
 
 from hf_longconv.common.whole_files import move_over, naming_failure, refuse_to_replace, replace_text, scratch_folder
 from hf_longconv.data.splits import given_files
@@ -89,8 +88,7 @@ def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float
         plot_losses(history, scratch / _PLOT)
         written = [path.relative_to(scratch).as_posix() for path in scratch.rglob("*")]
     if not is_users(read_card(folder / CARD_NAME)):
-        has_tokenizer = isinstance(task.processor, PreTrainedTokenizerBase)
-        card = model_card(task.model, repo_id or str(folder), run, has_tokenizer=has_tokenizer)
+        card = model_card(task.model, repo_id or str(folder), run, processor=task.processor)
         replace_text(folder / CARD_NAME, card)
     return written
 

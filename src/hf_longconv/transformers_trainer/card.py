@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from transformers import PreTrainedTokenizerBase, Trainer
+from transformers import Trainer
 
 from hf_longconv.hub.card import Run, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
@@ -44,7 +44,7 @@ def write_card(trainer: Trainer, model: Any, settings: dict[str, Any], fields: d
         trainer.hub_model_id or trainer.args.hub_model_id or str(folder),
         run,
         title=summary.model_name,
-        has_tokenizer=isinstance(trainer.processing_class, PreTrainedTokenizerBase),
+        processor=trainer.processing_class,
         tags=_listed(summary.tags),
         language=summary.language,
         license=summary.license,

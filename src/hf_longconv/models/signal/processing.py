@@ -83,7 +83,7 @@ class LongConvFeatureExtractor(SavesCode, SequenceFeatureExtractor):
             self._standardised(self._samples(signal, f"signal {index}")[:kept], f"signal {index}")
             for index, signal in enumerate(signals if self._is_batch(signals) else [signals])
         ]
-        return self.pad(
+        batch = self.pad(
             BatchFeature({"input_values": values}),
             padding=padding,
             max_length=max_length,
@@ -91,6 +91,9 @@ class LongConvFeatureExtractor(SavesCode, SequenceFeatureExtractor):
             return_attention_mask=return_attention_mask,
             return_tensors=return_tensors,
         )
+        if return_tensors is None and batch.input_values.dtype == object:  # unpadded rows: `datasets` needs lists
+            return BatchFeature({name: list(rows) for name, rows in batch.items()})
+        return batch
 
     def _is_batch(self, signals: Any) -> bool:
         if isinstance(signals, numpy.ndarray | Tensor):
