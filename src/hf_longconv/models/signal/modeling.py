@@ -36,6 +36,9 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
         if size == 1:
             return values, attention_mask
         count = (shape[1] + size - 1) // size
+        # Not in a checkpoint's code.
+        if torch.compiler.is_exporting():  # ONNX's exporter cannot work this out
+            torch._check(count >= 1)
         real = torch.ones_like(values[..., 0]) if attention_mask is None else attention_mask.to(values.device)
         real = real != 0
         # Each real sample moves to its place in the row without padding. Padding adds zeros to some place.
