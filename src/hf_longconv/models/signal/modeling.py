@@ -48,7 +48,7 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
         mask = torch.arange(count, device=values.device) * size < real.sum(1, keepdim=True)
         return packed.reshape(shape[0], count, size * channels), None if attention_mask is None else mask
 
-    def forward(  # type: ignore[override]
+    def forward(
         self, input_values: Tensor, attention_mask: Tensor | None = None, labels: Tensor | None = None, **kwargs: Any
     ) -> SequenceClassifierOutput:
         """Returns `logits` of shape `(batch, num_labels)`, and any `loss`.

@@ -44,7 +44,8 @@ class LongConvFeatureExtractor(SavesCode, SequenceFeatureExtractor):
         _require_counts(sampling_rate=sampling_rate, num_channels=num_channels, max_length=max_length)
         if kwargs.setdefault("feature_size", num_channels) != num_channels:  # the name that `pad` reads
             raise ValueError(f"`feature_size` must be `num_channels` ({num_channels}), got {kwargs['feature_size']}")
-        super().__init__(**{"sampling_rate": sampling_rate, "padding_value": 0.0} | kwargs)
+        kwargs = {"sampling_rate": sampling_rate, "padding_value": 0.0} | kwargs
+        super().__init__(**kwargs)
         self.num_channels, self.scale_each, self.max_length = num_channels, scale_each, max_length
         self.mean = _for_each_channel("mean", [0] * num_channels if mean is None else mean, num_channels)
         self.std = _for_each_channel("std", [1] * num_channels if std is None else std, num_channels)
