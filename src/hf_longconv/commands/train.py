@@ -35,6 +35,10 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
     shown |= {"description": entry.description, "prog": f"hf-longconv train {task}" if as_command else None}
     line = CommandLine([entry.options, Optimization, Housekeeping], argv, task, **shown)
     if not line.wants_help:  # these checks come before the heavy imports
+        if as_command:
+            line.implied = entry.implied_flags(line.unchecked(), {*line.given, *line.recipe})
+        if line.implied and is_main_process:
+            print("Reading the data with", *line.not_overridden(line.implied), flush=True)
         data, _, housekeeping, _ = line.read(None)
         if is_main_process:
             check_can_write(Path(housekeeping.output_dir))

@@ -31,7 +31,7 @@ _XLS_MAGIC, _WORKBOOK_MEMBERS = b"\xd0\xcf\x11\xe0", {"[Content_Types].xml", "co
 
 def plain_suffix(name: str) -> str:
     """The lower-case suffix that a file has once unpacked: `.csv` for `a.csv.gz`, or for a zip of one CSV file."""
-    if name.lower().endswith(".zip") and zipfile.is_zipfile(name) and len(members := _members(name)) == 1:
+    if name.lower().endswith(".zip") and zipfile.is_zipfile(name) and len(members := zip_members(name)) == 1:
         name = members[0]
     return Path(re.sub(r"\.(gz|zst|bz2|xz|zip)$", "", name.lower())).suffix
 
@@ -40,7 +40,7 @@ def open_bytes(path: Path) -> Any:
     """Opens a file to read its unpacked bytes. A workbook reads as CSV."""
     with path.open("rb") as file:
         start = file.read(8)
-    members = _members(path) if start.startswith(b"PK\x03\x04") else None
+    members = zip_members(path) if start.startswith(b"PK\x03\x04") else None
     if start.startswith(_XLS_MAGIC) or _WORKBOOK_MEMBERS.intersection(members or ()):
         return io.BytesIO(largest_sheet(path.absolute(), path.stat().st_ctime_ns))
     if members is None:
@@ -55,7 +55,7 @@ def open_bytes(path: Path) -> Any:
             raise ValueError(f"{path} cannot be read, so unpack it: {error}") from None
 
 
-def _members(path: str | Path) -> list[str]:
+def zip_members(path: str | Path) -> list[str]:
     """The names of a zip archive's files, without hidden files, READMEs and the like."""
     try:
         with zipfile.ZipFile(path) as archive:

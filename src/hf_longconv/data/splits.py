@@ -1,5 +1,6 @@
 """The names of the splits, and the draw that takes validation examples out of training examples."""
 
+import fnmatch
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -14,12 +15,38 @@ SPELLINGS: Spellings = {
     "test": ["test", "t10k"],
 }
 SPLITS = tuple(SPELLINGS)
+# What a split's files are called in a folder. The first pattern that matches is taken.
+_PATTERNS = {
+    split: [f"{name}{ending}" for name in names for ending in ("", ".*", "-images*", "-*.parquet")]
+    + [f"*_{name}{ending}" for name in names for ending in (".ts", ".tsv", ".ts.*", ".tsv.*")]  # as UCR names them
+    for split, names in SPELLINGS.items()
+}
+_PATTERNS["train"].append("data_batch_*.bin")
+_PATTERNS["test"].append("test_batch.bin")
 _SEED = 0  # not the run's, so that every run holds out the same examples
 
 
 def given_files(source: object) -> dict[str, Path]:
     """The path of each split whose flag, `train_file`, `validation_file` or `test_file`, is set in `source`."""
     return {split: Path(name) for split in SPLITS if (name := getattr(source, f"{split}_file", None))}
+
+
+def files_in_folder(root: Path) -> dict[str, list[Path]]:
+    """Finds each split's files or folder in `root`, by their names."""
+    if not root.is_dir():
+        raise FileNotFoundError(f"{root} is not a folder")
+    files = {}
+    for split, patterns in _PATTERNS.items():
+        for pattern in patterns:
+            if paths := sorted(path for path in root.iterdir() if fnmatch.fnmatch(path.name.lower(), pattern)):
+                # Shards add up, but two formats of one split would repeat it.
+                if len(paths) > 1 and "*." not in pattern:
+                    raise ValueError(f"{root} has {' and '.join(path.name for path in paths)}; pass --{split}_file")
+                files[split] = paths
+                break
+    if "train" not in files:
+        raise FileNotFoundError(f"{root} holds none of {', '.join(_PATTERNS['train'])}")
+    return files
 
 
 def title_of(dataset_name: str) -> str:

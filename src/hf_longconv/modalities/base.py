@@ -49,6 +49,23 @@ class Modality(abc.ABC):
         """Whether a saved model reads this kind of input."""
         return model.main_input_name in cls.input_names
 
+    def recognises(self, path: Path) -> bool:
+        """Whether the training data at `path`, a file, a folder or an archive, is plainly of this kind.
+
+        A run with no `--task` takes the first modality that says so, and else reads texts. It looks at little of the
+        data, and imports no torch. The flags are not checked yet. An error that it raises ends the run.
+        """
+        return False
+
+    def recognises_dataset(self, rows: Any) -> bool:
+        """As `recognises`, for the training split of a data set on the Hub, which has `rows.features`."""
+        return False
+
+    def fills_class_folders(self, path: Path) -> bool:
+        """Whether `path` is class folders, or an archive of them, with files of this kind and no texts."""
+        found = class_folders.suffixes_in(path)
+        return ".txt" not in found and not found.isdisjoint(self.suffixes())
+
     # Reading
 
     @abc.abstractmethod

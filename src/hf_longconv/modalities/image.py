@@ -47,6 +47,9 @@ class Images(Modality):
     recorded_flags = ["image_size"]
     models = Modality.models | {_GRID: ("LongConvImageConfig", "LongConvForImageClassification")}
 
+    def recognises(self, path: Path) -> bool:
+        return self.fills_class_folders(path)
+
     def suffixes(self) -> Collection[str]:
         return Image.registered_extensions()
 

@@ -47,6 +47,7 @@ class Pathfinder(Images):
     """The Pathfinder task, whose images are dashed paths. The LRA release has no splits for it."""
 
     comes_from_hub, comes_as_files, draws_test_split = False, False, True
+    recognises = Modality.recognises
 
     def read_own_format(self, path: Path) -> Iterator[Example]:
         return pathfinder.read(path)

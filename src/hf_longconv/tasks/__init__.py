@@ -5,12 +5,13 @@ Each is a package of three modules or more. `options` has its flags, and imports
 """
 
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from hf_longconv.data.sources import RunSource, SeriesSource
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.tasks.classification.options import Classification, Reading
+from hf_longconv.tasks.classification.recognition import implied_flags
 from hf_longconv.tasks.fmri.options import FMRI
 from hf_longconv.tasks.forecasting.options import Forecasting
 from hf_longconv.tasks.language.options import LanguageModeling
@@ -31,6 +32,8 @@ class TaskEntry(NamedTuple):
     usual_flags: Sequence[str]  # the help shows these first
     ignored_flags: Sequence[str]  # the help leaves out these, which the task's models ignore or refuse
     main_process_first: bool = False  # whether the other processes wait for the main one to cache the data
+    # Chooses flags from the values of the others and the names of those that are set, before any is checked.
+    implied_flags: Callable[[Any, Collection[str]], dict[str, str]] = lambda options, named: {}
 
     def module(self, name: str) -> Any:
         """Imports the task's `build` or `apply`."""
@@ -48,6 +51,7 @@ TASKS = {
         ["train_file", "test_file", "data_dir", "task", "text_column_name", "label_column_name"],
         ["tie_word_embeddings"],
         main_process_first=True,
+        implied_flags=implied_flags,
     ),
     "language_modeling": TaskEntry(
         "language",

@@ -67,6 +67,7 @@ class CommandLine:
         early.add_argument("--recipe", type=Path)
         self.recipe_path = early.parse_known_args(self._argv)[0].recipe
         self.recipe = {} if self.recipe_path is None else read_recipe(self.recipe_path, task)
+        self.implied: dict[str, str] = {}  # values for flags that neither the user nor a recipe sets
 
     def read(self, config_classes: Sequence[Any] | None, recipe: dict[str, Any] | None = None) -> tuple[Any, ...]:
         """Returns an instance of each option type, and then a dict of the config's fields that were set.
@@ -75,15 +76,7 @@ class CommandLine:
         """
         recipe = self.recipe if recipe is None else recipe
         of_model = model_flags(config_classes) if config_classes else []
-        flags = [flag for kind in self._option_types for flag in flags_of(kind, getattr(kind, "title", "data"))]
-        known = {flag.name for flag in (*flags, *of_model)} | (set() if config_classes else declared_field_names())
-        _refuse_unknown(self.given, {"recipe", *known}, "the command line")
-        _refuse_unknown(recipe, known, str(self.recipe_path or "the recipe"))
-        parser = argparse.ArgumentParser(usage=_USAGE, allow_abbrev=False, **self._parser_options)
-        fixed = set.intersection(*(set(getattr(kind, "fixed_fields", ())) for kind in config_classes or [None]))
-        add_flags(parser, [_RECIPE_FLAG, *flags, *of_model], self._first, {*self._hidden, *fixed})
-        words = [*_as_flags(_overridden(recipe, self.given)), *self._argv]
-        values = vars(parser.parse_args(words) if config_classes else parser.parse_known_args(words)[0])
+        values = self._values(config_classes, of_model, self.implied | recipe)
         rows = values["global_batch_size"] if config_classes and "global_batch_size" in recipe else None
         if rows and "per_device_train_batch_size" in self.given and values["per_device_train_batch_size"] > rows:
             name = self.recipe_path or "the recipe"
@@ -92,6 +85,23 @@ class CommandLine:
         check_limits(fields)
         options = (kind(**{x.name: values[x.name] for x in dataclasses.fields(kind)}) for kind in self._option_types)
         return *options, fields
+
+    def unchecked(self) -> argparse.Namespace:
+        """The values of the option types' flags, before their own checks."""
+        return argparse.Namespace(**self._values(None, [], self.recipe))
+
+    def _values(
+        self, config_classes: Sequence[Any] | None, of_model: Sequence[Flag], recipe: dict[str, Any]
+    ) -> dict[str, Any]:
+        flags = [flag for kind in self._option_types for flag in flags_of(kind, getattr(kind, "title", "data"))]
+        known = {flag.name for flag in (*flags, *of_model)} | (set() if config_classes else declared_field_names())
+        _refuse_unknown(self.given, {"recipe", *known}, "the command line")
+        _refuse_unknown(recipe, known, str(self.recipe_path or "the recipe"))
+        parser = argparse.ArgumentParser(usage=_USAGE, allow_abbrev=False, **self._parser_options)
+        fixed = set.intersection(*(set(getattr(kind, "fixed_fields", ())) for kind in config_classes or [None]))
+        add_flags(parser, [_RECIPE_FLAG, *flags, *of_model], self._first, {*self._hidden, *fixed})
+        words = [*_as_flags(_overridden(recipe, self.given)), *self._argv]
+        return vars(parser.parse_args(words) if config_classes else parser.parse_known_args(words)[0])
 
     def not_overridden(self, recipe: dict[str, Any]) -> list[str]:
         """The part of `recipe` that takes effect, as flags."""

@@ -78,6 +78,7 @@ def build(
 
     facts: dict[str, Any] = {f"{split}_examples": len(rows) for split, rows in data.items()}
     facts.update(generated_data=splits.is_generated, skipped_images=splits.skipped_images, model_name_or_path=source)
+    facts["modality"] = options.task
     facts |= {name: getattr(options, name) for kind in MODALITIES.values() for name in kind.recorded_flags}
     checked = [data[split] for split in ("train", "validation") if split in data]
     facts["data_checksum"] = checksum_of(checked)

@@ -44,7 +44,7 @@ class Reading(_ReadingFlags, Encoded):  # type: ignore[misc, valid-type]
 class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-type]
     """The data and the model of a classifier's run."""
 
-    task: str = described("text", "the kind of input", choices=list(MODALITIES))
+    task: str = described("text", "the kind of input, which `train` recognises if it can", choices=list(MODALITIES))
     label_column_name: str = described("label", "the column of labels: numbers, names, or lists of them")
     model_name_or_path: str | None = described(None, "a saved model to start from, with any head")
     model_type: str | None = described(None, "longconv_image reads images in two dimensions", choices=_MODEL_TYPES)

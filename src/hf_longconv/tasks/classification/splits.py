@@ -1,7 +1,6 @@
 """Finds the splits of a classification task: in the LRA release, on the Hub, or in the user's files."""
 
 import dataclasses
-import fnmatch
 import functools
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -14,19 +13,11 @@ from hf_longconv.data import class_folders
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example
 from hf_longconv.data.lra import release
-from hf_longconv.data.splits import SPELLINGS, SPLITS, draw_held_out, given_files, title_of
+from hf_longconv.data.splits import SPLITS, draw_held_out, files_in_folder, given_files, title_of
 from hf_longconv.data.tables import Row
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 from hf_longconv.tasks.classification.rows import collect
-
-# What a split's files are called in a folder. The first pattern that matches is taken.
-_PATTERNS = {
-    split: [f"{name}{ending}" for name in names for ending in ("", ".*", "-images*", "-*.parquet")]
-    for split, names in SPELLINGS.items()
-}
-_PATTERNS["train"].append("data_batch_*.bin")
-_PATTERNS["test"].append("test_batch.bin")
 
 
 @dataclasses.dataclass
@@ -59,7 +50,7 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
         splits = _from_files(modality, title, {split: [path] for split, path in files.items()})
     else:
         root = Path(source.data_dir)
-        splits = _from_files(modality, *modality.find_release(root) or (root.resolve().name, _files_in_folder(root)))
+        splits = _from_files(modality, *modality.find_release(root) or (root.resolve().name, files_in_folder(root)))
     for split, dataset in splits.data.items() if checks else ():
         modality.check_split(dataset, str(files.get(split, f"{splits.description} ({split})")))
     if modality.draws_test_split:
@@ -78,23 +69,6 @@ def _hold_out(dataset: Dataset, percentage: float, *classes: Any) -> tuple[Datas
         raise ValueError(f"--validation_split_percentage {percentage} of {len(dataset)} examples leaves a split empty")
     kept, held = draw_held_out(len(dataset), percentage, *classes)
     return dataset.select(kept), dataset.select(held)
-
-
-def _files_in_folder(root: Path) -> dict[str, list[Path]]:
-    if not root.is_dir():
-        raise FileNotFoundError(f"{root} is not a folder")
-    files = {}
-    for split, patterns in _PATTERNS.items():
-        for pattern in patterns:
-            if paths := sorted(path for path in root.iterdir() if fnmatch.fnmatch(path.name.lower(), pattern)):
-                # Shards add up, but two formats of one split would repeat it.
-                if len(paths) > 1 and "*." not in pattern:
-                    raise ValueError(f"{root} has {' and '.join(path.name for path in paths)}; pass --{split}_file")
-                files[split] = paths
-                break
-    if "train" not in files:
-        raise FileNotFoundError(f"{root} holds none of {', '.join(_PATTERNS['train'])}")
-    return files
 
 
 def _from_files(modality: Modality, title: str, files: dict[str, list[Path]]) -> Splits:
