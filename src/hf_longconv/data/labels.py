@@ -142,6 +142,14 @@ def _check_classes(names: list[str], splits: Mapping[str, Sequence[list[str]]]) 
         warnings.warn(f"classes with only one training example, which may be a slip: {listed}", stacklevel=1)
 
 
+def is_fractional(name: str) -> bool:
+    """Whether a label is a number that is not whole."""
+    try:
+        return not number_of(name).is_integer()
+    except ValueError:
+        return False
+
+
 def number_of(name: str) -> float:
     """Reads a label as a finite number, which may have a decimal comma."""
     try:

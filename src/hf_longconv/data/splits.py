@@ -4,6 +4,7 @@ import fnmatch
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy
 
@@ -18,11 +19,12 @@ SPLITS = tuple(SPELLINGS)
 # What a split's files are called in a folder. The first pattern that matches is taken.
 _PATTERNS = {
     split: [f"{name}{ending}" for name in names for ending in ("", ".*", "-images*", "-*.parquet")]
-    + [f"*_{name}{ending}" for name in names for ending in (".ts", ".tsv", ".ts.*", ".tsv.*")]  # as UCR names them
     for split, names in SPELLINGS.items()
 }
 _PATTERNS["train"].append("data_batch_*.bin")
 _PATTERNS["test"].append("test_batch.bin")
+# UCR's names, such as `GunPoint_TRAIN.ts`. They count only in a folder that has no training data by the names above.
+_UCR_PATTERNS = {split: [f"*_{split}{ending}" for ending in (".ts", ".tsv", ".ts.*", ".tsv.*")] for split in SPLITS}
 _SEED = 0  # not the run's, so that every run holds out the same examples
 
 
@@ -35,8 +37,15 @@ def files_in_folder(root: Path) -> dict[str, list[Path]]:
     """Finds each split's files or folder in `root`, by their names."""
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder")
+    for patterns in (_PATTERNS, _UCR_PATTERNS):
+        if "train" in (files := _matching(root, patterns)):
+            return files
+    raise FileNotFoundError(f"{root} holds none of {', '.join([*_PATTERNS['train'], *_UCR_PATTERNS['train'][:2]])}")
+
+
+def _matching(root: Path, patterns_by_split: Spellings) -> dict[str, list[Path]]:
     files = {}
-    for split, patterns in _PATTERNS.items():
+    for split, patterns in patterns_by_split.items():
         for pattern in patterns:
             if paths := sorted(path for path in root.iterdir() if fnmatch.fnmatch(path.name.lower(), pattern)):
                 # Shards add up, but two formats of one split would repeat it.
@@ -44,9 +53,17 @@ def files_in_folder(root: Path) -> dict[str, list[Path]]:
                     raise ValueError(f"{root} has {' and '.join(path.name for path in paths)}; pass --{split}_file")
                 files[split] = paths
                 break
-    if "train" not in files:
-        raise FileNotFoundError(f"{root} holds none of {', '.join(_PATTERNS['train'])}")
     return files
+
+
+def training_path(source: Any) -> Path | None:
+    """The first file or folder that the flags in `source` name. None if it is missing, which reading it reports."""
+    if files := given_files(source):
+        return path if (path := next(iter(files.values()))).exists() else None
+    try:
+        return files_in_folder(Path(source.data_dir))["train"][0] if source.data_dir else None
+    except FileNotFoundError:
+        return None
 
 
 def title_of(dataset_name: str) -> str:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -35,7 +35,7 @@ class Modality(abc.ABC):
     reading_flags: ClassVar[type] = NoFlags  # a dataclass of the flags of `predict` and `embed`
     training_flags: ClassVar[type] = NoFlags  # a dataclass of the flags of `train`
     recorded_flags: ClassVar[Collection[str]] = ()  # flags that go into the results, and that a resumed run must keep
-    # By `--model_type`, the public names of the config and the classifier.
+    # By `--model_type`, the public names of the config and the classifier. The first is the default.
     models: ClassVar[dict[str, tuple[str, str]]] = {"longconv": ("LongConvConfig", "LongConvForSequenceClassification")}
     comes_as_files: ClassVar[bool] = True  # False if only `--data_dir` can name its data
     comes_from_hub: ClassVar[bool] = True
@@ -88,6 +88,14 @@ class Modality(abc.ABC):
     def feature(self) -> Any:
         """The type of that content, as a feature of `datasets`."""
 
+    def dataset_columns(self, rows: Any) -> list[str]:
+        """As `columns`, for a split of a data set on the Hub. It is called before that split is read."""
+        return self.columns()
+
+    def reading_settings(self) -> Any:
+        """The flags that change what is read from a file. Cached examples are read again if their `repr` changes."""
+        return self.columns()
+
     def is_readable(self, content: Any) -> bool:
         """Whether an example can be used. Training skips and counts the others."""
         return True
@@ -115,6 +123,14 @@ class Modality(abc.ABC):
     def record_of(self, row: Row, file: Path) -> dict[str, Any]:
         """The columns of a table's row that the output repeats."""
         return {name: x.get("path") if isinstance(x, dict) and "bytes" in x else x for name, x in row.record.items()}
+
+    def splits_in(self, path: Path) -> list[str]:
+        """The splits of a training file that holds several."""
+        return []
+
+    def read_split(self, path: Path, split: str) -> Iterator[Example]:
+        """The examples that `path` has for `split`: all of them, unless it holds several splits."""
+        return self.read_labelled(path)
 
     def read_labelled(self, path: Path) -> Iterator[Example]:
         """The examples of a file, of class folders or of an archive of them, each with its labels."""
@@ -162,6 +178,10 @@ class Modality(abc.ABC):
     def check_options(self) -> None:  # noqa: B027
         """Raises if a flag is wrong in a way that shows without the data, which can take minutes to read."""
 
+    def problem_type(self, labels: Sequence[Sequence[str]]) -> str | None:
+        """The `--problem_type` that the data implies, given each training row's labels. None leaves it open."""
+        return None
+
     def check_split(self, rows: Any, name: str) -> None:  # noqa: B027
         """Raises if the rows of the split `name` cannot be trained on."""
 
@@ -202,6 +222,6 @@ class Modality(abc.ABC):
         Yields each example's columns for the output, and the model's arguments with no axis for the batch.
         """
 
-    def body_inputs(self, batch: Tensors) -> Tensors:
+    def body_inputs(self, model: Any, batch: Tensors) -> Tensors:
         """The arguments for the model's body, which `embed` calls without the head."""
         return batch

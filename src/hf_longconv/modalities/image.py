@@ -120,7 +120,7 @@ class Images(Modality):
                 raise ValueError(f"{example.place} is no readable image")
             yield example.record, {name: rows[0] for name, rows in processor(image, return_tensors="pt").items()}
 
-    def body_inputs(self, batch: Tensors) -> Tensors:
+    def body_inputs(self, model: Any, batch: Tensors) -> Tensors:
         if (pixels := batch.get("pixel_values")) is None:
             return batch
         return {"input_values": pixels.flatten(2).mT, "image_width": pixels.shape[3]}

@@ -43,7 +43,7 @@ class TaskEntry(NamedTuple):
 TASKS = {
     "classification": TaskEntry(
         "classification",
-        "Train or evaluate a classifier: on your own texts or images, or on the Long Range Arena.",
+        "Train or evaluate a classifier: on your own texts, signals or images, or on the Long Range Arena.",
         Classification,
         Reading,
         list(dict.fromkeys(config for kind in MODALITIES.values() for config, _ in kind.models.values())),

@@ -27,7 +27,7 @@ def predict(request: Request) -> Iterator[Record]:
 def embed(request: Request, pooling: str) -> Iterator[Tensor]:
     """A vector for each row of the file."""
     body_inputs = modality_of(request.model)(request.options).body_inputs
-    results = _run(request, lambda batch: pooled_states(request.model, body_inputs(batch), pooling))
+    results = _run(request, lambda batch: pooled_states(request.model, body_inputs(request.model, batch), pooling))
     return (vector for _, (vector,) in results)
 
 

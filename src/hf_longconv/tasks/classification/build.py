@@ -35,9 +35,10 @@ def default_recipe(options: Classification, fields: Fields, output_dir: str) -> 
     if options.model_name_or_path:
         return FINE_TUNING
     modality = options.modality()
-    rows = sample_rows(next(iter(load_splits(modality, None, checks=False).data.values())), options.max_train_samples)
+    splits = load_splits(modality, None, checks=False)
+    rows = sample_rows(next(iter(splits.data.values())), options.max_train_samples)
     recipe = {"per_device_train_batch_size": 32, "kernels_per_feature": 1} | modality.default_recipe(rows, fields)
-    if options.problem_type == REGRESSION and "model_type" not in recipe:  # only the sequence classifier scales them
+    if splits.problem_type == REGRESSION and "model_type" not in recipe:  # the classifier of grids scales none
         targets = [number_of(target) for row in rows["labels"][:] for target in row] or [0]
         recipe |= {"target_mean": statistics.fmean(targets), "target_scale": statistics.pstdev(targets) or 1}
     return recipe
@@ -59,7 +60,7 @@ def build(
     problem_type = options.problem_type or (saved.problem_type if saved and not trains else None)
     splits = load_splits(modality, None if problem_type == REGRESSION else known or ())
     label_columns = {name: rows["labels"][:] for name, rows in splits.data.items()}
-    labels = infer_labels(label_columns, problem_type, known or splits.class_names)
+    labels = infer_labels(label_columns, problem_type or splits.problem_type, known or splits.class_names)
     keeps_head = labels.names == known or (bool(known) and labels.problem_type == saved.problem_type == REGRESSION)
     if saved is not None and not trains and not (keeps_head and fields.get("pair_head") in (None, saved.pair_head)):
         raise ValueError(
@@ -112,7 +113,7 @@ def collate(modality: Modality, processor: Any, labels: Labels, rows: list[dict[
 def _model_class(options: Classification, fields: Fields) -> Any:
     """The classifier that the flags or the saved model call for."""
     saved = saved_fields(options.model_name_or_path).get("model_type") if options.model_name_or_path else None
-    model_type = options.model_type or (saved if saved in _CLASSIFIERS else "longconv")
+    model_type = options.model_type or (saved if saved in _CLASSIFIERS else next(iter(MODALITIES[options.task].models)))
     if model_type not in MODALITIES[options.task].models:
         task, kind = next((task, kind) for task, kind in MODALITIES.items() if model_type in kind.models)
         raise ValueError(f"a {model_type} model reads {kind.plural}; pass --task {task}")
@@ -134,7 +135,8 @@ def _model(model_class: Any, source: str | None, fields: Fields, inputs: dict[st
     """Makes a fresh model, or loads `source`. `inputs` are the config's fields that follow from the processor."""
     if source is None:
         return built_if_it_fits(model_class, model_class.config_class(**_FRESH_MODEL | inputs | fields))
-    if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get("input_size") != saved.input_size:
+    width = "num_channels" if hasattr(saved, "frame_size") else "input_size"  # a frame's `input_size` is the model's
+    if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get(width) != getattr(saved, width):
         raise ValueError(
             f"{source} has `vocab_size` {saved.vocab_size} and `input_size` {saved.input_size}; the data needs {inputs}"
         )

@@ -33,7 +33,7 @@ _ReadingFlags, _TrainingFlags = map(_of_all_modalities, ("reading_flags", "train
 class Reading(_ReadingFlags, Encoded):  # type: ignore[misc, valid-type]
     """How `predict` and `embed` read a file of examples."""
 
-    batch_tokens: int = described(16384, "tokens or pixels in one pass, padding included")
+    batch_tokens: int = described(16384, "tokens, samples or pixels in one pass, padding included")
 
     def __post_init__(self) -> None:
         self.check_modalities()
@@ -48,7 +48,9 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
     label_column_name: str = described("label", "the column of labels: numbers, names, or lists of them")
     model_name_or_path: str | None = described(None, "a saved model to start from, with any head")
     model_type: str | None = described(None, "longconv_image reads images in two dimensions", choices=_MODEL_TYPES)
-    problem_type: _Problem | None = described(None, "by default multi-label if labels are lists, and else single-label")
+    problem_type: _Problem | None = described(
+        None, "by default told from the labels; texts and images need `regression`"
+    )
     max_train_samples: int | None = described(None, "train on a seeded sample of so many rows")
     max_eval_samples: int | None = described(None, "score a seeded sample of so many validation rows, and test rows")
 
@@ -57,7 +59,7 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
         require_positive(self, "max_train_samples", "max_eval_samples")
         applicable = {field.name for field in dataclasses.fields(MODALITIES[self.task].training_flags)}
         for field in dataclasses.fields(_TrainingFlags):
-            if field.name not in applicable and not field.default:
+            if field.name not in applicable and not getattr(_TrainingFlags, field.name, None):
                 require(self, field.name, not getattr(self, field.name), f"left out with --task {self.task}")
 
     def modality(self) -> Modality:
@@ -67,6 +69,6 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
     def check_files(self) -> None:
         """Reads the first row of each file too, which shows a wrong column."""
         super().check_files()
-        for path in given_files(self).values() if self.modality().comes_as_files else ():
+        for split, path in given_files(self).items() if self.modality().comes_as_files else ():
             if path.is_file() and not is_archive(path):
-                next(self.modality().read_labelled(path), None)
+                next(self.modality().read_split(path, split), None)

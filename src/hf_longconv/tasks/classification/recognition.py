@@ -6,7 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from hf_longconv.data.splits import SPLITS, files_in_folder, given_files
+from hf_longconv.data.splits import SPLITS, given_files, training_path
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 
@@ -63,7 +63,7 @@ def _of_data(options: Any, named: Collection[str]) -> str:
         for task, kind in MODALITIES.items()
         if needed <= _flags_of(kind) and options.model_type in (None, *kind.models)
     }
-    if (path := _training_path(options)) is not None:
+    if (path := training_path(options)) is not None:
         return next((task for task, modality in candidates.items() if modality.recognises(path)), _USUAL)
     if (rows := _training_rows(options)) is not None:
         return next((task for task, modality in candidates.items() if modality.recognises_dataset(rows)), _USUAL)
@@ -72,16 +72,6 @@ def _of_data(options: Any, named: Collection[str]) -> str:
 
 def _flags_of(kind: type[Modality]) -> set[str]:
     return {field.name for field in dataclasses.fields(kind.training_flags)}
-
-
-def _training_path(options: Any) -> Path | None:
-    """The first file or folder of the data. None if it is missing, which reading it reports."""
-    if files := given_files(options):
-        return path if (path := next(iter(files.values()))).exists() else None
-    try:
-        return files_in_folder(Path(options.data_dir))["train"][0] if options.data_dir else None
-    except FileNotFoundError:
-        return None
 
 
 def _training_rows(options: Any) -> Any:

@@ -12,6 +12,7 @@ from datasets import Dataset
 from hf_longconv.data import class_folders
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example
+from hf_longconv.data.labels import REGRESSION
 from hf_longconv.data.lra import release
 from hf_longconv.data.splits import SPLITS, draw_held_out, files_in_folder, given_files, title_of
 from hf_longconv.data.tables import Row
@@ -29,6 +30,7 @@ class Splits:
     is_generated: bool = False
     skipped_images: int = 0
     class_names: list[str] | None = None  # in the order that the source gives
+    problem_type: str | None = None  # that of the flag, or else the one that the data implies
 
 
 def load_splits(modality: Modality, known: Collection[str] | None = (), checks: bool = True) -> Splits:
@@ -47,7 +49,9 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
         splits = _from_hub(modality)
     elif files:
         title = next(iter(files.values())).name if modality.comes_from_hub else source.task
-        splits = _from_files(modality, title, {split: [path] for split, path in files.items()})
+        if "train" in files:
+            files = dict.fromkeys(modality.splits_in(files["train"]), files["train"]) | files
+        splits = _from_files(modality, title, {split: [files[split]] for split in SPLITS if split in files})
     else:
         root = Path(source.data_dir)
         splits = _from_files(modality, *modality.find_release(root) or (root.resolve().name, files_in_folder(root)))
@@ -56,8 +60,10 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
     if modality.draws_test_split:
         train, held_out = _hold_out(splits.data["train"], 20)
         splits.data = dict(zip(SPLITS, (train, *_hold_out(held_out, 50)), strict=True))
+    labels = next(iter(splits.data.values()))["labels"][:]
+    splits.problem_type = source.problem_type or modality.problem_type(labels)
     if "validation" not in splits.data and "train" in splits.data:
-        labels = () if known is None else splits.data["train"]["labels"][:]
+        labels = () if known is None or splits.problem_type == REGRESSION else splits.data["train"]["labels"][:]
         splits.data["train"], splits.data["validation"] = _hold_out(
             splits.data["train"], source.validation_split_percentage, labels, known or splits.class_names or ()
         )
@@ -76,18 +82,19 @@ def _from_files(modality: Modality, title: str, files: dict[str, list[Path]]) ->
     splits = Splits({}, title, any((folder / release.GENERATED_MARK).exists() for folder in (first, first.parent)))
     for split, paths in files.items():
         sources = [file for path in paths for file in modality.source_files(path)]
-        settings = paths[0], source.task, modality.columns(), source.label_column_name, source.encoding
-        splits.data[split], skipped = collect(modality, functools.partial(_read, modality, paths), sources, *settings)
+        settings = paths[0], split, source.task, modality.reading_settings(), source.label_column_name, source.encoding
+        read = functools.partial(_read, modality, paths, split)
+        splits.data[split], skipped = collect(modality, read, sources, *settings)
         splits.skipped_images += skipped
     return splits
 
 
-def _read(modality: Modality, paths: list[Path]) -> Iterator[Example]:
+def _read(modality: Modality, paths: list[Path], split: str) -> Iterator[Example]:
     for path in paths:
         if not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
         example = None
-        for example in modality.read_labelled(path):
+        for example in modality.read_split(path, split):
             yield example
         if example is None and (path.is_dir() or class_folders.is_archive(path)):
             for task, kind in MODALITIES.items():
@@ -102,7 +109,7 @@ def _from_hub(modality: Modality) -> Splits:
     for split, dataset in datasets.load_dataset(name, source.dataset_config_name).items():
         if split not in SPLITS:
             continue
-        wanted = [*modality.columns(), source.label_column_name]
+        wanted = [*modality.dataset_columns(dataset), source.label_column_name]
         columns = [dataset.column_names[index] for index in find_columns(dataset.column_names, wanted, name)]
         label = dataset.features[columns[-1]]
         if isinstance(classes := getattr(label, "feature", label), datasets.ClassLabel):
@@ -112,7 +119,8 @@ def _from_hub(modality: Modality) -> Splits:
         if getattr(feature := dataset.features[columns[0]], "decode", False):  # the modality decodes a file's bytes
             dataset = dataset.cast_column(columns[0], dataclasses.replace(feature, decode=False))
         read = functools.partial(_read_hub_split, dataset, f"{name}, {split}", columns, modality)
-        splits.data[split], skipped = collect(modality, read, [], name, dataset._fingerprint, source.task, columns)
+        settings = name, dataset._fingerprint, source.task, columns, modality.reading_settings()
+        splits.data[split], skipped = collect(modality, read, [], *settings)
         splits.skipped_images += skipped
     if not splits.data:
         raise ValueError(f"{name} has no split named {', '.join(SPLITS)}")

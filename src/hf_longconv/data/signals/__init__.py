@@ -1,0 +1,1 @@
+"""Readers of labelled signals: sound, `.ts` files, arrays and tables."""
