@@ -87,7 +87,9 @@ def _is_header(first: list[str], later: list[list[str]], label: str) -> bool:
     words = [index for index, name in enumerate(names) if as_number(name) is None]
     if len(words) != 1:
         return bool(words)
-    # A lone word is a label, unless it names a column of numbers, of paths or of lists.
+    if 0 < words[0] < len(names) - 1:  # a slip among samples
+        return False
+    # A lone word at an end is a label, unless it names a column of numbers, of paths or of lists.
     below = [row[words[0]] for row in later if words[0] < len(row)]
     return len(names) <= 2 or (bool(below) and None not in map(as_number, below))
 
