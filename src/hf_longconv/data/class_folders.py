@@ -35,7 +35,7 @@ def suffixes_in(root: Path) -> set[str]:
     if root.is_dir():
         names += (path.relative_to(root) for path in list_files(root))
     elif is_archive(root):
-        with _opened(root) as members:
+        with open_archive(root) as members:
             names += (name for name, _ in itertools.islice(members, _SAMPLED_MEMBERS))
     return {name.suffix.lower() for name in names if _is_example(name, [name.suffix.lower()])}
 
@@ -59,7 +59,7 @@ def _read_archive(path: Path, suffixes: Container[str]) -> Iterator[tuple[PurePa
     An archive may wrap its classes in further folders, so a file's class is the folder that it is in.
     """
     parents = set()  # the folders that hold class folders
-    with _opened(path) as members:
+    with open_archive(path) as members:
         for name, open_member in members:
             if _is_example(name, suffixes):
                 parents.add(str(name.parent.parent))
@@ -72,7 +72,7 @@ def _read_archive(path: Path, suffixes: Container[str]) -> Iterator[tuple[PurePa
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Iterator[tuple[PurePath, Callable[[], Any]]]]:
+def open_archive(path: Path) -> Iterator[Iterator[tuple[PurePath, Callable[[], Any]]]]:
     """Gives the name of each file of an archive, with a function that opens it."""
     try:
         if path.suffix.lower() == ".zip":

@@ -44,8 +44,7 @@ def open_bytes(path: Path) -> Any:
     if start.startswith(_XLS_MAGIC) or _WORKBOOK_MEMBERS.intersection(members or ()):
         return io.BytesIO(largest_sheet(path.absolute(), path.stat().st_ctime_ns))
     if members is None:
-        openers = (opener for magic, opener in _OPENERS_BY_MAGIC.items() if re.match(magic, start))
-        return next(openers, open)(path, "rb")
+        return (_decompressor(start) or open)(path, "rb")
     if len(members) != 1 or re.search(r"(?i)\.(gz|zst|bz2|xz|zip|xlsx?|ods|parquet)$", members[0]):
         raise ValueError(f"{path} holds {len(members)} files, such as {members[:3]}. Unpack it, and name what to read")
     with zipfile.ZipFile(path) as archive:
@@ -53,6 +52,17 @@ def open_bytes(path: Path) -> Any:
             return archive.open(members[0])
         except RuntimeError as error:  # a password, or a method that Python lacks
             raise ValueError(f"{path} cannot be read, so unpack it: {error}") from None
+
+
+def decompressed(file: Any) -> Any:
+    """Wraps an open binary file, such as an archive's member, to read its unpacked bytes."""
+    opener = _decompressor(file.read(8))
+    file.seek(0)
+    return opener(file, "rb") if opener else file
+
+
+def _decompressor(start: bytes) -> Any:
+    return next((opener for magic, opener in _OPENERS_BY_MAGIC.items() if re.match(magic, start)), None)
 
 
 def zip_members(path: str | Path) -> list[str]:

@@ -16,7 +16,7 @@ _WHOLE_FIELD = re.compile(r'"(?:[^"]|"")*"(?=\t|$)|[^\t\n]+')  # a quoted one ma
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES, _SAMPLE_LINES = 20, 1000
 _LONGEST_HEADER = 2**20  # characters
-_OTHER_NAMES = {"text": ("sequence", "messages", "conversations", "conversation")}
+_OTHER_NAMES = {"text": ("sequence", "messages", "conversations", "conversation", "seq")}
 
 csv.field_size_limit(2**31 - 1)  # the default is shorter than a long document
 

@@ -2,22 +2,21 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from hf_longconv.data.text_files import START, Bookmark, open_text
+from hf_longconv.data.text_files import Bookmark, TextReader, open_text
 
-SUFFIXES = (".fa", ".fasta", ".fna", ".fas", ".ffn", ".faa")
 _NOT_A_LETTER = re.compile(r"[^A-Z*.-]")
 
 
-class FastaRecord(NamedTuple):
-    """A sequence with its header, the number of the header's line, and a bookmark after the record."""
+class SequenceRecord(NamedTuple):
+    """A sequence with its header, and a bookmark after the record."""
 
     header: str
     sequence: str
-    line: int
+    place: str  # the file and the header's line, for messages
     end: Bookmark
 
 
@@ -28,24 +27,29 @@ def read_fasta(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
         path: A FASTA file, which may be compressed.
         encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
     """
-    return ((record.header, record.sequence) for record in fasta_records(Path(path), encoding))
+    with open_text(Path(path), encoding) as text:
+        yield from ((record.header, record.sequence) for record in fasta_records(text, str(path)))
 
 
-def fasta_records(path: Path, encoding: str | None, start: Bookmark = START) -> Iterator[FastaRecord]:
-    """Yields the records of a FASTA file from `start` on, and raises at a malformed one."""
-    with open_text(path, encoding, start) as text:
-        lines, end = (line for line in text if line.strip() and not line.startswith(";")), start
-        header = next(lines, None)
-        if header and not header.startswith(">"):
-            raise ValueError(f"{path}, line {text.lines} is no FASTA header, which starts with '>'")
-        while header:
-            name, number, parts = header[1:].strip(), text.line_number(), []
-            while (header := next(lines, None)) and not header.startswith(">"):
-                parts.append("".join(header.split()).upper())  # lower case only marks repeats
-                end = text.bookmark()
-            if not parts:
-                raise ValueError(f"{path}, line {number} is a FASTA header with no sequence")
-            if odd := _NOT_A_LETTER.search(sequence := "".join(parts)):
-                place = f"{path}, line {number}"
-                raise ValueError(f"{place}: the sequence holds {odd[0]!r}, which is no base or amino acid")
-            yield FastaRecord(name, sequence, number, end)
+def fasta_records(text: TextReader, name: str) -> Iterator[SequenceRecord]:
+    """Yields the records of the FASTA file `name`, and raises at a malformed one."""
+    lines = (line for line in text if line.strip() and not line.startswith(";"))
+    header = next(lines, None)
+    if header and not header.startswith(">"):
+        raise ValueError(f"{name}, line {text.lines} is no FASTA header, which starts with '>'")
+    while header:
+        title, place, parts = header[1:].strip(), f"{name}, line {text.line_number()}", []
+        while (header := next(lines, None)) and not header.startswith(">"):
+            parts.append(header)
+            end = text.bookmark()
+        if not parts:
+            raise ValueError(f"{place} is a FASTA header with no sequence")
+        yield SequenceRecord(title, letters_of(parts, place), place, end)
+
+
+def letters_of(lines: Iterable[str], place: str) -> str:
+    """Joins the lines of a sequence, in capitals: lower case only marks repeats."""
+    sequence = "".join("".join(line.split()) for line in lines).upper()
+    if odd := _NOT_A_LETTER.search(sequence):
+        raise ValueError(f"{place}: the sequence holds {odd[0]!r}, which is no base or amino acid")
+    return sequence

@@ -1,4 +1,4 @@
-"""Reads the formats whose rows name their own fields: Parquet, JSON, JSON Lines and FASTA."""
+"""Reads the formats whose rows name their own fields: Parquet, JSON, JSON Lines, fastText and files of sequences."""
 
 import bisect
 import itertools
@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from hf_longconv.data.containers import plain_suffix
-from hf_longconv.data.fasta import SUFFIXES, fasta_records
-from hf_longconv.data.text_files import START, Bookmark, open_text, read_lines, read_text
+from hf_longconv.data.fasttext import is_fasttext, read_fasttext
+from hf_longconv.data.other_kinds import refuse_binary
+from hf_longconv.data.sequence_files import SequenceFields, is_sequence_file, read_sequences
+from hf_longconv.data.text_files import START, Bookmark, open_text, read_lines, read_text, read_top, top_bytes
 
 Record = tuple[str, dict[str, Any], Bookmark]  # its place, for messages; its fields; where it ends
 
@@ -30,15 +31,18 @@ def read_records(
     """
     if is_parquet(path):
         return _parquet(path, start.lines, choose)
+    refuse_binary(str(path), top_bytes(path))
     lines = filter(str.strip, read_lines(path, encoding))
     head = next(lines, "").strip()
     if not head:
         raise ValueError(f"{path} is empty")
     if _OPENS_A_DOCUMENT.match(head) or (head[0] == "{" and not start.offset and _holds_a_table(head, lines)):
         return _json_document(path, encoding, start.lines)
-    if plain_suffix(str(path)) in SUFFIXES or (head.startswith(">") and next(lines, "").strip().isalpha()):
-        return _fasta(path, encoding, start)
-    return _json_lines(path, encoding, start) if head.startswith("{") else None
+    if is_sequence_file(path, encoding):
+        return ((x.place, SequenceFields(x), x.end) for x in read_sequences(path, encoding, start))
+    if head.startswith("{"):
+        return _json_lines(path, encoding, start)
+    return read_fasttext(path, encoding, start) if is_fasttext(path, read_top(path, encoding)) else None
 
 
 def is_parquet(path: Path) -> bool:
@@ -119,13 +123,3 @@ def _checked(place: str, record: Any, end: Bookmark) -> Record:
         if not (level := [value for value in values if isinstance(value, dict | list)]):
             return place, record, end
     raise ValueError(f"{place} {_TOO_DEEP}")
-
-
-def _fasta(path: Path, encoding: str | None, start: Bookmark) -> Iterator[Record]:
-    """Reads FASTA as records of `id`, `sequence` and `label`.
-
-    A header's last field, after a space or a bar, is the label.
-    """
-    for header, sequence, line, end in fasta_records(path, encoding, start):
-        label = re.split(r"[\s|]+", header)[-1]
-        yield f"{path}, line {line}", {"id": re.split(r"\s", header)[0], "sequence": sequence, "label": label}, end

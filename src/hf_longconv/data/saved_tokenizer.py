@@ -3,17 +3,15 @@
 from typing import Any
 
 import transformers
-from tokenizers import Regex, normalizers
+from tokenizers import normalizers
 
+from hf_longconv.data.base_tokens import knows_only_bases, respelling
 from hf_longconv.hub.tokenizers import saving_portably
 from hf_longconv.models.pretrained import naming_damage
 from hf_longconv.transformers_internals import cached_file
 
 GPT2_TOKENIZER = "openai-community/gpt2"
 _FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.json", "vocab.txt")
-# Soft-masked bases, RNA's U and IUPAC's codes for several bases, which would all be unknown tokens.
-_BASES = {"A": "a", "C": "c", "G": "g", "T": "[tuU]", "N": "[nRYSWKMBDHVryswkmbdhv]"}
-_MOST_DNA_TOKENS = 64
 
 
 def has_tokenizer(source: str) -> bool:
@@ -38,14 +36,7 @@ def load_tokenizer(source: str, vocab_size: int | None = None) -> Any:
         tokenizer = transformers.AutoTokenizer.from_pretrained(source)
     if vocab_size is not None and len(tokenizer) > vocab_size:
         raise ValueError(f"the tokenizer {source} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}")
-    if _knows_only_plain_bases(tokenizer):
-        steps = [normalizers.Replace(Regex(spellings), base) for base, spellings in _BASES.items()]
-        tokenizer.backend_tokenizer.normalizer = normalizers.Sequence(steps)
-    return saving_portably(tokenizer)
-
-
-def _knows_only_plain_bases(tokenizer: Any) -> bool:
     backend = getattr(tokenizer, "backend_tokenizer", None)
-    if backend is None or backend.normalizer is not None or len(tokenizer) > _MOST_DNA_TOKENS:
-        return False
-    return {token for token in tokenizer.get_vocab() if len(token) == 1} == set(_BASES)
+    if backend is not None and backend.normalizer is None and knows_only_bases(tokenizer):
+        backend.normalizer = normalizers.Sequence(respelling())
+    return saving_portably(tokenizer)

@@ -62,8 +62,8 @@ def training_path(source: Any) -> Path | None:
         return path if (path := next(iter(files.values()))).exists() else None
     try:
         return files_in_folder(Path(source.data_dir))["train"][0] if source.data_dir else None
-    except FileNotFoundError:
-        return None
+    except FileNotFoundError:  # it may hold the classes themselves
+        return path if (path := Path(source.data_dir)).exists() else None
 
 
 def title_of(dataset_name: str) -> str:

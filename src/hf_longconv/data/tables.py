@@ -4,13 +4,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hf_longconv.data import fasta
+from hf_longconv.data import sequence_files
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.delimited import find_columns, read_delimited
-from hf_longconv.data.records import is_parquet, read_records
-from hf_longconv.data.text_files import START, Bookmark
+from hf_longconv.data.fasttext import is_fasttext
+from hf_longconv.data.other_kinds import refuse_other_kind
+from hf_longconv.data.records import Record, is_parquet, read_records
+from hf_longconv.data.text_files import START, Bookmark, read_top
 
-TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", *fasta.SUFFIXES)
+TABLE_SUFFIXES: tuple[str, ...] = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods")
+TABLE_SUFFIXES += sequence_files.SUFFIXES
 
 
 class Row(NamedTuple):
@@ -26,9 +29,12 @@ class Conversation(str):
     """The text of a chat, with a line `role: content` for each turn."""
 
 
-def is_table(path: Path) -> bool:
-    """Whether a file is named as a table, or is Parquet under any name."""
-    return plain_suffix(str(path)) in TABLE_SUFFIXES or is_parquet(path)
+def is_table(path: Path, encoding: str | None = None) -> bool:
+    """Whether a file is named as a table, or is Parquet, sequences or fastText's format under any name."""
+    if plain_suffix(str(path)) in TABLE_SUFFIXES or is_parquet(path):
+        return True
+    top = read_top(path, encoding)
+    return sequence_files.sequence_reader(str(path), top) is not None or is_fasttext(path, top)
 
 
 def read_table(
@@ -44,14 +50,25 @@ def read_table(
         return [names[index] for index in find_columns(names, columns, place)]
 
     records = read_records(path, encoding, start, list if whole else names_in_file)
-    records = records or read_delimited(path, columns, encoding, start, whole)
+    records = records or _delimited(path, columns, encoding, start, whole)
     for place, record, end in records:
         names = names_in_file(list(record), place)
-        if columns[0] == "text" and names[0].lower() == "sequence" and str(record[names[0]]).isdecimal():
+        if columns[0] == "text" and names[0].lower() in ("sequence", "seq") and str(record[names[0]]).isdecimal():
             raise ValueError(
                 f"{place} has no column named 'text', and its {names[0]!r} is a number; pass --text_column_name"
             )
         yield Row(place, [record[name] for name in names], end, record)
+
+
+def _delimited(
+    path: Path, columns: Sequence[str], encoding: str | None, start: Bookmark, whole: bool
+) -> Iterator[Record]:
+    """Reads CSV or TSV. If that fails because the file is of another kind, the error names that kind."""
+    try:
+        yield from read_delimited(path, columns, encoding, start, whole)
+    except ValueError:
+        refuse_other_kind(path, encoding)
+        raise
 
 
 def text_of(value: object, place: str) -> str:

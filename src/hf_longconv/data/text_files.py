@@ -20,6 +20,7 @@ _MARKS = {
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of a bad byte
 _LONGEST_LINE = 2**28  # characters; enough for a human chromosome
+_TOP = 2**14  # bytes
 _UNREADABLE = (*DAMAGED_ARCHIVE, OSError)  # bzip2 has no error of its own
 
 
@@ -42,6 +43,37 @@ def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
     """Yields the lines of a text file, as `open_text` decodes it."""
     with open_text(path, encoding) as text:
         yield from text
+
+
+def first_bytes(file: IO[bytes]) -> bytes:
+    """Reads enough of a file to tell its format. A damaged one gives nothing: reading it names the fault."""
+    try:
+        return file.read(_TOP)
+    except _UNREADABLE:
+        return b""
+
+
+def top_bytes(path: Path) -> bytes:
+    """The `first_bytes` of a file, unpacked."""
+    try:
+        with open_bytes(path) as file:
+            return first_bytes(file)
+    except ValueError:  # such as an archive of several files
+        return b""
+
+
+def decoded_top(top: bytes, encoding: str | None) -> str:
+    """Decodes the first bytes of a file, with plain line ends. What is not valid is replaced."""
+    encoding = next((known for mark, known in _MARKS.items() if top.startswith(mark)), encoding or "utf-8")
+    try:
+        return io.TextIOWrapper(io.BytesIO(top), encoding, "replace").read().removeprefix("\ufeff")
+    except (LookupError, UnicodeError):  # reading the file names the fault
+        return ""
+
+
+def read_top(path: Path, encoding: str | None) -> str:
+    """The start of a file's text, by which its format is told."""
+    return decoded_top(top_bytes(path), encoding)
 
 
 @contextlib.contextmanager

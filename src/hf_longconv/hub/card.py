@@ -61,7 +61,9 @@ def model_card(
     task, example = _PIPELINES.get(auto_class, (None, None))
     if getattr(model.config, "pair_head", False):
         example = '{"text": "Long convolutions", "text_pair": "State spaces"}'
-    elif example and getattr(model.config, "unk_token_id", None) is not None and in_package:  # a DNA model
+    elif example and hasattr(model.config, "reverse_complement"):  # a classifier of DNA
+        example = example.replace("Long convolutions", "ACGTTGCA")
+    elif example and getattr(model.config, "unk_token_id", None) is not None and in_package:  # HyenaDNA
         example = example.replace("Long convolutions", "ACGTTGCA") + ", add_special_tokens=False" * model.can_generate()
     has_pipeline, extractor = isinstance(processor, PreTrainedTokenizerBase), None
     if auto_class == "AutoModelForAudioClassification":

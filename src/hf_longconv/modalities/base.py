@@ -208,6 +208,10 @@ class Modality(abc.ABC):
         """Changes a batch at random, in training only."""
         return batch
 
+    def views(self, batch: Tensors) -> list[Tensors]:
+        """The forms of a batch whose results are averaged in evaluation, `predict` and `embed`."""
+        return [batch]
+
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
         """The flags that suit the training `rows`. `fields` are those of the config that the user has set."""
         steps = lasting(clamped(300, len(rows) / 8, 3000))

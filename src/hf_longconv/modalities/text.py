@@ -13,12 +13,15 @@ from typing import Any
 import numpy
 
 from hf_longconv.common.options import described, require, require_positive
-from hf_longconv.data import cutting, fasta
+from hf_longconv.data import class_files, cutting
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.corpus.folders import list_files
 from hf_longconv.data.corpus.plain_text import read_pieces
 from hf_longconv.data.corpus.shards import digest
-from hf_longconv.data.examples import sample_rows
+from hf_longconv.data.examples import Example, sample_rows
+from hf_longconv.data.other_kinds import refuse_binary
+from hf_longconv.data.sequence_files import SequenceFields
+from hf_longconv.data.splits import SPLITS, files_in_folder
 from hf_longconv.data.tables import Row, is_table, read_table, text_of
 from hf_longconv.data.text_files import START, TextReader
 from hf_longconv.modalities.base import Modality, Tensors
@@ -73,6 +76,7 @@ class Texts(Modality):
         return len(self.columns()) == 2
 
     def from_file(self, content: bytes, name: str) -> list[str]:
+        refuse_binary(name, content)
         return ["".join(TextReader(io.BytesIO(content), name, self.options.encoding))]
 
     def from_cells(self, cells: list[Any], place: str, folder: Path) -> list[str]:
@@ -83,11 +87,41 @@ class Texts(Modality):
 
         return datasets.List(datasets.Value("string"))
 
+    def find_release(self, root: Path) -> tuple[str, dict[str, list[Path]]] | None:
+        try:
+            return root.resolve().name, files_in_folder(root)
+        except FileNotFoundError:
+            has_splits = any((root / split).exists() for split in SPLITS)
+            if has_splits or not class_files.holds_sequence_files(root, self.options.encoding):
+                raise
+        return root.resolve().name, {"train": [root]}
+
+    def source_files(self, path: Path) -> list[Path]:
+        is_of_classes = path.is_dir() and class_files.holds_sequence_files(path, self.options.encoding)
+        return class_files.list_files(path) if is_of_classes else super().source_files(path)
+
+    def read_labelled(self, path: Path) -> Iterator[Example]:
+        if class_files.holds_sequence_files(path, self.options.encoding):
+            return self._from_sequences(class_files.read_class_files(path, self.options.encoding), path)
+        return super().read_labelled(path)
+
+    def read_unlabelled(self, path: Path) -> Iterator[Example]:
+        if path.is_file() and class_files.holds_sequence_files(path, self.options.encoding):  # an archive
+            return self._from_sequences(class_files.read_sequence_files(path, self.options.encoding), path)
+        return super().read_unlabelled(path)
+
+    def _from_sequences(self, examples: Iterator[Example], path: Path) -> Iterator[Example]:
+        if self.has_pairs():
+            raise ValueError(f"{path} holds single sequences, and no pairs")
+        return (x._replace(content=self.from_cells(x.content, x.place, path)) for x in examples)
+
     def unlabelled_files(self, folder: Path) -> Iterable[Path]:
         return map(Path, list_files(folder))
 
     def read_whole_file(self, file: Path, is_named: bool) -> list[str] | None:
-        if is_table(file) or (is_named and self._has_columns(file, self.columns(), self.columns() != ["text"])):
+        if is_table(file, self.options.encoding):
+            return None
+        if is_named and self._has_columns(file, self.columns(), self.columns() != ["text"]):
             return None
         return ["".join(piece for piece, _ in read_pieces(file, self.options.encoding, START, False))]
 
@@ -100,8 +134,8 @@ class Texts(Modality):
             return False
 
     def record_of(self, row: Row, file: Path) -> dict[str, Any]:
-        is_fasta = plain_suffix(str(file)) in fasta.SUFFIXES  # a sequence may be a chromosome
-        return {"id": row.record["id"]} if is_fasta else row.record
+        is_sequence = isinstance(row.record, SequenceFields)  # which may be a chromosome
+        return {"id": row.record["id"]} if is_sequence else row.record
 
     def fresh_tokenizer(self) -> Any:
         """The tokenizer of a run that names none."""
@@ -212,6 +246,9 @@ class Texts(Modality):
             self.options.text_column_name = self.options.text_column_name or first
             self.options.text_pair_column_name = self.options.text_pair_column_name or second
 
+    def prepare_for(self, model: Any, tokenizer: Any) -> None:
+        """Takes over what a saved model says of how it reads, once its columns are known."""
+
     def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
         from hf_longconv.data.saved_tokenizer import load_tokenizer
 
@@ -219,6 +256,7 @@ class Texts(Modality):
         self.use_trained_columns(tokenizer.init_kwargs.get("text_columns"), path)
         if getattr(model.config, "pair_head", False):
             self._require_pairs(source)
+        self.prepare_for(model, tokenizer)
         positions = getattr(model.config, "max_position_embeddings", math.inf)
         limit = self.options.max_seq_length or min(tokenizer.model_max_length, positions)
         truncation = {"truncation": True, "max_length": limit} if limit <= _NO_LIMIT else {}
@@ -227,11 +265,18 @@ class Texts(Modality):
                 raise ValueError(f"{place} has over {cutting.LONGEST_UNCUT_TEXT:,} characters; pass --max_seq_length")
             parts = [cutting.shortened(tokenizer, text, limit) for text in texts]
             encoded = tokenizer(*parts, **truncation, return_attention_mask=True)
+            if place == str(path) and plain_suffix(place) != ".txt":
+                _refuse_unknown_tokens(encoded.input_ids, tokenizer.unk_token_id, place)
             cut += parts != texts or bool(encoded.encodings and encoded.encodings[0].overflowing)
             yield record, {name: _as_tensor(ids or [0]) for name, ids in encoded.items()}
         if cut and not self.options.max_seq_length:
             message = f"{cut:,} of the texts had to be cut to the model's {limit:,} tokens; --max_seq_length sets that"
             warnings.warn(message, stacklevel=1)
+
+
+def _refuse_unknown_tokens(ids: list[Any], unknown: int | None, place: str) -> None:
+    if 2 * ids.count(unknown) > len(ids):
+        raise ValueError(f"{place} is not a table, nor a text for this model: most of its tokens are unknown")
 
 
 def _as_tensor(ids: list[Any]) -> Any:

@@ -17,12 +17,13 @@ class LabelledTask(Task):
     metric: Metric  # of logits and labels
     baseline: tuple[str, list[float]]  # its name, and the logits that it gives every row
     augment: Callable[[Any], Batch] = dict  # changes a training batch
+    infer: Callable[[Any, Batch], Any] = lambda model, batch: model(**batch)  # runs a held-out batch
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         return super().loss(model, self.augment(batch))
 
     def measure(self, model: Any, batch: Batch) -> Any:
-        output = model(**batch)
+        output = self.infer(model, batch)
         labels = batch["labels"].reshape(len(output.logits), -1)
         return output.logits.tolist(), labels.tolist(), output.loss.item() * len(labels)
 

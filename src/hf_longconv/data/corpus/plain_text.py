@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from hf_longconv.data.fasta import read_fasta
+from hf_longconv.data.other_kinds import refuse_other_kind
+from hf_longconv.data.sequence_files import read_sequences
 from hf_longconv.data.text_files import Bookmark, TextReader, open_text
 
 _PIECE = 1024  # characters: the unit in which a text is held out
@@ -20,6 +21,7 @@ _END = re.compile(_MARK.format("END") + r"|^End of (the |this )?Project Gutenber
 
 def read_pieces(path: Path, encoding: str | None, start: Bookmark, whole: bool) -> Iterator[tuple[str, Bookmark]]:
     """Yields a text's pieces from `start` on, each with a bookmark after it. `whole` keeps Gutenberg's notices."""
+    refuse_other_kind(path, encoding)
     preamble = 0 if whole or start.offset else preamble_lines(path, encoding)
     with open_text(path, encoding, start) as text:
         for _ in range(preamble):
@@ -32,8 +34,8 @@ def read_pieces(path: Path, encoding: str | None, start: Bookmark, whole: bool) 
 
 
 def sequence_pieces(path: Path, encoding: str | None, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
-    """Yields the pieces of the sequence in a FASTA file of one record, each with a bookmark after it."""
-    ((_, sequence),) = read_fasta(path, encoding)
+    """Yields the pieces of the sequence in a file of one record, each with a bookmark after it."""
+    (sequence,) = (record.sequence for record in read_sequences(path, encoding))
     for offset in range(start.offset, len(sequence), _PIECE):
         yield sequence[offset : offset + _PIECE], Bookmark(offset + _PIECE)
 

@@ -11,15 +11,18 @@ from typing import Any, NamedTuple, Protocol
 
 from tqdm.auto import tqdm
 
-from hf_longconv.data import fasta
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.corpus.plain_text import preamble_lines, read_pieces, sequence_pieces
 from hf_longconv.data.delimited import find_columns
+from hf_longconv.data.records import is_parquet
+from hf_longconv.data.sequence_files import is_sequence_file, read_sequences
 from hf_longconv.data.tables import Row, is_table, read_table, text_of
-from hf_longconv.data.text_files import START, Bookmark, read_lines
+from hf_longconv.data.text_files import START, Bookmark
 
 _WIKITEXT_BLANK_LINE = " \n"  # the Hub has an empty row for it
 _SAMPLED_FILES, _SAMPLES_A_FILE, _SAMPLE_BYTES = 128, 16, 65536
+_EDITION_1_TABLES: tuple[str, ...] = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods")
+_EDITION_1_TABLES += (".fa", ".fasta", ".fna", ".fas", ".ffn", ".faa")
 _LARGEST_READ_TWICE = 10**10  # bytes
 
 
@@ -57,6 +60,7 @@ class Files:
     column: str
     encoding: str | None
     keeps_licence: bool = False
+    edition: int = 2  # of how data is prepared: see `EDITION` in `training/task.py`
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -67,15 +71,20 @@ class Files:
 
     def is_table(self, shard: int) -> bool:
         """Whether a file is read as rows."""
-        return is_table(Path(self.paths[shard])) and not self._is_one_sequence
+        return self._has_rows(Path(self.paths[shard])) and not self._is_one_sequence
+
+    def _has_rows(self, path: Path) -> bool:
+        if self.edition == 1:
+            return plain_suffix(str(path)) in _EDITION_1_TABLES or is_parquet(path)
+        return is_table(path, self.encoding)
 
     @functools.cached_property
     def _is_one_sequence(self) -> bool:
-        """Whether the corpus is one FASTA record, such as a chromosome. That is one text, whose end can be held out."""
-        if len(self) > 1 or plain_suffix(self.paths[0]) not in fasta.SUFFIXES:
+        """Whether the corpus is one record, such as a chromosome. That is one text, whose end can be held out."""
+        path = Path(self.paths[0])
+        if len(self) > 1 or not (self._has_rows(path) and is_sequence_file(path, self.encoding)):
             return False
-        headers = (line for line in read_lines(Path(self.paths[0]), self.encoding) if line.startswith(">"))
-        return len(list(itertools.islice(headers, 2))) == 1
+        return sum(1 for _ in itertools.islice(read_sequences(path, self.encoding), 2)) == 1
 
     def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
         """Yields a file's texts or pieces from `start` on, each with a bookmark after it."""
@@ -92,7 +101,7 @@ class Files:
         for path in map(Path, self.paths):
             status = path.stat()
             version.update(repr((path.absolute(), status.st_size, status.st_ctime_ns)).encode())
-        return digest(version.hexdigest(), self.column, self.encoding, self.keeps_licence)
+        return digest(version.hexdigest(), self.column, self.encoding, self.keeps_licence, self.edition)
 
     def checksum(self) -> str:
         """A hash of the files' number and size, and of evenly spaced samples of their bytes."""

@@ -24,26 +24,33 @@ class Splits(NamedTuple):
     streams: bool
 
 
-def open_splits(source: CorpusSource, output_dir: str | None = None, spellings: Spellings = SPELLINGS) -> Splits:
+def open_splits(source: CorpusSource, output_dir: str | None = None, edition: int = 2) -> Splits:
     """Opens the splits that `source` names, and holds out validation data if it has none.
 
-    `output_dir` is never read as data, nor is one split's file as part of another's folder.
+    `output_dir` is never read as data, nor is one split's file as part of another's folder. For `edition`, see
+    `EDITION` in `training/task.py`.
     """
     given = given_files(source)
     if bool(source.dataset_name) == bool(source.data_dir or given):
         raise ValueError("name the data with either --dataset_name, or --data_dir or --train_file")
-    splits = _from_hub(source, spellings) if source.dataset_name else _from_files(source, given, output_dir, spellings)
+    splits = _from_hub(source, _spellings(edition)) if source.dataset_name else _from_files(source, output_dir, edition)
     corpora = splits.corpora
     if "train" in corpora and "validation" not in corpora:
         corpora["train"], corpora["validation"] = hold_out(corpora["train"], source.validation_split_percentage)
     return splits._replace(corpora={split: corpora[split] for split in SPLITS if split in corpora})
 
 
+def _spellings(edition: int) -> Spellings:
+    unknown = ("eval", "t10k") if edition == 1 else ()
+    return {split: [name for name in names if name not in unknown] for split, names in SPELLINGS.items()}
+
+
 def _streams(source: CorpusSource, training_bytes: int) -> bool:
     return training_bytes > _LARGEST_CACHED if source.streaming is None else source.streaming
 
 
-def _from_files(source: CorpusSource, given: dict[str, Path], output_dir: str | None, spellings: Spellings) -> Splits:
+def _from_files(source: CorpusSource, output_dir: str | None, edition: int) -> Splits:
+    given, spellings = given_files(source), _spellings(edition)
     ignored = {Path(path).resolve() for path in (*given.values(), output_dir) if path}
     inputs = {Path(path).resolve() for path in (*given.values(), source.data_dir) if path}
     if output_dir and Path(output_dir).resolve() in inputs:
@@ -51,7 +58,7 @@ def _from_files(source: CorpusSource, given: dict[str, Path], output_dir: str | 
         raise ValueError(f"{problem}; choose another --output_dir")
     paths = split_folder(Path(source.data_dir), given, ignored, spellings) if source.data_dir else {}
     paths |= {split: list_files(path, ignored=ignored) for split, path in given.items()}
-    settings = source.text_column_name, source.encoding, source.keep_gutenberg_licence
+    settings = source.text_column_name, source.encoding, source.keep_gutenberg_licence, edition
     files = {split: Files(names, *settings) for split, names in paths.items()}
     corpora = {
         split: Corpus(str(given.get(split, f"{source.data_dir} ({split})")), shards, source.wikitext_rows)

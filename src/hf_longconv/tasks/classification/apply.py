@@ -11,6 +11,7 @@ from hf_longconv.inference.batches import Row, pooled_states, run_in_order
 from hf_longconv.inference.outputs import Record, short, with_columns
 from hf_longconv.inference.request import Request
 from hf_longconv.modalities import modality_of
+from hf_longconv.tasks.classification.views import mean_result
 
 PREDICTS_NOTHING = "predicts nothing for a whole row; try `hf-longconv embed`"
 
@@ -38,8 +39,9 @@ def files_read(request: Request) -> Iterable[Path]:
 
 def _run(request: Request, run: Callable[[Row], Iterable[Any]]) -> Iterator[tuple[Record, list[Any]]]:
     model, source, file, options = request
-    rows = ((record, [row]) for record, row in modality_of(model)(options).encode_file(model, source, file))
-    return run_in_order(rows, run, model.device, options.batch_tokens)
+    modality = modality_of(model, options)(options)
+    rows = ((record, [row]) for record, row in modality.encode_file(model, source, file))
+    return run_in_order(rows, lambda batch: mean_result(modality, run, batch), model.device, options.batch_tokens)
 
 
 def verdict(config: Any, logits: Tensor) -> Record:

@@ -14,6 +14,7 @@ from hf_longconv.tasks import metrics
 from hf_longconv.tasks.classification.options import Classification
 from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of
 from hf_longconv.tasks.classification.splits import load_splits
+from hf_longconv.tasks.classification.views import mean_output
 from hf_longconv.tasks.labelled import LabelledTask
 from hf_longconv.training.recipes import FINE_TUNING, Recipe
 from hf_longconv.training.sizes import built_if_it_fits
@@ -93,6 +94,7 @@ def build(
         splits=data,
         collate=functools.partial(collate, modality, processor, labels),
         augment=modality.augment,
+        infer=functools.partial(mean_output, modality, model.config),
         metric=metric(),
         baseline=labels.baseline(data.get("train", next(iter(data.values())))["labels"][:]),
         main_metric=main_metric,

@@ -23,7 +23,8 @@ def _of_all_modalities(attribute: str) -> Any:
         for kind in kinds:
             getattr(kind, "__post_init__", bool)(self)
 
-    return dataclasses.make_dataclass(attribute, [], bases=kinds[::-1], namespace={"check_modalities": check})
+    bases = tuple(kind for kind in kinds[::-1] if not any(kind in other.__mro__[1:] for other in kinds))
+    return dataclasses.make_dataclass(attribute, [], bases=bases, namespace={"check_modalities": check})
 
 
 _ReadingFlags, _TrainingFlags = map(_of_all_modalities, ("reading_flags", "training_flags"))

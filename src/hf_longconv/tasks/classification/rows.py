@@ -14,7 +14,7 @@ from datasets.exceptions import DatasetGenerationError
 from hf_longconv.data.examples import Example, sample_rows
 from hf_longconv.modalities.base import Modality
 
-_FORMAT = 3  # raise it when a reader's rows change, so that older caches are not used
+_FORMAT = 4  # raise it when a reader's rows change, so that older caches are not used
 _SAMPLED_ROWS = 500
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy
 import torch
 
+from hf_longconv.data.bases import reverse_complement
 from hf_longconv.data.corpus.encoding import Cutter, Encoder
 from hf_longconv.data.corpus.shards import Cursor, Piece
 from hf_longconv.data.examples import Example
@@ -13,7 +14,8 @@ from hf_longconv.data.saved_tokenizer import load_tokenizer
 from hf_longconv.inference.batches import Row, run_in_order
 from hf_longconv.inference.outputs import Record, short, with_columns
 from hf_longconv.inference.request import Request
-from hf_longconv.modalities.text import Texts
+from hf_longconv.modalities import modality_of
+from hf_longconv.modalities.dna import Dna
 from hf_longconv.tasks.classification.apply import embed, files_read
 from hf_longconv.tasks.language.task import token_losses
 
@@ -26,16 +28,23 @@ def predict(request: Request) -> Iterator[Record]:
     (model, source, file, inputs), config = request, request.model.config
     if inputs.text_pair_column_name:
         raise ValueError("a language model scores one text; leave out --text_pair_column_name")
-    encoder, positions = Encoder(load_tokenizer(source)), getattr(config, "max_position_embeddings", math.inf)
+    tokenizer, modality = load_tokenizer(source), modality_of(model, inputs)(inputs)
+    strands = 2 if isinstance(modality, Dna) and modality.choose_strands(config, tokenizer) else 1
+    encoder, positions = Encoder(tokenizer), getattr(config, "max_position_embeddings", math.inf)
     window = int(min(positions, inputs.max_seq_length or max(_LEAST_WINDOW, getattr(config, "kernel_length", 0))))
 
-    def windows(item: Example) -> tuple[Record, list[Row]]:
+    def rows(item: Example) -> tuple[Record, list[Row]]:
+        """The rows of one text, and then those of its other strand if both are scored."""
+        (text,) = item.content
+        return item.record, windows(text) + (windows(reverse_complement(text)) if strands == 2 else [])
+
+    def windows(text: str) -> list[Row]:
         """Tokenises one text, and cuts it into rows of at most `window` targets."""
-        batches = Cutter().batches([Piece(item.content[0], (0, 0), Cursor())])
+        batches = Cutter().batches([Piece(text, (0, 0), Cursor())])
         passages = [passage for batch, _ in batches for passage in batch]
         ids = torch.from_numpy(numpy.concatenate(list(encoder(passages))).astype(numpy.int64))
         parts = (ids[start : start + window + 1] for start in range(0, len(ids) - 1, window))
-        return item.record, [{"input_ids": x[:-1], "targets": x[1:], "count": torch.tensor(len(x) - 1)} for x in parts]
+        return [{"input_ids": x[:-1], "targets": x[1:], "count": torch.tensor(len(x) - 1)} for x in parts]
 
     def score(batch: Row) -> list[tuple[float, int]]:
         """Returns each row's log-likelihood and its number of tokens."""
@@ -43,7 +52,7 @@ def predict(request: Request) -> Iterator[Record]:
         losses = token_losses(model, batch | {"targets": batch["targets"].masked_fill(is_padding, -100)})
         return [(-math.fsum(row.tolist()), len(row)) for row in losses.split(batch["count"].tolist())]
 
-    items = map(windows, Texts(inputs).read_unlabelled(file))
+    items = map(rows, modality.read_unlabelled(file))
     for record, scores in run_in_order(items, score, model.device, inputs.batch_tokens):
-        total = short(math.fsum(nats for nats, _ in scores))
-        yield with_columns(record, {"log_likelihood": total, "tokens": sum(count for _, count in scores)})
+        total = short(math.fsum(nats for nats, _ in scores) / strands)
+        yield with_columns(record, {"log_likelihood": total, "tokens": sum(count for _, count in scores) // strands})

@@ -9,6 +9,8 @@ from typing import Any
 import numpy
 from transformers import GPT2Config
 
+from hf_longconv.data.base_tokens import knows_only_bases
+from hf_longconv.data.bases import checked_dna
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.data.corpus.bpe import train_bpe
 from hf_longconv.data.corpus.encoding import Encoder
@@ -17,7 +19,6 @@ from hf_longconv.data.corpus.source import open_splits
 from hf_longconv.data.corpus.stream import TokenStream, stream_checksum
 from hf_longconv.data.corpus.tokens import Blocks, Windows, check_fills_a_block, tokenize
 from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, load_tokenizer
-from hf_longconv.data.splits import SPELLINGS
 from hf_longconv.data.tables import Conversation
 from hf_longconv.tasks.language.models import fresh_model, make_config, saved_model
 from hf_longconv.tasks.language.options import BPE, BYTES, LanguageModeling
@@ -26,10 +27,10 @@ from hf_longconv.training.recipes import FINE_TUNING, Recipe, clamped, lasting
 from hf_longconv.training.task import EDITION, Fields
 
 _BPE_SIZE = 8192
+_CHECKED_PIECES = 20
 LANGUAGE_BLOCK: Recipe = {"block_type": "gated", "norm_type": "rms", "mlp_type": "swiglu", "kernel_init": "local"}
 
 _MOST_READ_AS_BYTES = 10**7
-_EDITION_1_SPELLINGS = {split: [x for x in names if x not in ("eval", "t10k")] for split, names in SPELLINGS.items()}
 
 
 def default_recipe(options: LanguageModeling, fields: Fields, output_dir: str) -> Recipe:
@@ -76,10 +77,13 @@ def build(
     stride = options.eval_stride or block_size
     if stride > block_size:
         raise ValueError(f"--eval_stride {stride} is above the block size, {block_size}, and would skip tokens")
-    corpora, name, streams = open_splits(options, output_dir, SPELLINGS if edition > 1 else _EDITION_1_SPELLINGS)
+    corpora, name, streams = open_splits(options, output_dir, edition)
     tokenizer = _tokenizer(options, corpora.get("train"), edition)
     if tokenizer.chat_template and _holds_conversations(next(iter(corpora.values()))):
         warnings.warn("turns are read as lines of `role: content`, and not by the chat template", stacklevel=1)
+    for corpus in corpora.values() if edition > 1 and knows_only_bases(tokenizer) else ():
+        for piece in itertools.islice(corpus.read(), _CHECKED_PIECES):
+            checked_dna(piece.text, corpus.name)
     if options.model_name_or_path:
         model = saved_model(options.model_name_or_path, config, tokenizer)
     else:

@@ -39,5 +39,5 @@ class LanguageModeling(CorpusSource):
         """Reads the first row of each table too, which shows a wrong column."""
         super().check_files()
         for path in given_files(self).values():
-            if path.is_file() and is_table(path):
+            if path.is_file() and is_table(path, self.encoding):
                 next(read_table(path, [self.text_column_name], self.encoding), None)

@@ -1,0 +1,149 @@
+"""DNA and RNA, which are read base by base."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from hf_longconv.common.options import described
+from hf_longconv.data import bases, class_files, class_folders
+from hf_longconv.data.delimited import find_columns
+from hf_longconv.data.tables import read_table
+from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.modalities.text import TextFlags, Texts, TextTrainingFlags
+from hf_longconv.training.recipes import Recipe
+
+_SAMPLED_ROWS, _SAMPLED_LETTERS = 100, 10_000
+
+
+@dataclasses.dataclass(kw_only=True)
+class DnaFlags(TextFlags):
+    """The flags for reading DNA."""
+
+    reverse_complement: bool | None = described(None, "average over both strands of DNA; by default as in training")
+
+
+@dataclasses.dataclass(kw_only=True)
+class DnaTrainingFlags(TextTrainingFlags):
+    """The flags for training on DNA."""
+
+    reverse_complement: bool | None = described(None, "train on either strand of DNA at random, and predict from both")
+
+
+class Dna(Texts):
+    """Sequences of bases, wherever texts may be. An example's content is a list of one or two, with no whitespace.
+
+    A model that is trained on them has `reverse_complement`, true or false, in its config.
+    """
+
+    plural = "DNA sequences"
+    reading_flags, training_flags = DnaFlags, DnaTrainingFlags
+    _other_strand: Any = None  # an `OtherStrand`, if both strands are read
+    _is_encoded_quickly = False
+
+    @classmethod
+    def suits(cls, model: Any) -> bool:
+        from hf_longconv.data.base_tokens import MOST_DNA_TOKENS, knows_only_bases
+        from hf_longconv.data.saved_tokenizer import has_tokenizer, load_tokenizer
+
+        if not super().suits(model):
+            return False
+        if hasattr(model.config, "reverse_complement"):
+            return True
+        source, is_small = model.config.name_or_path, model.config.vocab_size <= MOST_DNA_TOKENS
+        return bool(is_small and source) and has_tokenizer(source) and knows_only_bases(load_tokenizer(source))
+
+    def recognises(self, path: Path) -> bool:
+        try:
+            return _are_dna(self._first_texts(path))
+        except ValueError:  # it is of another kind, whose reader names any fault
+            return False
+
+    def _first_texts(self, path: Path) -> Iterator[object]:
+        encoding = self.options.encoding
+        if class_files.holds_sequence_files(path, encoding):
+            return (example.content[0] for example in class_files.read_sequence_files(path, encoding))
+        if not (path.is_dir() or class_folders.is_archive(path)):
+            return (row.values[0] for row in read_table(path, self.columns(), encoding))
+        files = class_folders.read_files(path, self.suffixes()) if ".txt" in class_folders.suffixes_in(path) else ()
+        return (Texts.from_file(self, content, str(name))[0] for name, content in files)
+
+    def recognises_dataset(self, rows: Any) -> bool:
+        try:
+            index, *_ = find_columns(rows.column_names, self.columns(), "")
+        except ValueError:
+            return False
+        name = rows.column_names[index]
+        is_text = getattr(rows.features[name], "dtype", None) in ("string", "large_string")
+        return is_text and _are_dna(rows[:_SAMPLED_ROWS][name])
+
+    def from_file(self, content: bytes, name: str) -> list[str]:
+        return [bases.checked_dna(text, name) for text in super().from_file(content, name)]
+
+    def from_cells(self, cells: list[Any], place: str, folder: Path) -> list[str]:
+        return [bases.checked_dna(text, place) for text in super().from_cells(cells, place, folder)]
+
+    def read_whole_file(self, file: Path, is_named: bool) -> list[str] | None:
+        if (texts := super().read_whole_file(file, is_named)) is None:
+            return None
+        content = self.from_cells(texts, str(file), file.parent)
+        if is_named and "\n" in texts[0].strip():
+            advice = "If each is a sequence of its own, add a first line with the word `sequence`"
+            warnings.warn(f"the lines of {file} are read as one sequence. {advice}", stacklevel=1)
+        return content
+
+    def fresh_tokenizer(self) -> Any:
+        from hf_longconv.data.base_tokens import base_tokenizer
+
+        return base_tokenizer()
+
+    def adapt(self, processor: Any, config: Any, splits: dict[str, Any]) -> dict[str, Any]:
+        from hf_longconv.data.base_tokens import is_base_tokenizer
+
+        self._is_encoded_quickly = is_base_tokenizer(processor) and not self.has_pairs()
+        config.reverse_complement = self.choose_strands(config, processor)
+        return super().adapt(processor, config, splits)
+
+    def choose_strands(self, config: Any, tokenizer: Any) -> bool:
+        """Settles whether both strands are read, by the flag or else by the model's `config`, and returns that."""
+        from hf_longconv.data.base_tokens import OtherStrand
+
+        if (both := self.options.reverse_complement) is None:
+            both = getattr(config, "reverse_complement", False)
+        if both and self.has_pairs():
+            raise ValueError("--reverse_complement is for single sequences, and not for pairs")
+        self._other_strand = OtherStrand(tokenizer) if both else None
+        return both
+
+    def batch(self, processor: Any, contents: list[Any]) -> Tensors:
+        from hf_longconv.data.base_tokens import encode_bases
+
+        if not self._is_encoded_quickly:
+            return super().batch(processor, contents)
+        return encode_bases([sequence for (sequence,) in contents], processor.model_max_length)
+
+    def augment(self, batch: Tensors) -> Tensors:
+        if self._other_strand is not None:
+            ids = batch["input_ids"]
+            is_flipped = ids.new_empty(len(ids), 1).bernoulli_(0.5).bool()
+            batch = {**batch, "input_ids": self._other_strand(ids, batch["attention_mask"]).where(is_flipped, ids)}
+        return super().augment(batch)
+
+    def views(self, batch: Tensors) -> list[Tensors]:
+        if self._other_strand is None:
+            return [batch]
+        return [batch, {**batch, "input_ids": self._other_strand(batch["input_ids"], batch["attention_mask"])}]
+
+    def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
+        return Modality.default_recipe(self, rows, fields)
+
+    def prepare_for(self, model: Any, tokenizer: Any) -> None:
+        self.choose_strands(model.config, tokenizer)
+
+
+def _are_dna(cells: Iterable[object]) -> bool:
+    sample = list(itertools.islice(cells, _SAMPLED_ROWS))
+    texts = [cell[:_SAMPLED_LETTERS] for cell in sample if isinstance(cell, str)]
+    return bases.are_plainly_dna(texts)
