@@ -39,10 +39,8 @@ def genbank(name, gene):
 
 
 def embl(name, gene):
-    top = (
-        f"ID   {name[:-2]}; SV 1; linear; DNA; {len(gene)} BP.\nXX\nDE   a\nDE   gene\n"
+    top = f"ID   {name[:-2]}; SV 1; linear; DNA; {len(gene)} BP.\nXX\nDE   a\nDE   gene\n"
     top += f"SQ   Sequence {len(gene)} BP;\n"
-    )
     return top + "".join(f"     {line}   {60 * n + 60}\n" for n, line in enumerate(blocks(gene))) + "//\n"
 
 

@@ -25,7 +25,7 @@ class _Format(NamedTuple):
 _LETTERS = r"([A-Za-z*.-]{20,}|[A-Z*.-]{2,}|[ACGTUNacgtun]+)[ \t]*"
 _FORMATS = [
     _Format((".fa", ".fasta", ".fna", ".fas", ".ffn", ".faa"), rf"(;.*\s*\n)*+>.*\s*\n{_LETTERS}(\n|$)", fasta_records),
-    _Format((".fq", ".fastq"), rf"@.*\n({_LETTERS}\n)++\+", fastq_records),
+    _Format((".fq", ".fastq"), rf"@.*\n(({_LETTERS}\n)++\+|[ACGTUN]{{1000,}}$)", fastq_records),
     _Format((".gb", ".gbk", ".gbff", ".genbank"), r"LOCUS .* \d+ (bp|aa)\b", functools.partial(flat_records, GENBANK)),
     _Format((".embl",), r"ID   .* \d+ (BP|AA)\.", functools.partial(flat_records, EMBL)),
 ]

@@ -97,7 +97,7 @@ def _read(modality: Modality, paths: list[Path], split: str) -> Iterator[Example
         for example in modality.read_split(path, split):
             yield example
         if example is None and (path.is_dir() or class_folders.is_archive(path)):
-            for task, kind in MODALITIES.items():
+            for task, kind in ({"text": MODALITIES["text"]} | MODALITIES).items():  # DNA has the suffix of texts
                 if any(class_folders.read_files(path, kind(modality.options).suffixes())):
                     raise ValueError(f"{path} holds {kind.plural}, and no {modality.plural}; pass --task {task}")
 
