@@ -59,8 +59,11 @@ def test_each_row_gets_what_it_gets_alone_in_the_files_order(pooling):
     for output in ("out.csv", "out.jsonl"):
         run("predict", "model", "new.csv", "--output", output, "--batch_tokens", 40)
     table, rows = read("out.csv"), pandas.read_json("out.jsonl", lines=True, dtype=False)
-    alone = torch.cat([model(ids(text)).logits.softmax(1) for text in TEXTS]).max(1)
-    assert list(table) == ["id", "Text", "prediction", "probability"]
+    probabilities = torch.cat([model(ids(text)).logits.softmax(1) for text in TEXTS]).detach()
+    alone, columns = probabilities.max(1), ["probability_-1", "probability_=x", "probability_c"]
+    assert list(table) == list(rows) == ["id", "Text", "prediction", "probability", *columns]
+    for written in (table, rows):
+        assert written[columns].to_numpy(float) == pytest.approx(probabilities.numpy(), abs=1e-5)
     assert list(table.id) == [f"0{n}" for n in range(len(TEXTS))]
     assert list(table.Text) == [f"'{text}" if text[0] == "=" else text for text in TEXTS]
     assert list(rows.Text) == TEXTS
@@ -74,8 +77,11 @@ def test_other_problems_get_a_number_or_a_list(problem, capsys):
         "model", LongConvForSequenceClassification, num_labels=1 if problem == "regression" else 6, problem_type=problem
     )
     run("predict", "model", "new.csv", "--output", "out.jsonl")
-    for text, got in zip(TEXTS, pandas.read_json("out.jsonl", lines=True).prediction, strict=True):
+    rows = pandas.read_json("out.jsonl", lines=True)
+    for text, got, each in zip(TEXTS, rows.prediction, rows.filter(like="probability_").to_numpy(), strict=True):
         (logits,) = model(ids(text)).logits.tolist()
+        expected = [] if problem == "regression" else torch.tensor(logits).sigmoid().tolist()
+        assert list(each) == pytest.approx(expected, abs=1e-5)
         chosen = [f"LABEL_{index}" for index, logit in enumerate(logits) if logit > 0]
         assert got == (pytest.approx(logits[0], abs=1e-5) if problem == "regression" else chosen)
 

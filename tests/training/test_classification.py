@@ -227,6 +227,7 @@ def test_pushes_the_model_and_its_card_but_no_data(tmp_path, reviews, hub, repo_
     results = run(tmp_path, train_file=reviews, push_to_hub=True, hub_model_id=repo_id)
     assert not [name for name in hub.files(repo_id) if "checkpoint" in name or "reviews" in name]
     assert {"longconv_models.py", "tokenizer.json", "loss.png", "results.json"} <= hub.files(repo_id).keys()
+    assert "confusion_matrix.png" in hub.files(repo_id)
     card = ModelCard.load(repo_id).text
     assert "reviews.csv" in card
     assert f"| eval_loss | {results['eval_loss']:.6g} |" in card
@@ -243,9 +244,9 @@ def test_reports_to_a_tracker(tmp_path, reviews):
 def test_metrics_on_cases_worked_by_hand():
     logits = [[2, 1, 0], [2, 1, 0], [0, 1, 0], [-1, 2, -1]]
     single = metrics.SingleLabel().compute(predictions=logits, references=[[0], [1], [1], [1]])
-    assert single == pytest.approx({"accuracy": 3 / 4, "macro_f1": (2 / 3 + 4 / 5) / 2})
+    assert single == pytest.approx({"accuracy": 3 / 4, "macro_f1": (2 / 3 + 4 / 5) / 2, "mcc": 3**-0.5, "auroc": 5 / 6})
     multiple = metrics.MultiLabel().compute(predictions=[[2, 0.1, -0.1], [-1, 1, 0]], references=[[1, 1, 0], [0, 0, 1]])
-    assert multiple == pytest.approx({"accuracy": 1 / 2, "macro_f1": (1 + 2 / 3 + 0) / 3})
+    assert multiple == pytest.approx({"accuracy": 1 / 2, "macro_f1": (1 + 2 / 3 + 0) / 3, "mcc": 1 / 3, "auroc": 2 / 3})
     assert metrics.Regression().compute(predictions=[[1], [5]], references=[[2], [2]]) == {"mse": 5, "mae": 2}
 
 

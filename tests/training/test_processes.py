@@ -102,9 +102,11 @@ def test_fsdp_shards_resumes_one_processs_run_and_saves_a_whole_model(tmp_path):
         assert_same_run(tmp_path / "two", tmp_path / "one")
 
 
-def test_ddp_classifies_as_one_process_does(tmp_path):
-    (tmp_path / "rows.csv").write_text("text,label\n" + "".join(f"{'ab' * row},{row % 2}\n" for row in range(1, 31)))
+@pytest.mark.parametrize("weights", ["none", pytest.param("balanced", marks=pytest.mark.costly)])
+def test_ddp_classifies_as_one_process_does(tmp_path, weights):
+    (tmp_path / "rows.csv").write_text("text,label\n" + "".join(f"{'ab' * n},{n % 3 // 2}\n" for n in range(1, 31)))
     flags = UNEVEN | {"train_file": tmp_path / "rows.csv", "hidden_size": 8, "kernel_length": 16, "max_steps": 5}
+    flags["class_weights"] = weights
     assert "(DDP)" in finish(launch("one_node", classification.__file__, tmp_path / "two", flags))
     run_script(classification, tmp_path / "one", **flags)
     assert_same_run(tmp_path / "two", tmp_path / "one")

@@ -2,11 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numpy
 from evaluate import Metric
 from torch import Tensor
 
+from hf_longconv.tasks.class_weights import weighted_loss
+from hf_longconv.tasks.confusion_plot import plot_multi_label, plot_single_label
+from hf_longconv.tasks.metrics import FIXED_FOR_BASELINES, Classes, MultiLabel, Outcomes
 from hf_longconv.training.task import Batch, Task
 
 
@@ -18,9 +23,22 @@ class LabelledTask(Task):
     baseline: tuple[str, list[float]]  # its name, and the logits that it gives every row
     augment: Callable[[Any], Batch] = dict  # changes a training batch
     infer: Callable[[Any, Batch], Any] = lambda model, batch: model(**batch)  # runs a held-out batch
+    class_weights: Tensor | None = None  # of the training loss
+    _outcomes: dict[str, Outcomes] = dataclasses.field(default_factory=dict, init=False)  # each split's latest
+
+    pushes_outputs = True
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        is_scored = bool(self.splits.keys() - {"train"})
+        return ("confusion_matrix.png",) if is_scored and isinstance(self.metric, Classes) else ()
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        return super().loss(model, self.augment(batch))
+        inputs = dict(self.augment(batch))
+        if self.class_weights is None:
+            return super().loss(model, inputs)
+        labels = inputs.pop("labels")
+        return weighted_loss(model(**inputs).logits, labels, self.class_weights)
 
     def measure(self, model: Any, batch: Batch) -> Any:
         output = self.infer(model, batch)
@@ -33,4 +51,22 @@ class LabelledTask(Task):
         scores = {"loss": sum(loss for *_, loss in measures) / len(self.splits[split]), **self.metric.compute()}
         (baseline, guess), labels = self.baseline, [label for _, batch, _ in measures for label in batch]
         trivial = self.metric.compute(predictions=[guess] * len(labels), references=labels)
-        return scores | {f"{baseline}_{name}": value for name, value in trivial.items()}
+        if isinstance(self.metric, Classes):
+            all_logits = numpy.concatenate([logits for logits, *_ in measures])
+            self._outcomes[split] = self.metric.outcomes(all_logits, numpy.array(labels))
+        return scores | {f"{baseline}_{name}": x for name, x in trivial.items() if name not in FIXED_FOR_BASELINES}
+
+    def details(self, split: str) -> dict[str, Any]:
+        if split not in self._outcomes:
+            return {}
+        return {"classes": dict(zip(self._class_names(), self._outcomes[split].by_class(), strict=True))}
+
+    def write_outputs(self, folder: Path) -> None:
+        for name in self.outputs:
+            split = "test" if "test" in self._outcomes else "validation"
+            plot = plot_multi_label if isinstance(self.metric, MultiLabel) else plot_single_label
+            predicted, true, _ = self._outcomes[split]
+            plot(predicted, true, self._class_names(), split, folder / name)
+
+    def _class_names(self) -> list[str]:
+        return [name for _, name in sorted((self.model.config.id2label or {}).items())]

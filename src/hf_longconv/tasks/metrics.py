@@ -1,13 +1,36 @@
 """Metrics for `evaluate`. They are classes, because loading one by name needs the Hub."""
 
+import math
 import uuid
-from typing import Any
+from statistics import fmean
+from typing import Any, NamedTuple
 
 import datasets
 import evaluate
 import numpy
+import torch
 
 _VECTOR = datasets.Sequence(datasets.Value("float64"))
+FIXED_FOR_BASELINES = ("mcc", "auroc")  # any guess that ignores the input scores 0 and 0.5
+
+
+class Outcomes(NamedTuple):
+    """What a classifier made of a split, as `(rows, classes)` arrays."""
+
+    predicted: numpy.ndarray
+    true: numpy.ndarray
+    confidence: numpy.ndarray  # rises with a class's probability
+
+    def by_class(self) -> list[dict[str, float]]:
+        """Each class's precision, recall, F1, AUROC against the rest, and support. An undefined score is left out."""
+        classes = []
+        for predicted, true, confidence in zip(self.predicted.T, self.true.T, self.confidence.T, strict=True):
+            hits, guesses, support = (predicted & true).sum(), predicted.sum(), int(true.sum())
+            ratios = {"precision": (hits, guesses), "recall": (hits, support), "f1": (2 * hits, guesses + support)}
+            ratios["auroc"] = _pairs_in_order(confidence[true], confidence[~true]), support * (len(true) - support)
+            scores = {name: float(part / whole) for name, (part, whole) in ratios.items() if whole}
+            classes.append(scores | {"support": support})
+        return classes
 
 
 class _LogitsMetric(evaluate.Metric):
@@ -27,19 +50,45 @@ class _LogitsMetric(evaluate.Metric):
         raise NotImplementedError
 
 
-class SingleLabel(_LogitsMetric):
-    """Accuracy and macro F1, where each row has one class."""
+class Classes(_LogitsMetric):
+    """Accuracy, macro F1, MCC and AUROC. AUROC is left out if no class has both members and other rows."""
+
+    def outcomes(self, logits: numpy.ndarray, labels: numpy.ndarray) -> Outcomes:
+        """Compares the rows' logits with their labels."""
+        raise NotImplementedError
+
+    def _mcc(self, outcomes: Outcomes) -> float:
+        raise NotImplementedError
 
     def _score(self, logits: numpy.ndarray, labels: numpy.ndarray) -> dict[str, Any]:
-        classes = numpy.arange(logits.shape[1])
-        return _set_scores(logits.argmax(1, keepdims=True) == classes, labels == classes)
+        outcomes = self.outcomes(logits, labels)
+        by_class = outcomes.by_class()
+        f1, auroc = ([scores[name] for scores in by_class if name in scores] for name in ("f1", "auroc"))
+        accuracy = (outcomes.predicted == outcomes.true).all(1).mean()  # of rows that are wholly right
+        scores = {"accuracy": accuracy, "macro_f1": numpy.mean(f1 or 0), "mcc": self._mcc(outcomes)}
+        return scores | ({"auroc": numpy.mean(auroc)} if auroc else {})
 
 
-class MultiLabel(_LogitsMetric):
-    """Accuracy and macro F1, where a row has any number of classes."""
+class SingleLabel(Classes):
+    """The scores of rows that have one class each. MCC is Gorodkin's, for any number of classes."""
 
-    def _score(self, logits: numpy.ndarray, labels: numpy.ndarray) -> dict[str, Any]:
-        return _set_scores(logits > 0, labels > 0.5)
+    def outcomes(self, logits: numpy.ndarray, labels: numpy.ndarray) -> Outcomes:
+        classes, log_probabilities = numpy.arange(logits.shape[1]), torch.from_numpy(logits).log_softmax(1).numpy()
+        return Outcomes(logits.argmax(1, keepdims=True) == classes, labels == classes, log_probabilities)
+
+    def _mcc(self, outcomes: Outcomes) -> float:
+        return _correlation(outcomes.predicted, outcomes.true)
+
+
+class MultiLabel(Classes):
+    """The scores of rows that have any number of classes. MCC is the mean of those that occur or are predicted."""
+
+    def outcomes(self, logits: numpy.ndarray, labels: numpy.ndarray) -> Outcomes:
+        return Outcomes(logits > 0, labels > 0.5, logits)
+
+    def _mcc(self, outcomes: Outcomes) -> float:
+        pairs = zip(outcomes.predicted.T, outcomes.true.T, strict=True)
+        return fmean([_correlation(predicted, true) for predicted, true in pairs if (predicted | true).any()] or [0])
 
 
 class Regression(_LogitsMetric):
@@ -49,11 +98,14 @@ class Regression(_LogitsMetric):
         return {"mse": numpy.square(logits - labels).mean(), "mae": numpy.abs(logits - labels).mean()}
 
 
-def _set_scores(predicted: numpy.ndarray, true: numpy.ndarray) -> dict[str, Any]:
-    """Scores two `(rows, classes)` masks.
+def _correlation(predicted: numpy.ndarray, true: numpy.ndarray) -> float:
+    """Matthews' correlation of two masks. As is usual, it is 0 if either is the same in every row."""
+    predicted, true = predicted - predicted.mean(0), true - true.mean(0)
+    spread = math.sqrt(numpy.square(predicted).sum() * numpy.square(true).sum())
+    return (predicted * true).sum() / spread if spread else 0
 
-    Accuracy counts rows that are wholly right. F1 is averaged over the classes that occur or are predicted.
-    """
-    totals = predicted.sum(0) + true.sum(0)
-    f1 = 2 * (predicted & true).sum(0)[totals > 0] / totals[totals > 0]
-    return {"accuracy": (predicted == true).all(1).mean(), "macro_f1": f1.mean() if f1.size else 0}
+
+def _pairs_in_order(members: numpy.ndarray, others: numpy.ndarray) -> float:
+    """Counts the pairs in which one of `members` is above one of `others`. A tie counts as a half."""
+    others = numpy.sort(others)
+    return (others.searchsorted(members, "left").sum() + others.searchsorted(members, "right").sum()) / 2

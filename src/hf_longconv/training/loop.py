@@ -93,6 +93,7 @@ class Loop:
         scores = {name: value for split in by_split for name, value in _named(split, by_split[split]).items()}
         summary: dict[str, Any] = {"steps": progress.step, "best_step": progress.best_step, "data": task.data_name}
         summary |= {name: next(iter(by_split.values()))[name] for name in task.headlines} | task.facts | scores
+        summary |= {name: value for split in by_split for name, value in _named(split, task.details(split)).items()}
         if accelerator.is_main_process:
             if trains:
                 settings = {"steps": progress.step, "best_step": progress.best_step, **self._settings()}
@@ -104,7 +105,7 @@ class Loop:
         # launcher then stops the one that is saving. The upload comes later, for it may outlast a barrier's timeout.
         accelerator.wait_for_everyone()
         if repo_id is not None:
-            results.upload(self.folder, repo_id, model_files)
+            results.upload(self.folder, repo_id, [*model_files, *(task.outputs if task.pushes_outputs else ())])
         accelerator.log(scores, progress.step)
         say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}")
         for split, split_scores in by_split.items():
@@ -206,13 +207,18 @@ class Loop:
         return learner
 
     def _validate(self, feed: Feed, learner: Learner, checkpoints: Checkpoints, progress: Progress) -> dict[str, float]:
-        """Scores the validation split, and notes in `progress` whether this step is the best so far."""
+        """Scores the validation split, and notes in `progress` whether this step is the best so far.
+
+        Of steps with the same score, the best is the one with the lowest loss.
+        """
         scores = self._evaluate(feed, learner.model, "validation")
         if not math.isfinite(scores["loss"]):
             checkpoints.remove(progress.step)
             raise NotFiniteError(f"the validation loss is {scores['loss']}")
         score, sign = scores[feed.task.main_metric], 1 if feed.task.greater_is_better else -1
-        if progress.best_score is None or sign * score >= sign * progress.best_score:
+        losses = {entry["step"]: entry["eval_loss"] for entry in progress.history if "eval_loss" in entry}
+        best_loss = losses.get(progress.best_step or 0, math.inf)
+        if progress.best_score is None or (sign * score, -scores["loss"]) >= (sign * progress.best_score, -best_loss):
             progress.best_step, progress.best_score = progress.step, score
         progress.validated_step = progress.step
         return _named("validation", scores)
@@ -242,6 +248,6 @@ def _warn_of_small_splits(task: Task) -> None:
             warnings.warn(f"the {split} data has only {amount}, too few to judge a model by. {advice}", stacklevel=1)
 
 
-def _named(split: str, scores: dict[str, float]) -> dict[str, float]:
+def _named(split: str, scores: dict[str, Any]) -> dict[str, Any]:
     """Prefixes the scores' names with the split, as `Trainer` does: `eval_loss`, `test_loss`."""
     return {f"{'eval' if split == 'validation' else split}_{name}": value for name, value in scores.items()}

@@ -93,8 +93,8 @@ def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float
     return written
 
 
-def upload(folder: Path, repo_id: str, model_files: list[str]) -> None:
+def upload(folder: Path, repo_id: str, written: list[str]) -> None:
     """Uploads what the run wrote, and nothing else: the folder may hold the user's data too."""
     keeps_remote_card = not is_users(read_card(folder / CARD_NAME)) and is_users(remote_card(repo_id, None, None))
-    files = [*model_files, _RESULTS, *([] if keeps_remote_card else [CARD_NAME])]
+    files = [*written, _RESULTS, *([] if keeps_remote_card else [CARD_NAME])]
     upload_folder(repo_id=repo_id, folder_path=folder, allow_patterns=files)

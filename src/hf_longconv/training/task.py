@@ -36,8 +36,13 @@ class Task(abc.ABC):
     rebuild: Callable[..., "Task"] | None = None  # makes the same task in another `edition`
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix
-    outputs: ClassVar[tuple[str, ...]] = ()  # the files of `write_outputs`
+    pushes_outputs: ClassVar[bool] = False  # whether `outputs` go to the Hub; not if they show the user's data
     enlarging: ClassVar[str] = "Pass more as --{split}_file"  # the advice for a held-out split that is too small
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The files of `write_outputs`."""
+        return ()
 
     def scored(self, split: str) -> tuple[int, str]:
         """Counts what a held-out split is scored on, and names the unit, such as rows or tokens."""
@@ -52,6 +57,10 @@ class Task(abc.ABC):
         self.model.save_pretrained(folder)
         if self.processor is not None:
             self.processor.save_pretrained(folder)
+
+    def details(self, split: str) -> dict[str, Any]:
+        """What `results.json` alone holds of the latest scoring of a split, such as the scores of each class."""
+        return {}
 
     def write_outputs(self, folder: Path) -> None:  # noqa: B027
         """Writes the task's own result files, such as a forecast. It is called once, with the final weights."""

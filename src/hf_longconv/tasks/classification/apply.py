@@ -45,10 +45,17 @@ def _run(request: Request, run: Callable[[Row], Iterable[Any]]) -> Iterator[tupl
 
 
 def verdict(config: Any, logits: Tensor) -> Record:
-    """Turns one row's `logits` into the output's `prediction` and, for classes, its `probability`."""
+    """Turns one row's `logits` into the output's `prediction` and, for classes, its `probability` and every class's."""
     if config.problem_type == REGRESSION or config.num_labels == 1:
         return {"prediction": short(logits.item()) if len(logits) == 1 else list(map(short, logits.tolist()))}
-    if config.problem_type == MULTIPLE:
-        chosen = {config.id2label[index]: short(p) for index, p in enumerate(logits.sigmoid().tolist()) if p > 0.5}
-        return {"prediction": list(chosen), "probability": list(chosen.values())}
-    return {"prediction": config.id2label[int(logits.argmax())], "probability": short(logits.softmax(0).max().item())}
+    names = [config.id2label[index] for index in range(len(logits))]
+    is_multiple = config.problem_type == MULTIPLE
+    probabilities = list(map(short, (logits.sigmoid() if is_multiple else logits.softmax(0)).tolist()))
+    if is_multiple:
+        chosen = {name: p for name, p in zip(names, probabilities, strict=True) if p > 0.5}
+        record: Record = {"prediction": list(chosen), "probability": list(chosen.values())}
+    else:
+        record = {"prediction": names[int(logits.argmax())], "probability": max(probabilities)}
+    if len(set(names)) < len(names):  # a config from elsewhere may repeat a name
+        names = [f"{name}_{index}" for index, name in enumerate(names)]
+    return record | {f"probability_{name}": p for name, p in zip(names, probabilities, strict=True)}

@@ -11,6 +11,7 @@ from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 from hf_longconv.models.pretrained import load_whole, public_class, saved_config, saved_fields
 from hf_longconv.tasks import metrics
+from hf_longconv.tasks.class_weights import balanced_weights
 from hf_longconv.tasks.classification.options import Classification
 from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of
 from hf_longconv.tasks.classification.splits import load_splits
@@ -87,6 +88,7 @@ def build(
     if edition == 1:
         facts |= {"whole_data_checksum": facts["data_checksum"], "data_checksum": sampled_checksum_of(checked)}
     metric, main_metric, greater_is_better = _METRICS[labels.problem_type]
+    trained, facts["class_weights"] = data.get("train", next(iter(data.values())))["labels"][:], options.class_weights
     return LabelledTask(
         model=model,
         options=options,
@@ -96,8 +98,9 @@ def build(
         augment=modality.augment,
         infer=functools.partial(mean_output, modality, model.config),
         metric=metric(),
-        baseline=labels.baseline(data.get("train", next(iter(data.values())))["labels"][:]),
-        main_metric=main_metric,
+        baseline=labels.baseline(trained),
+        class_weights=balanced_weights(labels, trained) if options.class_weights else None,
+        main_metric="macro_f1" if options.class_weights else main_metric,  # accuracy would favour the common classes
         greater_is_better=greater_is_better,
         data_name=splits.description + " (generated, not the LRA release)" * splits.is_generated,
         dataset_id=options.dataset_name,
