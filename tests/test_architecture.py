@@ -105,5 +105,5 @@ def test_a_new_modality_and_a_new_mixer_are_each_a_module_and_a_line(tmp_path):
     """
     run_python(source, cwd=tmp_path, env={"PYTHONPATH": str(package.parent)})
     rows = [line.split(",") for line in (tmp_path / "predicted.csv").read_text().splitlines()[1:]]
-    assert [prediction for _, prediction, _ in rows] == ["down"] * 30 + ["up"] * 30
+    assert [prediction for _, prediction, *_ in rows] == ["down"] * 30 + ["up"] * 30
     assert numpy.load(tmp_path / "vectors.npy").shape == (60, 32)

@@ -52,18 +52,15 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
     problem_type: _Problem | None = described(
         None, "by default told from the labels; texts and images need `regression`"
     )
-    class_weights: Literal["balanced"] | None = described(
-        None, "`balanced` makes each class count the same in the loss"
-    )
+    class_weights: Literal["balanced"] | None = described(None, "makes all classes count alike in the loss")
     max_train_samples: int | None = described(None, "train on a seeded sample of so many rows")
     max_eval_samples: int | None = described(None, "score a seeded sample of so many validation rows, and test rows")
 
     def __post_init__(self) -> None:
         self.check_modalities()
         require_positive(self, "max_train_samples", "max_eval_samples")
-        require(
-            self, "class_weights", not self.class_weights or self.problem_type != "regression", "left out in regression"
-        )
+        if self.problem_type == "regression":
+            require(self, "class_weights", not self.class_weights, "left out in regression")
         applicable = {field.name for field in dataclasses.fields(MODALITIES[self.task].training_flags)}
         for field in dataclasses.fields(_TrainingFlags):
             if field.name not in applicable and not getattr(_TrainingFlags, field.name, None):
