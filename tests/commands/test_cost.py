@@ -49,9 +49,9 @@ def test_no_command_hands_a_tokenizer_a_whole_chromosome(tmp_path, monkeypatch):
         lengths.extend(map(len, [text] if isinstance(text, str) else text))
         return original(self, text, *others, **options)
 
-    def trained(texts):
+    def trained(texts, most_tokens):
         lengths.extend(map(len, texts := list(texts)))
-        return train_words(texts)
+        return train_words(texts, most_tokens)
 
     lengths, original = [], type(byte_tokenizer()).__call__
     monkeypatch.setattr(type(byte_tokenizer()), "__call__", encode)

@@ -57,9 +57,12 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
         if stopped is not None and stopped.recipe is not None and stopped.recipe["name"] == name:
             recipe = stopped.recipe["fields"]
         else:
-            recipe = line.recipe or builder.default_recipe(data, fields, housekeeping.output_dir)
-            if stopped is not None and "edition" not in stopped.settings:  # an earlier release stored no recipe
-                recipe = former_recipe(recipe, stopped.settings)
+            # An earlier release stored no recipe. The pooling tells which kind of model it chose.
+            former = stopped.settings if stopped is not None and "edition" not in stopped.settings else {}
+            pooling = {"pooling": former["pooling"]} if "pooling" in former else {}
+            recipe = line.recipe or builder.default_recipe(data, pooling | fields, housekeeping.output_dir)
+            if former:
+                recipe = former_recipe(recipe, former)
             recipe = {key: list(map(str, x)) if isinstance(x, list) else str(x) for key, x in recipe.items()}
         if name is None and is_main_process and (chosen := line.not_overridden(recipe)):
             print("Chosen for this data:", *chosen, flush=True)

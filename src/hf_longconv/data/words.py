@@ -11,8 +11,8 @@ _MOST_TOKENS = 30_000
 _WORD = r"\p{Han}|[\w\p{M}]{1,24}|[^\w\s]"  # the limit cuts what has no spaces, such as DNA
 
 
-def train_words(texts: Iterable[str]) -> PreTrainedTokenizerFast:
-    """Trains a BPE tokenizer on the lower-case words of `texts`.
+def train_words(texts: Iterable[str], most_tokens: int | None = None) -> PreTrainedTokenizerFast:
+    """Trains a BPE tokenizer on the lower-case words of `texts`. Every character is a token, even beyond `most_tokens`.
 
     A word's later parts get no prefix such as `##`: with one, two runs of the trainer give different ids.
     """
@@ -20,7 +20,8 @@ def train_words(texts: Iterable[str]) -> PreTrainedTokenizerFast:
     tokenizer.normalizer = normalizers.Sequence([normalizers.NFKC(), normalizers.Lowercase()])
     tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(_WORD), "removed", invert=True)
     special = ["[PAD]", "[UNK]", "[SEP]"]
-    trainer = trainers.BpeTrainer(vocab_size=_MOST_TOKENS, min_frequency=2, special_tokens=special, show_progress=False)
+    size = most_tokens or _MOST_TOKENS
+    trainer = trainers.BpeTrainer(vocab_size=size, min_frequency=2, special_tokens=special, show_progress=False)
     tokenizer.train_from_iterator(texts, trainer)
     tokenizer.post_processor = processors.TemplateProcessing("$A", "$A [SEP] $B:1", [("[SEP]", special.index("[SEP]"))])
     roles = dict(zip(("pad_token", "unk_token", "sep_token"), special, strict=True))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy
 
-from hf_longconv.common.options import described, require, require_positive
+from hf_longconv.common.options import check_limits, described, require, require_positive
 from hf_longconv.data import class_files, cutting
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.corpus.folders import list_files
@@ -30,6 +30,7 @@ from hf_longconv.training.recipes import Recipe, clamped, lasting
 WORDS, BYTES = "words", "bytes"
 _TEXTS_FOR_WORDS = 100_000
 _CHARACTERS_A_WORD = 25  # at most, with its space
+_MANY_CLASSES, _SHORT_TEXT = 10, 200  # the second is a mean, in characters
 _NO_LIMIT = 2**24  # a `model_max_length` above this means that the tokenizer has no limit
 
 
@@ -52,10 +53,13 @@ class TextTrainingFlags(TextFlags):
     text_column_name: str = described("text", "the column of texts, in any letter case")
     tokenizer_name: str | None = described(None, "a saved tokenizer, `bytes`, or `words` to train one on the data")
     token_dropout: float = described(0.0, "the share of a text's tokens that training leaves out")
+    max_vocab_size: int | None = described(None, "the most tokens that `words` learns; by default 30,000")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self, "token_dropout", 0 <= self.token_dropout < 1, "at least 0 and below 1")
+        require_positive(self, "max_vocab_size")
+        check_limits({"max_vocab_size": self.max_vocab_size})
 
 
 class Texts(Modality):
@@ -63,7 +67,7 @@ class Texts(Modality):
 
     plural, column, input_names = "texts", "texts", ["input_ids"]
     reading_flags, training_flags = TextFlags, TextTrainingFlags
-    recorded_flags = ["max_seq_length", "token_dropout"]
+    recorded_flags = ["max_seq_length", "token_dropout", "max_vocab_size"]
 
     def suffixes(self) -> Collection[str]:
         return [".txt"]
@@ -155,6 +159,8 @@ class Texts(Modality):
     def check_options(self) -> None:
         if self._tokenizer is None and self.options.model_name_or_path:
             raise ValueError("--tokenizer_name words is trained on the training data, for a fresh model")
+        if self._tokenizer is not None and self.options.max_vocab_size:
+            raise ValueError("--max_vocab_size needs --tokenizer_name words")
 
     def check_split(self, rows: Any, name: str) -> None:
         limit = getattr(self._tokenizer, "model_max_length", math.inf)
@@ -170,7 +176,8 @@ class Texts(Modality):
                 raise ValueError("--tokenizer_name words is trained on the training data, and there is none")
             read = _CHARACTERS_A_WORD * options.max_seq_length if options.max_seq_length and edition > 1 else None
             batches = sample_rows(splits["train"], _TEXTS_FOR_WORDS).select_columns("texts").iter(16)
-            tokenizer = train_words(text[:read] for batch in batches for texts in batch["texts"] for text in texts)
+            starts = (text[:read] for batch in batches for texts in batch["texts"] for text in texts)
+            tokenizer = train_words(starts, options.max_vocab_size)
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
         tokenizer.model_max_length = options.max_seq_length or tokenizer.model_max_length
         # `predict` reads the same columns.
@@ -211,27 +218,24 @@ class Texts(Modality):
         return {**batch, "attention_mask": mask * (mask.new_empty(mask.shape).float().uniform_() >= rate)}
 
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
-        """Chooses what is in effect a linear model of words and their pairs, which little data can train.
-
-        The model's one convolution block gets a low learning rate, and the embeddings a high one.
-        """
+        """Chooses a detector of phrases for short texts in many classes, and otherwise a model of weighted words."""
         if self.options.tokenizer_name == BYTES or fields.get("block_type", "s4") != "s4":
             return super().default_recipe(rows, fields)
         sample = sample_rows(rows, 2000)
-        classes = len({label for labels in sample["labels"][:] for label in labels})
+        labels = sample["labels"][:]
+        classes = len({label for row in labels for label in row})
         characters = max(1, statistics.mean(sum(map(len, row["texts"])) for row in sample))
-        steps = 110 + len(rows) // 16
-        recipe: Recipe = {"tokenizer_name": WORDS, "max_seq_length": 2048, "pooling": "sublinear", "final_norm": False}
-        recipe |= {"num_hidden_layers": 1, "bidirectional": True, "kernel_length": 64, "layer_norm_eps": 0.01}
-        recipe |= {"hidden_size": 16 if classes <= 2 else 32 if classes <= 32 else 64}
-        recipe |= {"initializer_range": 0.003, "token_dropout": 0.1 if len(rows) >= 10_000 else 0}
-        if fields.get("bidirectional", True) and not fields.get("pair_head"):
-            recipe["bigram_buckets"] = clamped(1000, len(rows) * characters / 10, 2**19)
-        rate = min(max(3e-5, 2e-9 * len(rows)), 1e-3)
-        # A word gets more updates in a longer run, and fewer if the texts are short.
-        word_rate = min(0.6, 140 / math.sqrt(steps**0.85 * min(characters, 1300) / 2))
-        recipe |= {"learning_rate": f"{rate:.2g}", "kernel_learning_rate": f"{min(4 * rate, 1e-3):.2g}"}
-        recipe["embedding_learning_rate"] = f"{word_rate:.2g}"
+        has_one_class = self.options.problem_type in (None, "single_label_classification")
+        has_one_class &= all(len(row) == 1 for row in labels)
+        suits_phrases = has_one_class and classes >= _MANY_CLASSES and characters <= _SHORT_TEXT
+        if suits_phrases and not self.has_pairs() and fields.get("pooling") != "sublinear":
+            model, steps = _phrase_detector(len(rows))
+            if self.options.tokenizer_name in (None, WORDS):  # rare words then share their parts with common ones
+                model["max_vocab_size"] = clamped(1000, len(rows) / 10, 30_000)
+        else:
+            model, steps = _weighted_words(len(rows), classes, characters, fields)
+        recipe: Recipe = {"tokenizer_name": WORDS, "max_seq_length": 2048}
+        recipe |= {"num_hidden_layers": 1, "bidirectional": True, "kernel_length": 64} | model
         recipe["validation_split_percentage"] = 5 if len(rows) >= 1500 else 10
         # A few held-out rows would pick a checkpoint by chance, and the last is usually the best.
         return recipe | lasting(steps, evaluations=clamped(1, len(rows) / 5000, 6))
@@ -277,6 +281,32 @@ class Texts(Modality):
 def _refuse_unknown_tokens(ids: list[Any], unknown: int | None, place: str) -> None:
     if 2 * ids.count(unknown) > len(ids):
         raise ValueError(f"{place} is not a table, nor a text for this model: most of its tokens are unknown")
+
+
+def _phrase_detector(rows: int) -> tuple[Recipe, int]:
+    """The flags and steps of a wide convolution, pooled by the maximum. Heavy dropout lets little data train it."""
+    recipe: Recipe = {"hidden_size": 256, "pooling": "max", "kernel_init": "local", "initializer_range": 0.1}
+    recipe |= {"token_dropout": 0.1, "embedding_dropout": 0.4, "hidden_dropout": 0.1}
+    recipe |= {"learning_rate": 0.003, "kernel_learning_rate": 0.003, "embedding_learning_rate": 0.03}
+    return recipe | {"per_device_train_batch_size": 64}, max(min(200 + rows // 8, 3000), rows // 32)
+
+
+def _weighted_words(rows: int, classes: int, characters: float, fields: dict[str, Any]) -> tuple[Recipe, int]:
+    """The flags and steps of what is in effect a linear model of words and their pairs, which little data can train.
+
+    The model's one convolution block gets a low learning rate, and the embeddings a high one.
+    """
+    steps = 110 + rows // 16
+    recipe: Recipe = {"pooling": "sublinear", "final_norm": False, "layer_norm_eps": 0.01}
+    recipe |= {"hidden_size": 16 if classes <= 2 else 32 if classes <= 32 else 64}
+    recipe |= {"initializer_range": 0.003, "token_dropout": 0.1 if rows >= 10_000 else 0}
+    if fields.get("bidirectional", True) and not fields.get("pair_head"):
+        recipe["bigram_buckets"] = clamped(1000, rows * characters / 10, 2**19)
+    rate = min(max(3e-5, 2e-9 * rows), 1e-3)
+    # A word gets more updates in a longer run, and fewer if the texts are short.
+    word_rate = min(0.6, 140 / math.sqrt(steps**0.85 * min(characters, 1300) / 2))
+    recipe |= {"learning_rate": f"{rate:.2g}", "kernel_learning_rate": f"{min(4 * rate, 1e-3):.2g}"}
+    return recipe | {"embedding_learning_rate": f"{word_rate:.2g}"}, steps
 
 
 def _as_tensor(ids: list[Any]) -> Any:
