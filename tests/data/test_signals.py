@@ -174,6 +174,13 @@ def test_the_hubs_audio_column(tmp_path):
     numpy.testing.assert_allclose(samples, tone(8000), atol=1e-4)
 
 
+@pytest.mark.skipif(datasets.config.TORCHCODEC_AVAILABLE, reason="`datasets` can load them")
+def test_loose_sound_on_the_hub_names_what_it_needs(tmp_path):
+    write_sounds(tmp_path / "train", [(".wav", 8000, 1, "PCM_16")] * 2)
+    with pytest.raises(ValueError, match="only with torchcodec"):
+        task_for(dataset_name=str(tmp_path))
+
+
 def test_what_was_read_as_text_stays_text(tmp_path):
     row = {"label": "a", "embedding": [0.1, 0.2]}
     (path := tmp_path / "x.jsonl").write_text(json.dumps(row | {"Text": "a word"}))

@@ -66,6 +66,21 @@ def training_path(source: Any) -> Path | None:
         return path if (path := Path(source.data_dir)).exists() else None
 
 
+def load_hub_splits(source: Any) -> Any:
+    """Loads the data set that the flags in `source` name."""
+    import datasets
+
+    try:
+        return datasets.load_dataset(source.dataset_name, source.dataset_config_name)
+    except datasets.exceptions.DatasetGenerationError as error:
+        if not (isinstance(error.__cause__, ImportError) and "torchcodec" in str(error.__cause__)):
+            raise
+        raise ValueError(
+            f"{source.dataset_name} keeps its sound as loose files, which `datasets` loads only with torchcodec. "
+            "Install that, or pass a copy of its folder as --data_dir"
+        ) from None
+
+
 def title_of(dataset_name: str) -> str:
     """The name of a data set in results and model cards.
 

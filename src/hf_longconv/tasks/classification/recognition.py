@@ -6,7 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from hf_longconv.data.splits import SPLITS, given_files, training_path
+from hf_longconv.data.splits import SPLITS, given_files, load_hub_splits, training_path
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 
@@ -77,7 +77,5 @@ def _flags_of(kind: type[Modality]) -> set[str]:
 def _training_rows(options: Any) -> Any:
     if not options.dataset_name or options.data_dir or given_files(options):
         return None
-    import datasets
-
-    splits = datasets.load_dataset(options.dataset_name, options.dataset_config_name)
+    splits = load_hub_splits(options)
     return next((splits[name] for name in SPLITS if name in splits), None)

@@ -14,7 +14,7 @@ from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example
 from hf_longconv.data.labels import REGRESSION
 from hf_longconv.data.lra import release
-from hf_longconv.data.splits import SPLITS, draw_held_out, files_in_folder, given_files, title_of
+from hf_longconv.data.splits import SPLITS, draw_held_out, files_in_folder, given_files, load_hub_splits, title_of
 from hf_longconv.data.tables import Row
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
@@ -106,7 +106,7 @@ def _from_hub(modality: Modality) -> Splits:
     source = modality.options
     name = str(source.dataset_name)
     splits = Splits({}, title_of(name))
-    for split, dataset in datasets.load_dataset(name, source.dataset_config_name).items():
+    for split, dataset in load_hub_splits(source).items():
         if split not in SPLITS:
             continue
         wanted = [*modality.dataset_columns(dataset), source.label_column_name]
