@@ -12,7 +12,7 @@ from transformers import AutoModelForSequenceClassification
 import classification
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, Labels
 from hf_longconv.tasks import confusion_plot, metrics
-from hf_longconv.tasks.class_weights import balanced_weights, weighted_loss
+from hf_longconv.tasks.class_loss import balanced_weights, weighted_loss
 from hf_longconv.tasks.labelled import LabelledTask
 from support.scripts import losses, run_script
 

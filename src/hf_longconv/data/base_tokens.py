@@ -1,4 +1,4 @@
-"""DNA as tokens: a tokenizer with a token for each base, and the other strand of a batch."""
+"""DNA as tokens: a tokenizer with a token for each base, and two ways to vary a batch."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from hf_longconv.hub.tokenizers import PreTrainedTokenizerFast
 MOST_DNA_TOKENS = 64
 # Soft-masked bases, RNA's U and IUPAC's codes for several bases, which would all be unknown tokens.
 _SPELLINGS = {"A": "a", "C": "c", "G": "g", "T": "tuU", "N": "n" + AMBIGUOUS + AMBIGUOUS.lower()}
-_SPECIAL = {"pad_token": "[PAD]", "unk_token": "[UNK]", "sep_token": "[SEP]"}
+_SPECIAL = {"pad_token": "[PAD]", "unk_token": "[UNK]", "cls_token": "[CLS]", "sep_token": "[SEP]"}
 _IDS = {token: index for index, token in enumerate([*_SPECIAL.values(), *_SPELLINGS])}
 _BASE_OF = {letter: base for base, others in _SPELLINGS.items() for letter in base + others}
 _ID_OF_BYTE = numpy.array([_IDS[_BASE_OF.get(chr(byte), "[UNK]")] for byte in range(256)], numpy.int64)
@@ -29,10 +29,14 @@ def respelling() -> list[Any]:
 
 
 def base_tokenizer() -> PreTrainedTokenizerFast:
-    """Makes a tokenizer with a token for each of A, C, G, T and N. It skips whitespace."""
+    """Makes a tokenizer with a token for each of A, C, G, T and N. It skips whitespace.
+
+    It marks both ends of a sequence. A long kernel can then tell each base how far it is from them.
+    """
     tokenizer = Tokenizer(models.BPE(_IDS, merges=[], unk_token="[UNK]"))
     tokenizer.normalizer = normalizers.Sequence([normalizers.Replace(Regex(r"\s+"), ""), *respelling()])
-    tokenizer.post_processor = processors.TemplateProcessing("$A", "$A [SEP] $B:1", [("[SEP]", _IDS["[SEP]"])])
+    marks = [(mark, _IDS[mark]) for mark in ("[CLS]", "[SEP]")]
+    tokenizer.post_processor = processors.TemplateProcessing("[CLS] $A [SEP]", "[CLS] $A [SEP] $B:1 [SEP]:1", marks)
     tokenizer.decoder = decoders.Fuse()
     return wrap_tokenizer(tokenizer, model_max_length=LONGEST_UNCUT_TEXT, split_special_tokens=True, **_SPECIAL)
 
@@ -52,12 +56,27 @@ def is_base_tokenizer(tokenizer: Any) -> bool:
 
 def encode_bases(sequences: list[str], limit: int) -> dict[str, Tensor]:
     """Gives the padded batch that `base_tokenizer` would, many times faster. The sequences hold no whitespace."""
-    rows = [sequence[:limit].encode("ascii", "replace") for sequence in sequences]
+    rows = [b"<%b>" % sequence[: max(0, limit - 2)].encode("ascii", "replace") for sequence in sequences]
     lengths = numpy.array(list(map(len, rows)))
-    mask = numpy.arange(max(1, lengths.max())) < lengths[:, None]
+    mask = numpy.arange(lengths.max()) < lengths[:, None]
     ids = numpy.full(mask.shape, _IDS["[PAD]"], numpy.int64)
     ids[mask] = _ID_OF_BYTE[numpy.frombuffer(b"".join(rows), numpy.uint8)]
+    ids[:, 0], ids[range(len(ids)), lengths - 1] = _IDS["[CLS]"], _IDS["[SEP]"]
     return {"input_ids": torch.from_numpy(ids), "attention_mask": torch.from_numpy(mask.astype(numpy.int64))}
+
+
+class HideBases:
+    """Replaces a random `share` of the bases in a tokenizer's ids by N. The others keep their distances."""
+
+    def __init__(self, tokenizer: Any, share: float) -> None:
+        if not knows_only_bases(tokenizer):
+            raise ValueError("--base_dropout needs a model of DNA, whose tokenizer has a token for each base")
+        *bases, self._unknown = tokenizer.convert_tokens_to_ids(list("ACGTN"))
+        self._bases, self._share = torch.tensor(bases), share
+
+    def __call__(self, ids: Tensor) -> Tensor:
+        is_chosen = torch.rand(ids.shape, device=ids.device) < self._share
+        return ids.masked_fill(is_chosen & torch.isin(ids, self._bases.to(ids.device)), self._unknown)
 
 
 class OtherStrand:

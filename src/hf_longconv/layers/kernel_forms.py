@@ -1,7 +1,7 @@
 """The ways to make a kernel's taps from its parameters, besides storing each tap.
 
 A kernel's parameters are one tensor. A form gives its `shape` and its `fresh` values, and turns it into the `taps`,
-`(channels, taps)`, on every pass. Every form's taps start with a norm near one.
+`(channels, taps)`, on every pass. Fresh taps have a norm of order one, whatever their number.
 """
 
 import math
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 _SHORTEST_SPAN = 2
+_FRESH_DECAY_STD = 0.3  # larger weights are noise that hides what a long kernel has to learn
 _MODES = 16  # conjugate pairs: a state of size 32
 
 
@@ -32,7 +33,7 @@ class Decay:
 
     @staticmethod
     def fresh(channels: int, taps: int) -> Tensor:
-        return torch.randn(channels, taps, dtype=torch.float32)
+        return _FRESH_DECAY_STD * torch.randn(channels, taps, dtype=torch.float32)
 
     @staticmethod
     def taps(weights: Tensor, taps: int) -> Tensor:

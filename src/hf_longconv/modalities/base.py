@@ -196,6 +196,9 @@ class Modality(abc.ABC):
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
         """The fields of a fresh model's config that follow from the processor. The user's flags win."""
 
+    def fit_fresh_model(self, model: Any, processor: Any, rows: Any) -> None:  # noqa: B027
+        """Sets whatever in a fresh model follows from the training `rows`."""
+
     def adapt(self, processor: Any, config: Any, splits: dict[str, Any]) -> dict[str, Any]:
         """Fits the processor to the model that was built. Returns facts that a resumed run must share."""
         return {}

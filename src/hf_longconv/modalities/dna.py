@@ -2,20 +2,24 @@
 
 import dataclasses
 import itertools
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from hf_longconv.common.options import described
+from hf_longconv.common.options import described, require
 from hf_longconv.data import bases, class_files, class_folders
 from hf_longconv.data.delimited import find_columns
+from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.tables import read_table
 from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.modalities.raw_recipes import dna_recipe
 from hf_longconv.modalities.text import TextFlags, Texts, TextTrainingFlags
 from hf_longconv.training.recipes import Recipe
 
 _SAMPLED_ROWS, _SAMPLED_LETTERS = 100, 10_000
+_ROWS_FOR_LENGTHS = 2000
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -30,6 +34,11 @@ class DnaTrainingFlags(TextTrainingFlags):
     """The flags for training on DNA."""
 
     reverse_complement: bool | None = described(None, "train on either strand of DNA at random, and predict from both")
+    base_dropout: float = described(0.0, "the share of the bases that training replaces by N")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "base_dropout", 0 <= self.base_dropout < 1, "at least 0 and below 1")
 
 
 class Dna(Texts):
@@ -40,6 +49,8 @@ class Dna(Texts):
 
     plural = "DNA sequences"
     reading_flags, training_flags = DnaFlags, DnaTrainingFlags
+    recorded_flags = [*Texts.recorded_flags, "base_dropout"]
+    _hide_bases: Any = None  # a `HideBases`, if training does that
     _other_strand: Any = None  # an `OtherStrand`, if both strands are read
     _is_encoded_quickly = False
 
@@ -100,8 +111,9 @@ class Dna(Texts):
         return base_tokenizer()
 
     def adapt(self, processor: Any, config: Any, splits: dict[str, Any]) -> dict[str, Any]:
-        from hf_longconv.data.base_tokens import is_base_tokenizer
+        from hf_longconv.data.base_tokens import HideBases, is_base_tokenizer
 
+        self._hide_bases = HideBases(processor, self.options.base_dropout) if self.options.base_dropout else None
         self._is_encoded_quickly = is_base_tokenizer(processor) and not self.has_pairs()
         config.reverse_complement = self.choose_strands(config, processor)
         return super().adapt(processor, config, splits)
@@ -129,6 +141,8 @@ class Dna(Texts):
             ids = batch["input_ids"]
             is_flipped = ids.new_empty(len(ids), 1).bernoulli_(0.5).bool()
             batch = {**batch, "input_ids": self._other_strand(ids, batch["attention_mask"]).where(is_flipped, ids)}
+        if self._hide_bases is not None:
+            batch = {**batch, "input_ids": self._hide_bases(batch["input_ids"])}
         return super().augment(batch)
 
     def views(self, batch: Tensors) -> list[Tensors]:
@@ -137,7 +151,11 @@ class Dna(Texts):
         return [batch, {**batch, "input_ids": self._other_strand(batch["input_ids"], batch["attention_mask"])}]
 
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
-        return Modality.default_recipe(self, rows, fields)
+        if fields.get("block_type", "s4") != "s4" or self.options.tokenizer_name:
+            return Modality.default_recipe(self, rows, fields)
+        limit = self.options.max_seq_length or math.inf
+        lengths = [min(sum(map(len, row["texts"])), limit) for row in sample_rows(rows, _ROWS_FOR_LENGTHS)]
+        return dna_recipe(len(rows), lengths, fields)
 
     def prepare_for(self, model: Any, tokenizer: Any) -> None:
         self.choose_strands(model.config, tokenizer)

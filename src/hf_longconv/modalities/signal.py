@@ -22,6 +22,8 @@ from hf_longconv.data.signals.values import Hints
 from hf_longconv.data.splits import training_path
 from hf_longconv.data.tables import is_table
 from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.modalities.raw_recipes import signal_recipe
+from hf_longconv.training.recipes import Recipe
 
 _MODEL_TYPE = "longconv_signal"
 _SIGNALS_FOR_STATISTICS = 2000
@@ -45,8 +47,13 @@ class SignalTrainingFlags(SignalFlags):
 
     sampling_rate: int | None = described(None, "sound is resampled to this rate; by default the commonest")
     max_signal_length: int | None = described(None, "signals are cut to this many samples")
+    random_crop: float = described(0.0, "training cuts up to this share off the ends of a signal")
+    random_stretch: float = described(0.0, "training plays a signal up to about this share faster or slower")
+    random_sign: bool = described(False, "training multiplies half of the signals by -1, as suits sound")
 
     def __post_init__(self) -> None:
+        for name in ("random_crop", "random_stretch"):
+            require(self, name, 0 <= getattr(self, name) < 1, "at least 0 and below 1")
         require_positive(self, "sampling_rate", "max_signal_length")
         require(self, "sampling_rate", (self.sampling_rate or 0) <= _HIGHEST_RATE, f"at most {_HIGHEST_RATE:,}")
 
@@ -56,7 +63,7 @@ class Signals(Modality):
 
     plural, column, input_names = "signals", "signal", ["input_values"]
     reading_flags, training_flags = SignalFlags, SignalTrainingFlags
-    recorded_flags = ["sampling_rate", "max_signal_length"]
+    recorded_flags = ["sampling_rate", "max_signal_length", "random_crop", "random_stretch", "random_sign"]
     models = {_MODEL_TYPE: ("LongConvSignalConfig", "LongConvForAudioClassification")}
     _dataset_layout: tables.Layout  # of the Hub's split that is being read
 
@@ -196,6 +203,16 @@ class Signals(Modality):
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
         return {"num_channels": processor.num_channels}
 
+    def fit_fresh_model(self, model: Any, processor: Any, rows: Any) -> None:
+        if model.config.whitens_frames:
+            model.fit_whitening(self._scaled_sample(processor, rows))
+
+    def _scaled_sample(self, extractor: Any, rows: Any) -> Iterator[Any]:
+        """Some of the signals of `rows`, as the model reads them."""
+        for row in sample_rows(rows, _SIGNALS_FOR_STATISTICS):
+            _check_fit(extractor, *unpack_signal(row["signal"]), "a training signal")
+            yield self.batch(extractor, [row["signal"]])["input_values"][0]
+
     def adapt(self, processor: Any, config: Any, splits: dict[str, Any]) -> dict[str, Any]:
         for split, rows in splits.items():
             for samples, rate in _signals(rows):
@@ -207,6 +224,21 @@ class Signals(Modality):
 
         padded = processor([model_samples(processor, content) for content in contents], return_tensors="np")
         return {name: torch.from_numpy(values) for name, values in padded.items()}
+
+    def augment(self, batch: Tensors) -> Tensors:
+        from hf_longconv.modalities.signal_changes import crop_and_stretch, flip_signs
+
+        options, values, mask = self.options, batch["input_values"], batch["attention_mask"]
+        if options.random_crop or options.random_stretch:
+            values, mask = crop_and_stretch(values, mask, options.random_crop, options.random_stretch)
+        return {**batch, "input_values": flip_signs(values) if options.random_sign else values, "attention_mask": mask}
+
+    def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
+        if fields.get("block_type", "s4") != "s4":
+            return super().default_recipe(rows, fields)
+        extractor = self.fit_extractor(rows)
+        lengths = list(map(len, self._scaled_sample(extractor, rows)))
+        return signal_recipe(len(rows), lengths, extractor.num_channels, extractor.sampling_rate is not None, fields)
 
     # Applying a saved model
 

@@ -9,7 +9,7 @@ import numpy
 from evaluate import Metric
 from torch import Tensor
 
-from hf_longconv.tasks.class_weights import weighted_loss
+from hf_longconv.tasks.class_loss import weighted_loss
 from hf_longconv.tasks.confusion_plot import plot_multi_label, plot_single_label
 from hf_longconv.tasks.metrics import FIXED_FOR_BASELINES, Classes, MultiLabel, Outcomes
 from hf_longconv.training.task import Batch, Task
@@ -24,6 +24,7 @@ class LabelledTask(Task):
     augment: Callable[[Any], Batch] = dict  # changes a training batch
     infer: Callable[[Any, Batch], Any] = lambda model, batch: model(**batch)  # runs a held-out batch
     class_weights: Tensor | None = None  # of the training loss
+    label_smoothing: float = 0.0  # likewise
     _outcomes: dict[str, Outcomes] = dataclasses.field(default_factory=dict, init=False)  # each split's latest
 
     pushes_outputs = True
@@ -35,10 +36,10 @@ class LabelledTask(Task):
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         inputs = dict(self.augment(batch))
-        if self.class_weights is None:
+        if self.class_weights is None and not self.label_smoothing:
             return super().loss(model, inputs)
         labels = inputs.pop("labels")
-        return weighted_loss(model(**inputs).logits, labels, self.class_weights)
+        return weighted_loss(model(**inputs).logits, labels, self.class_weights, self.label_smoothing)
 
     def measure(self, model: Any, batch: Batch) -> Any:
         output = self.infer(model, batch)

@@ -33,6 +33,7 @@ class LongConvImageConfig(LongConvConfig):
         "classifier_bias": True,
         "bidirectional": True,
         "butterfly_block_size": None,
+        "kernel_form": "direct",
         "pair_head": False,
         "pooling": "mean",
         "kernel_length": 1,

@@ -9,12 +9,14 @@ from hf_longconv.models.longconv.configuration import LongConvConfig
 class LongConvSignalConfig(LongConvConfig):
     """The configuration of a classifier of raw signals, such as sound or the readings of sensors.
 
-    It has `LongConvConfig`'s fields, and two more, whose product is `input_size`. The blocks are S4-style and
-    bidirectional by default. `kernel_length` counts frames.
+    It has `LongConvConfig`'s fields, and three more. `input_size` is `num_channels` times `frame_size`. The blocks are
+    S4-style and bidirectional by default. `kernel_length` counts frames.
 
     Args:
         num_channels: How many numbers each sample has: 1 for mono sound, or 3 for an accelerometer.
         frame_size: How many neighbouring samples the model reads as one position. Frames do not overlap.
+        whitens_frames: Whether a frame's samples are first made uncorrelated, by a matrix that `fit_whitening` sets.
+            Neighbouring samples are so alike that their differences would otherwise be learned very slowly.
     """
 
     model_type = "longconv_signal"
@@ -30,6 +32,7 @@ class LongConvSignalConfig(LongConvConfig):
 
     num_channels: int = 1
     frame_size: int = 1
+    whitens_frames: bool = False
 
     block_type: str = "s4"
     hidden_size: int = 128

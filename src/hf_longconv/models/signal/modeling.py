@@ -1,13 +1,17 @@
 """The head that labels a signal."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from transformers.initialization import copy_
 from transformers.modeling_outputs import SequenceClassifierOutput
 
 from hf_longconv.models.longconv.classification import LongConvForSequenceClassification
 from hf_longconv.models.signal.configuration import LongConvSignalConfig
+
+_LEAST_VARIANCE = 1e-5  # of the largest. Whitening must not magnify what is only rounding
 
 
 class LongConvForAudioClassification(LongConvForSequenceClassification):
@@ -16,6 +20,41 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
     config: LongConvSignalConfig
     main_input_name = "input_values"
     input_modalities = "audio"
+    _keep_in_fp32_modules_strict = ["whitening"]
+    whitening: Tensor
+
+    def __init__(self, config: LongConvSignalConfig) -> None:
+        super().__init__(config)
+        if config.whitens_frames:
+            self.register_buffer("whitening", torch.eye(config.frame_size).repeat(config.num_channels, 1, 1))
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if module is self and hasattr(self, "whitening"):
+            copy_(self.whitening, torch.eye(self.config.frame_size).expand_as(self.whitening))
+
+    # Not in a checkpoint's code.
+    @torch.no_grad()
+    def fit_whitening(self, signals: Iterable[Tensor]) -> None:
+        """Sets the matrices that whiten each channel's frames. Call it before training, if `config.whitens_frames`.
+
+        Args:
+            signals: Some training signals as the feature extractor scales them, each `(samples, num_channels)` or
+                `(samples,)`, with no padding.
+        """
+        if not self.config.whitens_frames:
+            raise ValueError("the config has no `whitens_frames`, so there is nothing to fit")
+        size, products = self.config.frame_size, torch.zeros(self.whitening.shape, dtype=torch.float64)
+        count = 0
+        for signal in signals:
+            whole = signal[: len(signal) // size * size].cpu().double()
+            frames = whole.reshape(-1, size, self.config.num_channels).permute(2, 0, 1)
+            products, count = products + frames.mT @ frames, count + frames.shape[1]
+        variances, axes = torch.linalg.eigh(products / max(1, count))
+        gains = (variances + _LEAST_VARIANCE * variances[:, -1:]).rsqrt()
+        gains /= (gains.square() * variances).mean(1, keepdim=True).sqrt()
+        # A channel that is all zeros has nothing to whiten.
+        self.whitening.copy_(axes * gains.where(variances[:, -1:] > 0, 1)[:, None] @ axes.mT)
 
     @property
     def dummy_inputs(self) -> dict[str, Tensor]:
@@ -24,7 +63,8 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
     def frames(self, input_values: Tensor, attention_mask: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """Cuts signals into frames. Returns the body's `input_values`, `(batch, frames, input_size)`, and their mask.
 
-        A row's frames hold only its real samples, wherever its padding is, and zeros fill the last.
+        A row's frames hold only its real samples, wherever its padding is, and zeros fill the last. With whitening,
+        the last sample fills it, because a jump to zero would be magnified.
         """
         shape, size, channels = input_values.shape, self.config.frame_size, self.config.num_channels
         values = input_values[..., None] if input_values.ndim == 2 else input_values
@@ -46,6 +86,12 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
         packed = values.new_zeros(shape[0], count * size, channels)
         packed = packed.scatter_add(1, places, values.masked_fill(~real[..., None], 0))
         mask = torch.arange(count, device=values.device) * size < real.sum(1, keepdim=True)
+        if self.config.whitens_frames:
+            last = (real.sum(1, keepdim=True) - 1).clamp(min=0)
+            filled = torch.arange(count * size, device=values.device).minimum(last)[..., None].expand_as(packed)
+            by_channel = packed.gather(1, filled).reshape(shape[0], count, size, channels).to(self.whitening.dtype)
+            with torch.autocast(values.device.type, enabled=False):  # the differences are too fine for half precision
+                packed = torch.einsum("bfsc,cst->bftc", by_channel, self.whitening)
         return packed.reshape(shape[0], count, size * channels), None if attention_mask is None else mask
 
     def forward(

@@ -11,7 +11,7 @@ from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 from hf_longconv.models.pretrained import load_whole, public_class, saved_config, saved_fields
 from hf_longconv.tasks import metrics
-from hf_longconv.tasks.class_weights import balanced_weights
+from hf_longconv.tasks.class_loss import balanced_weights
 from hf_longconv.tasks.classification.options import Classification
 from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of
 from hf_longconv.tasks.classification.splits import load_splits
@@ -22,6 +22,7 @@ from hf_longconv.training.sizes import built_if_it_fits
 from hf_longconv.training.task import EDITION, Batch, Fields
 
 _FRESH_MODEL = {"block_type": "s4", "hidden_size": 128, "num_hidden_layers": 4, "tie_word_embeddings": False}
+_FOR_ONE_CLASS = ("label_smoothing_factor", "random_crop", "random_stretch")
 _HEAD = ("classifier.", "pair_proj.")
 _CLASSIFIERS = {name: head for kind in MODALITIES.values() for name, (_, head) in kind.models.items()}
 _MAY_BE_ADDED = ("future_kernel", "future_weight", ".butterfly")  # weights that a changed config may add
@@ -40,6 +41,9 @@ def default_recipe(options: Classification, fields: Fields, output_dir: str) -> 
     splits = load_splits(modality, None, checks=False)
     rows = sample_rows(next(iter(splits.data.values())), options.max_train_samples)
     recipe = {"per_device_train_batch_size": 32, "kernels_per_feature": 1} | modality.default_recipe(rows, fields)
+    if splits.problem_type not in (None, SINGLE) or any(len(row) != 1 for row in rows["labels"][:]):
+        # A target may well be a time or a frequency, or a label be in the part that is cut off.
+        recipe = {name: value for name, value in recipe.items() if name not in _FOR_ONE_CLASS}
     if splits.problem_type == REGRESSION and "model_type" not in recipe:  # the classifier of grids scales none
         targets = [number_of(target) for row in rows["labels"][:] for target in row] or [0]
         recipe |= {"target_mean": statistics.fmean(targets), "target_scale": statistics.pstdev(targets) or 1}
@@ -76,6 +80,8 @@ def build(
     head = {"id2label": dict(enumerate(labels.names)), "problem_type": labels.problem_type}
     head["label2id"] = {name: index for index, name in enumerate(labels.names)}
     model = _model(model_class, source, fields | head, modality.config_fields(processor, model_type), saved)
+    if source is None and "train" in data:
+        modality.fit_fresh_model(model, processor, data["train"])
     if known is not None and not keeps_head:  # even if there are as many classes
         model.classifier.reset_parameters()
 
@@ -89,6 +95,9 @@ def build(
         facts |= {"whole_data_checksum": facts["data_checksum"], "data_checksum": sampled_checksum_of(checked)}
     metric, main_metric, greater_is_better = _METRICS[labels.problem_type]
     trained, facts["class_weights"] = data.get("train", next(iter(data.values())))["labels"][:], options.class_weights
+    facts["label_smoothing_factor"] = options.label_smoothing_factor
+    if options.label_smoothing_factor and labels.problem_type != SINGLE:
+        raise ValueError("--label_smoothing_factor is for rows that have one class each; leave it out")
     return LabelledTask(
         model=model,
         options=options,
@@ -100,6 +109,7 @@ def build(
         metric=metric(),
         baseline=labels.baseline(trained),
         class_weights=balanced_weights(labels, trained) if options.class_weights else None,
+        label_smoothing=options.label_smoothing_factor,
         main_metric="macro_f1" if options.class_weights else main_metric,  # accuracy would favour the common classes
         greater_is_better=greater_is_better,
         data_name=splits.description + " (generated, not the LRA release)" * splits.is_generated,

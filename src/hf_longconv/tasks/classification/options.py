@@ -53,12 +53,14 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
         None, "by default told from the labels; texts and images need `regression`"
     )
     class_weights: Literal["balanced"] | None = described(None, "makes all classes count alike in the loss")
+    label_smoothing_factor: float = described(0.0, "the share of a row's target that is spread over all classes")
     max_train_samples: int | None = described(None, "train on a seeded sample of so many rows")
     max_eval_samples: int | None = described(None, "score a seeded sample of so many validation rows, and test rows")
 
     def __post_init__(self) -> None:
         self.check_modalities()
         require_positive(self, "max_train_samples", "max_eval_samples")
+        require(self, "label_smoothing_factor", 0 <= self.label_smoothing_factor < 1, "at least 0 and below 1")
         if self.problem_type == "regression":
             require(self, "class_weights", not self.class_weights, "left out in regression")
         applicable = {field.name for field in dataclasses.fields(MODALITIES[self.task].training_flags)}

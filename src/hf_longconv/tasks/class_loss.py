@@ -1,4 +1,4 @@
-"""A loss in which rare classes count as much as common ones."""
+"""A classifier's training loss, with smoothed labels, or with weights that make rare classes count like common ones."""
 
 from collections.abc import Sequence
 
@@ -27,12 +27,14 @@ def balanced_weights(labels: Labels, rows: Sequence[list[str]]) -> Tensor:
     return len(rows) / (counts.count_nonzero(0) * counts.clamp(min=1))
 
 
-def weighted_loss(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
-    """The mean of the rows' weighted losses.
+def weighted_loss(logits: Tensor, labels: Tensor, weights: Tensor | None, smoothing: float = 0.0) -> Tensor:
+    """The mean of the rows' weighted losses. Only rows of one class take `smoothing`, or go without `weights`.
 
     torch would divide by the batch's own weights. A step would then depend on how it is split into passes.
     """
-    logits, weights = logits.float(), weights.to(logits.device)
+    logits = logits.float()
+    weights = logits.new_ones(logits.shape[1]) if weights is None else weights.to(logits.device)
     if weights.ndim == 1:
-        return functional.cross_entropy(logits, labels, weights, reduction="none").mean()
+        losses = functional.cross_entropy(logits, labels, reduction="none", label_smoothing=smoothing)
+        return (losses * weights[labels]).mean()
     return functional.binary_cross_entropy_with_logits(logits, labels, weights[0].lerp(weights[1], labels))
