@@ -26,12 +26,15 @@ def make_cases():
     """By name: the Auto class, the model, a batch, and its tokenizer or processor."""
     ids, classes, text = tokens(2, 9), {"labels": torch.tensor([0, 1])}, ours.byte_tokenizer()
     padded = {"input_ids": ids, "attention_mask": (torch.arange(9) >= torch.tensor([[0], [3]])).long()}
-    causal = {"h3": {"smooth_width": 1}, "hyena": {"block_type": "hyena"}, "gated": LANGUAGE_BLOCK}
+    causal = {
+        "h3": {"smooth_width": 1, "kernel_form": "wavelet"},
+        "hyena": {"block_type": "hyena"},
+        "gated": LANGUAGE_BLOCK,
+    }
     cases = {
         name: ("CausalLM", tiny_model(vocab_size=257, **fields), {"input_ids": ids, "labels": ids}, text)
         for name, fields in causal.items()
     }
-    cases["s4"] = "CausalLM", tiny_model(vocab_size=257, block_type="s4"), {"input_ids": ids, "labels": ids}, text
     gpt2 = ours.ButterflyGPT2Config(vocab_size=257, n_embd=16, n_layer=1, n_head=2, bos_token_id=0, eos_token_id=0)
     cases["butterfly"] = "CausalLM", ours.ButterflyGPT2LMHeadModel(gpt2), {"input_ids": ids, "labels": ids}, text
     s4, classifier = {"block_type": "s4", "bidirectional": True}, ours.LongConvForSequenceClassification
@@ -47,10 +50,13 @@ def make_cases():
     grid = {"pixel_values": torch.randn(2, 3, 4, 4)} | classes
     cases["image"] = "ImageClassification", image, grid, ours.LongConvImageProcessor(4, 4)
     sound = ours.LongConvSignalConfig(**SMALL, kernel_length=4, frame_size=2, pooling="mean_max")
+    sound.update({"kernel_form": "decay", "whitens_frames": True})
     samples = {"input_values": torch.randn(2, 9), "attention_mask": padded["attention_mask"]} | classes
     extractor = ours.LongConvFeatureExtractor(8000, scale_each=True)
     cases["sound"] = "AudioClassification", ours.LongConvForAudioClassification(sound), samples, extractor
-    sensors = ours.LongConvSignalConfig(**SMALL, kernel_length=4, num_channels=2, block_type="gated")
+    sensors = ours.LongConvSignalConfig(
+        **SMALL, kernel_length=4, num_channels=2, block_type="gated", kernel_form="recursive"
+    )
     samples, extractor = samples | {"input_values": torch.randn(2, 9, 2)}, ours.LongConvFeatureExtractor(num_channels=2)
     cases["sensors"] = "AudioClassification", ours.LongConvForAudioClassification(sensors), samples, extractor
     series = {"past_values": torch.randn(2, 24, 2), "future_values": torch.randn(2, 24, 2)}

@@ -42,7 +42,7 @@ def flat_records(keywords: Keywords, text: TextReader, name: str) -> Iterator[Se
 
 def _header(keywords: Keywords, lines: Iterator[str], place: str) -> str:
     """Reads a record up to its sequence, and returns its id and its description."""
-    keyword, identifier, description = "", "", []
+    keyword, identifier, description = "", "", list[str]()
     for line in lines:
         words = line.split()
         if not line[0].isspace():  # an indented line continues the one above

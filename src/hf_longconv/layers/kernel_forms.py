@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 _SHORTEST_SPAN = 2
-_FRESH_DECAY_STD = 0.3  # larger weights are noise that hides what a long kernel has to learn
 _MODES = 16  # conjugate pairs: a state of size 32
 
 
@@ -33,7 +32,7 @@ class Decay:
 
     @staticmethod
     def fresh(channels: int, taps: int) -> Tensor:
-        return _FRESH_DECAY_STD * torch.randn(channels, taps, dtype=torch.float32)
+        return 0.3 * torch.randn(channels, taps, dtype=torch.float32)  # more noise would hide what is to be learned
 
     @staticmethod
     def taps(weights: Tensor, taps: int) -> Tensor:

@@ -10,6 +10,8 @@ _WIDTH, _MOST_TAPS, _MOST_FRAMES = 64, 16384, 2048
 # A run's work is counted in positions times layers. A step's fixed cost is about that of so many, and the most work
 # takes about five minutes on two cores.
 _STEP_WORK, _MOST_WORK = 15_000, 300_000_000
+# On longer rows, free taps learn the training data by heart before they find a distance. Smooth kernels cannot.
+_LONGEST_DNA_WITH_FREE_TAPS = 256
 _FEWEST_TO_COMPARE = 1500  # rows. With fewer, the held-out ones would pick a checkpoint by chance
 
 
@@ -23,13 +25,17 @@ def signal_recipe(rows: int, lengths: Sequence[int], channels: int, is_sound: bo
         recipe |= {"random_crop": 0.15, "random_stretch": 0.1, "random_sign": "true"}
     else:
         recipe |= {"random_crop": 0.3, "random_stretch": 0.15, "per_device_train_batch_size": 16}
-    return _with_common_flags(recipe, rows, math.ceil(length / frame), 80, fields)
+    views = max(10_000, (50 if is_sound else 80) * rows)
+    return _with_common_flags(recipe, rows, math.ceil(length / frame), views, fields)
 
 
 def dna_recipe(rows: int, lengths: Sequence[int], fields: dict[str, Any]) -> Recipe:
     """The flags for so many sequences, of which `lengths` are a sample."""
     recipe: Recipe = {"pooling": "mean_max", "hidden_dropout": 0.2, "weight_decay": 0.3, "base_dropout": 0.03}
-    return _with_common_flags(recipe, rows, _usual(lengths) + 2, 16, fields)  # with the marks of both ends
+    positions, views = _usual(lengths) + 2, max(20_000, 16 * rows)  # with the marks of both ends
+    if positions > _LONGEST_DNA_WITH_FREE_TAPS:
+        recipe["kernel_form"], views = "recursive", max(80_000, views)
+    return _with_common_flags(recipe, rows, positions, views, fields)
 
 
 def _usual(lengths: Sequence[int]) -> int:
@@ -43,8 +49,8 @@ def _frame_size(length: int, channels: int) -> int:
     return 2 ** round(math.log2(max(1, wanted, length / _MOST_FRAMES)))
 
 
-def _with_common_flags(chosen: Recipe, rows: int, positions: int, epochs: int, fields: dict[str, Any]) -> Recipe:
-    """Adds the flags that `chosen` leaves open, and lasts `epochs` or as long as the limit on work allows."""
+def _with_common_flags(chosen: Recipe, rows: int, positions: int, views: int, fields: dict[str, Any]) -> Recipe:
+    """Adds the flags that `chosen` leaves open, for a run that sees `views` rows if the limit on work allows."""
     recipe: Recipe = {"hidden_size": _WIDTH, "num_hidden_layers": 3, "bidirectional": "true", "norm_type": "batch"}
     recipe |= {"kernel_form": "decay", "kernel_length": min(positions, _MOST_TAPS), "squash": "0"}
     recipe |= {"learning_rate": 0.01, "kernel_learning_rate": 0.03, "max_grad_norm": 1, "label_smoothing_factor": 0.1}
@@ -53,5 +59,5 @@ def _with_common_flags(chosen: Recipe, rows: int, positions: int, epochs: int, f
         del recipe["kernel_form"], recipe["kernel_learning_rate"]
     batch = recipe["per_device_train_batch_size"] = clamped(4, 2**16 / positions, recipe["per_device_train_batch_size"])
     affordable = _MOST_WORK // (_STEP_WORK + batch * positions * recipe["num_hidden_layers"])
-    steps = max(100, min(max(600, epochs * rows // batch), affordable))
+    steps = max(100, min(views // batch, affordable))
     return recipe | lasting(steps, evaluations=1 if rows < _FEWEST_TO_COMPARE else 2)
