@@ -15,6 +15,7 @@ import pytest
 from hf_longconv import LongConvFMRIConfig, LongConvFMRIForClassification, cli
 from hf_longconv.common.folder_lock import locked
 from hf_longconv.common.whole_files import replace_text
+from hf_longconv.training.task import EDITION
 from support.formats import write_data
 from support.scripts import TINY_LM, refusal, results, train, write_reviews, write_series
 
@@ -145,19 +146,22 @@ def test_a_signal_leaves_no_scratch_folder(number):
     assert not list(Path("out").iterdir())
 
 
+FORMER_FORECASTER = {"sample_series": False, "linear_path": False, "mirror_windows": False, "scaling": "last"}
+
+
 def as_edition_1(monkeypatch, task, folder, **flags):
     """Leaves a stopped run as a748112 would."""
     with monkeypatch.context() as patch:
         patch.setattr("hf_longconv.training.loop.edition_of", lambda _: 1)
         train(task, folder, max_steps=2, **flags)
     progress = json.loads((path := folder / "checkpoint-2" / "progress.json").read_text())
-    for name in ("edition", "whole_data_checksum", "sample_series"):
+    for name in ("edition", "whole_data_checksum", "sample_series", "linear_path", "mirror_windows", "time_step"):
         progress["settings"].pop(name, None)
     del progress["recipe"]
     path.write_text(json.dumps(progress))
 
 
-@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize("edition", [1, EDITION])
 @pytest.mark.parametrize("task", ["classification", "language_modeling"])
 def test_one_changed_letter_stops_a_resume(tmp_path, monkeypatch, capsys, task, edition):
     monkeypatch.setattr("hf_longconv.data.corpus.shards._SAMPLE_BYTES", 8)
@@ -181,10 +185,18 @@ def test_one_changed_letter_stops_a_resume(tmp_path, monkeypatch, capsys, task, 
 def test_a_stopped_forecaster_keeps_its_whole_rows_and_its_units(tmp_path, monkeypatch):
     write_series(tmp_path / "many.csv", 80, 12, flat=5.0)
     as_edition_1(
-        monkeypatch, "forecasting", tmp_path / "old", train_file="many.csv", prediction_length=3, sample_series=False
+        monkeypatch, "forecasting", tmp_path / "old", train_file="many.csv", prediction_length=3, **FORMER_FORECASTER
     )
     for folder in ("old", "new"):
         train("forecasting", tmp_path / folder, train_file="many.csv", prediction_length=3, max_steps=3)
     old, new = (results(tmp_path / folder)["settings"] for folder in ("old", "new"))
     assert (old["sample_series"], old["global_batch_size"], old["series_std"][-1]) == (None, 32, 1)
+    assert (old["linear_path"], old["mirror_windows"], new["linear_path"]) == (False, False, True)
     assert (new["sample_series"], new["global_batch_size"], new["series_std"][-1]) == (True, 256, pytest.approx(5e-4))
+
+
+def test_a_stopped_forecaster_keeps_its_serial_dates_as_numbers(tmp_path, monkeypatch):
+    Path("a.csv").write_text("date,y\n" + "".join(f"{45000 + day},{day % 4}\n" for day in range(80)))
+    flags = {"train_file": "a.csv", "prediction_length": 3}
+    as_edition_1(monkeypatch, "forecasting", tmp_path / "old", **flags, **FORMER_FORECASTER)
+    assert [train("forecasting", tmp_path / name, **flags, max_steps=3)["season"] for name in ("old", "new")] == [4, 7]

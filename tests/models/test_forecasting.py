@@ -1,5 +1,6 @@
 import math
 
+import numpy
 import opacus
 import pytest
 import torch
@@ -46,6 +47,21 @@ class TestForecasting(ModelChecks):
         rows = [{name: tensor[row] for name, tensor in batch.items()} for row in range(4)]
         scores = LongConvTrainer(model, TrainingArguments(tmp_path, use_cpu=True)).evaluate(rows)
         assert scores["eval_loss"] == pytest.approx(model(**batch).loss.item())
+
+
+class TestForecastingWithALinearPath(TestForecasting):
+    @pytest.fixture
+    def model(self):
+        return forecaster(series_mean=[1, 2], series_std=[0.5, 3], linear_path=True)
+
+
+@pytest.mark.parametrize("taps", [4, 20])
+def test_the_linear_path_is_a_convolution_of_kernel_length_taps_for_each_step_ahead(taps):
+    model, past = forecaster(scaling=None, linear_path=True, kernel_length=taps), torch.randn(9)
+    model.head.weight.data.zero_(), model.head.bias.data.zero_()
+    kernels = model.linear_path.weight.detach().flip(1) / taps
+    expected = [numpy.convolve(past, kernel)[8] for kernel in kernels]
+    assert model(past[None, :, None]).prediction_outputs.flatten().tolist() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("scaling", SCALINGS)

@@ -14,7 +14,8 @@ Fields = dict[str, Any]  # the fields of a model's config that the user has set
 # The version of how data is prepared. A stopped run resumes with the edition that it began with. Unlike edition 2,
 # edition 1 takes checksums of samples only, trains tokenizers on whole texts and words of any length, gives a flat
 # series a deviation of 1, does not take a corpus's `eval` file for validation data, and reads a corpus's FASTQ,
-# GenBank, EMBL and fastText files, and FASTA under another name, as plain text.
+# GenBank, EMBL and fastText files, and FASTA under another name, as plain text. It reads neither series in
+# rows nor serial dates.
 EDITION = 2
 
 

@@ -12,16 +12,19 @@ import pandas
 
 from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.delimited import find_columns
+from hf_longconv.data.records import is_parquet
 from hf_longconv.data.series.cells import Table, is_missing, is_number
-from hf_longconv.data.series.grid import even_grid
+from hf_longconv.data.series.grid import even_grid, refuse_a_sparse_grid
 from hf_longconv.data.series.layout import read_cells
+from hf_longconv.data.series.serial_dates import convert_serial_dates
+from hf_longconv.data.series.series_in_rows import times_in_header, transposed
 from hf_longconv.data.series.time_column import find_times
 from hf_longconv.data.series.times import read_times
+from hf_longconv.data.series.tsf import is_tsf, read_tsf
 from hf_longconv.data.sources import SeriesSource
 
 _ID_NAME = re.compile(r"(?i:(.*[_ ])?id|series|store|item|station|sensor)|.*[a-z]I[Dd]")
-_MOST_IDS = 3
-_SMALL_GRID, _MOST_CELLS_A_ROW = 10**6, 50
+_MOST_IDS, _SAMPLE_ROWS = 3, 50
 _PART_OF_A_TIME = re.compile(r"[MQWH]?[\d.:]+")
 _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][+-]?\d+)?")
 _SENTINEL = re.compile(r"-?(9{2,}|9(?=\.99)|8{4}|7{4})(\.9+|\.25)?|-3276[78]|-?(1|9\.9\d*)e\+[23]\d")
@@ -37,15 +40,15 @@ class Series:
     times: pandas.Index  # of the steps, and then of those to be forecast
 
 
-def read_series(source: SeriesSource, horizon: int) -> Series:
+def read_series(source: SeriesSource, horizon: int, plainly: bool = False) -> Series:
     """Reads the series that `source` names, with times that reach `horizon` steps past the last value.
 
     The table is wide, with a column for each series, or long, with columns of ids that say which series a row is of.
+    Or it has a row for each series. `plainly` reads as edition 1 did, with neither such rows nor serial dates.
     """
     if source.train_file is None:
         raise ValueError("name the series' file with --train_file")
-    table = read_cells(Path(source.train_file), source.encoding, source.decimal)
-    time = find_times(table, source.time_column_name, source.target_column_names)
+    table, time, were_rows = _read_table(source, plainly)
     if time is None:
         for flag in filter(vars(source).get, ("date_format", "id_column_names")):
             raise ValueError(f"{table.path} has no column of dates for --{flag}; name it with --time_column_name")
@@ -54,7 +57,7 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
         grid, places, ids = pandas.RangeIndex(len(table.lines) + horizon), numpy.arange(len(table.lines)), []
     else:
         times = read_times(table, time, source.date_format, source.decimal)
-        ids = _id_columns(table, time, times, source)
+        ids = [] if were_rows and times.is_unique else _id_columns(table, time, times, source)
         grid, places = even_grid(times, horizon, table, time)
 
     # In long format the targets may name whole series, as a saved model does, and not columns.
@@ -66,7 +69,7 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
     owners, owner_names = pandas.Index(keys).factorize(sort=True)
     if ids and (lone := list(owner_names[numpy.bincount(owners) == 1])):
         warnings.warn(f"series of {table.path} with only one row, whose names may be slips: {lone[:5]}", stacklevel=2)
-    _refuse_a_sparse_grid(table, len(grid) - horizon, len(owner_names), len(names))
+    refuse_a_sparse_grid(table.path, len(grid) - horizon, len(owner_names), len(table.lines), len(names))
     gridded: numpy.ndarray = numpy.full((len(grid) - horizon, len(owner_names), len(names)), numpy.nan)
     gridded[places, owners] = values
     gridded = gridded.reshape(len(gridded), -1)
@@ -81,13 +84,21 @@ def read_series(source: SeriesSource, horizon: int) -> Series:
     return _trimmed(Series(names, gridded, "step" if time is None else table.names[time] or "time", grid))
 
 
-def _refuse_a_sparse_grid(table: Table, steps: int, ids: int, columns: int) -> None:
-    if steps * ids * columns > _SMALL_GRID and steps * ids > _MOST_CELLS_A_ROW * len(table.lines):
-        raise ValueError(
-            f"{table.path} has {ids:,} series over {steps:,} steps, but only {len(table.lines):,} rows: over "
-            f"{1 - 1 / _MOST_CELLS_A_ROW:.0%} of their values would be gaps. Give the series the same stretch of time, "
-            "or name the columns that tell them apart with --id_column_names"
-        )
+def _read_table(source: SeriesSource, plainly: bool) -> tuple[Table, int | None, bool]:
+    """Returns the file as a table with times down its side, their column, and whether its series were rows."""
+    path = Path(str(source.train_file))
+    if not plainly and not is_parquet(path) and is_tsf(path, source.encoding):
+        for flag in filter(vars(source).get, ("time_column_name", "id_column_names", "date_format")):
+            raise ValueError(f"{path} is a .tsf file, whose header says what --{flag} would; leave that out")
+        return read_tsf(path, source.encoding), 0, True
+    may_be_rows = not (plainly or source.time_column_name)
+    table = read_cells(path, source.encoding, source.decimal, may_be_rows)
+    sample = [list(row) for row in itertools.islice(zip(*table.columns, strict=True), _SAMPLE_ROWS)]
+    if may_be_rows and (times := times_in_header(table.names, sample)):
+        return transposed(table, times, source.id_column_names), 0, True
+    if not (plainly or source.date_format):
+        convert_serial_dates(table, source)
+    return table, find_times(table, source.time_column_name, source.target_column_names), False
 
 
 def _id_columns(table: Table, time: int, times: pandas.Index, source: SeriesSource) -> list[int]:

@@ -1,6 +1,7 @@
 """Finds the even grid that a table's times lie on."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy
@@ -10,6 +11,7 @@ from hf_longconv.data.series.cells import Table
 
 _MOST_STEPS_A_ROW = 10
 _WORKING_WEEKS = 3
+_SMALL_GRID, _MOST_CELLS_A_ROW = 10**6, 50
 
 
 def even_grid(row_times: pandas.Index, extra: int, table: Table, column: int) -> tuple[pandas.Index, numpy.ndarray]:
@@ -44,6 +46,16 @@ def even_grid(row_times: pandas.Index, extra: int, table: Table, column: int) ->
     if unit is None:
         return pandas.Index(times.min() + step * numpy.arange(count)), places
     return pandas.date_range(times.min(), periods=count, freq=unit * int(step)), places
+
+
+def refuse_a_sparse_grid(path: Path, steps: int, ids: int, rows: int, columns: int = 1) -> None:
+    """Raises if `rows` of `columns` values would leave a large grid of `steps` by `ids` nearly empty."""
+    if steps * ids * columns > _SMALL_GRID and steps * ids > _MOST_CELLS_A_ROW * rows:
+        raise ValueError(
+            f"{path} has {ids:,} series over {steps:,} steps, but only {rows:,} rows: over "
+            f"{1 - 1 / _MOST_CELLS_A_ROW:.0%} of their values would be gaps. Give the series the same stretch of time, "
+            "or name the columns that tell them apart with --id_column_names"
+        )
 
 
 def _ticks(times: pandas.Index) -> tuple[pandas.Index, Any]:

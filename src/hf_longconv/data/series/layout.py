@@ -12,6 +12,7 @@ import pandas
 from hf_longconv.data.delimited import split_fields
 from hf_longconv.data.records import read_records
 from hf_longconv.data.series.cells import Table, counts_on, is_date, is_missing, is_number
+from hf_longconv.data.series.series_in_rows import times_in_header
 from hf_longconv.data.text_files import read_lines
 
 _DELIMITERS = "\t;|"
@@ -25,24 +26,29 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_cells(path: Path, encoding: str | None = None, decimal: str | None = None) -> Table:
+def read_cells(
+    path: Path, encoding: str | None = None, decimal: str | None = None, times_across: bool = False
+) -> Table:
     """Reads a file of any format into a `Table` of text.
 
-    A title, comments, blank rows, repeated headers and columns with neither a name nor a value are left out.
+    A title, comments, blank rows, repeated headers and columns with neither a name nor a value are left out. With
+    `times_across`, the header may be a row of times.
     """
     if records := read_records(path, encoding):
         frame = pandas.DataFrame([record for _, record, _ in records], dtype=object).fillna("").map(str)
         names = [re.sub(r"__index_level_\d+__", "", name) for name in frame]
         return Table(path, names, frame.T.to_numpy().tolist(), list(range(1, len(frame) + 1)), unit="row")
     delimiter, rows, empty = _split(path, list(read_lines(path, encoding)), decimal)
-    start, header = _find_header([row.cells for row in rows[:_SAMPLE]], path)
+    sample = [row.cells for row in rows[:_SAMPLE]]
+    of_times = _find_header_of_times(sample) if times_across else None
+    start, header = of_times or _find_header(sample, path)
     if header and len(header) == 1 < len(rows[-1].cells) and all(map(_is_value, rows[-1].cells)):
         header = None  # it is a title
     names = header or [str(number + 1) for number in range(len(rows[start].cells))]
     rows = [row for row in rows[start:] if row.cells != header]
     if header and len(header) > 1 and rows and any(rows[0].cells) and all(map(is_missing, rows[0].cells)):
         del rows[0]  # units, each written as `-`
-    while rows and _is_wordy(rows[0].cells):  # units, or the further levels of pandas' names
+    while rows and not of_times and _is_wordy(rows[0].cells):  # units, or the further levels of pandas' names
         levels = zip(names, rows.pop(0).cells + [""] * len(names), strict=False)
         counts = collections.Counter(names)
         names = [f"{name} {level}".strip() if counts[name] > 1 else name for name, level in levels]
@@ -127,6 +133,13 @@ def _find_delimiter(sample: list[str], decimal: str | None) -> str:
         if not splits(",") or all("," not in cell and _is_value(cell) for cell in firsts):
             return " "
     return "," if splits(",") else "\t"
+
+
+def _find_header_of_times(rows: list[list[str]]) -> tuple[int, list[str]] | None:
+    """Like `_find_header`, if the first row that fills most of the table's width names its columns by times."""
+    most = max(sum(map(bool, row)) for row in rows)
+    number = next(number for number, row in enumerate(rows) if 2 * sum(map(bool, row)) > most)
+    return (number + 1, rows[number]) if times_in_header(rows[number], rows[number + 1 :]) else None
 
 
 def _find_header(rows: list[list[str]], path: Path) -> tuple[int, list[str] | None]:

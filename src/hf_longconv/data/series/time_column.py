@@ -9,7 +9,7 @@ from typing import Any
 from hf_longconv.data.series.cells import Table, counts_on, is_date, is_number
 from hf_longconv.data.series.times import is_clock, periods_as_dates
 
-_TIME_NAMES = {"date", "datetime", "ds", "time", "timestamp", "year", "yr", "month", "day", "step", "index"}
+TIME_NAMES = {"date", "datetime", "ds", "time", "timestamp", "year", "yr", "month", "day", "step", "index"}
 _HOUR_NAMES = "hour|hr|hh"
 _PARTS = (  # a pattern for the column's name, and one for its values
     ("year|yr|yy|yyyy", r"[12]\d{3}"),
@@ -38,9 +38,9 @@ def find_times(table: Table, name: str | None, targets: list[str]) -> int | None
     parts: list[int | None] = []
     for part in range(len(_PARTS)):
         parts.append(next((index for index in columns if index not in parts and _is_part(table, index, part)), None))
-    dates = (index for index, cells in columns.items() if index not in clocks and _looks_like_dates(cells))
+    dates = (index for index, cells in columns.items() if index not in clocks and looks_like_dates(cells))
     names = {index: table.names[index] for index in columns if index not in clocks}
-    named = [index for index, title in names.items() if title.lower() in _TIME_NAMES or title == "t"]
+    named = [index for index, title in names.items() if title.lower() in TIME_NAMES or title == "t"]
     whole_times = (index for index in named if index not in parts and len(table.columns[index][0]) > 5)
     time = table.index(name) if name else next(dates, next(whole_times, None))
     year, month, _, hour, _ = parts
@@ -76,7 +76,7 @@ def _repeats(table: Table, column: Any) -> bool:
     return len(set(table.columns[column])) < len(table.lines)
 
 
-def _looks_like_dates(cells: list[str]) -> bool:
+def looks_like_dates(cells: list[str]) -> bool:
     """Whether most cells are dates, or all hold years that fall.
 
     Years that fall show a file that is newest first, whose times must not be left out as words.

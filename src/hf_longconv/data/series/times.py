@@ -12,7 +12,7 @@ import pandas
 from hf_longconv.data.series.cells import Table, counts_on, is_number
 
 _YEAR_LAST = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?![\d:])")
-_HAS_YEAR = re.compile(r"\d{4}|\d+[^\w:]+\w+[^\w:]+\d+")
+HAS_YEAR = re.compile(r"\d{4}|\d+[^\w:]+\w+[^\w:]+\d+")
 _DIGITS_ONLY = {
     "%Y%m%d%H%M%S"[: 2 * (2 + finer)]: re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])" + r"[0-5]\d" * finer)
     for finer in range(5)
@@ -115,7 +115,7 @@ def _dates(cells: list[str], table: Table, column: int, date_format: str | None)
     has_zones = any(map(_ZONE.search, cells)) or "%z" in (date_format or "").lower()
     options: dict[str, Any] = {"utc": has_zones, "errors": "coerce", "dayfirst": day_first}
     # The lenient reader would take a missing year from today's date.
-    texts = [cell if date_format or _HAS_YEAR.search(cell) else "" for cell in cells]
+    texts = [cell if date_format or HAS_YEAR.search(cell) else "" for cell in cells]
     with warnings.catch_warnings(action="ignore"):
         times = pandas.to_datetime(texts, format=date_format or "ISO8601", **options)
         if date_format is None and times.hasnans:

@@ -19,16 +19,19 @@ class LongConvForecastConfig(LongConvConfig):
         kernel_length: Taps of each kernel. By default both lengths together.
         scaling: What each window is measured against: its `"last"` observed value, its `"mean"`, or its mean and
             its deviation, `"std"`. None is the paper's form, which leaves windows as they are.
+        linear_path: Whether to add a linear forecast to the network's. It has a kernel of `kernel_length` taps for
+            each step ahead, which `train` starts at its ridge solution.
         series_mean: The mean of each series in the training data. With `series_std`, it converts the user's units to
             the model's and back.
         series_std: The standard deviation of each series in the training data.
         series_names: The names of the series, in the order of `series_mean` and `series_std`.
+        time_step: The time between two steps of the training data, such as `"1 hour"`, if it is known.
     """
 
     model_type = "longconv_forecast"
     keys_to_ignore_at_inference = ["loc", "scale"]
     # Not in a checkpoint's code.
-    set_from_data = (*LongConvConfig.set_from_data, "series_mean", "series_std", "series_names")
+    set_from_data = (*LongConvConfig.set_from_data, "series_mean", "series_std", "series_names", "time_step")
     auto_classes = {
         "AutoConfig": "LongConvForecastConfig",
         "AutoModel": "LongConvForForecasting",
@@ -40,9 +43,11 @@ class LongConvForecastConfig(LongConvConfig):
     prediction_length: int = 24
     context_length: int | None = None
     scaling: str | None = "std"
+    linear_path: bool = False
     series_mean: list[float | int] | None = None
     series_std: list[float | int] | None = None
     series_names: list[str] | None = None
+    time_step: str | None = None
 
     block_type: str = "s4"
     hidden_size: int = 128

@@ -19,7 +19,7 @@ _LEAST_VARIANCE = 1e-5  # added to a window's variance, in units of its series' 
 class ForecastOutput(ModelOutput):
     """The output of `LongConvForForecasting`, with the fields of PatchTST's.
 
-    The forecast, `prediction_outputs`, is `loc + scale * the network's output`, in the units of `past_values`.
+    The forecast, `prediction_outputs`, is `loc + scale * the model's output`, in the units of `past_values`.
     """
 
     loss: Tensor | None = None
@@ -33,7 +33,8 @@ class LongConvForForecasting(LongConvPreTrainedModel):
     """Forecasts the next `config.prediction_length` steps of each series.
 
     It appends the future as steps that were not observed, and fills them in. All series share the weights, and each is
-    forecast from its own past alone.
+    forecast from its own past alone. With `config.linear_path`, the future holds a linear forecast in place of zeros,
+    and the network corrects it.
     """
 
     config: LongConvForecastConfig
@@ -45,6 +46,10 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         self.model = LongConvModel(config)
         self.head = nn.Linear(config.hidden_size, 1)
         cast(Any, self.head).starts_at_zero = True  # so a fresh model forecasts `loc`
+        self.linear_path = None
+        if config.linear_path:
+            self.linear_path = nn.Linear(cast(int, config.kernel_length), config.prediction_length, bias=False)
+            cast(Any, self.linear_path).starts_at_zero = True
         self.post_init()
 
     @property
@@ -83,21 +88,42 @@ class LongConvForForecasting(LongConvPreTrainedModel):
         batch, _, series = past_values.shape
         if hasattr(self, "autograd_grad_sample_hooks") and self.training and series > 1:
             raise ValueError("Opacus would take each series for a sample of its own; give each row one series")
-        values, observed = _observed("past", past_values, past_observed_mask, past_values.shape)
-        mean, unit = (values.new_tensor(x) for x in (self.config.series_mean or [0], self.config.series_std or [1]))
-        if series_indices is not None and self.config.series_mean:
-            mean, unit = mean[series_indices][:, None], unit[series_indices][:, None]
-        loc, scale = self._loc_and_scale(values, observed, mean, unit)
-        standardised = (values - loc) * observed / _or_one(scale)
-        inputs = torch.stack([standardised, observed], 3).transpose(1, 2).flatten(0, 1)
-        body = self.model.encode(None, None, None, input_values=functional.pad(inputs, (0, 0, 0, horizon)), **kwargs)
-        forecast = loc + scale * self.head(body.last_hidden_state[:, -horizon:]).view(batch, series, horizon).mT
+        standardised, observed, loc, scale, unit = self._standardise(past_values, past_observed_mask, series_indices)
+        past, seen = standardised.mT.flatten(0, 1), observed.mT.flatten(0, 1)  # (batch * series, steps)
+        linear = self._linear_forecast(past)
+        inputs = torch.stack([torch.cat([past, linear], 1), functional.pad(seen, (0, horizon))], 2)
+        body = self.model.encode(None, None, None, input_values=inputs, **kwargs)
+        correction = self.head(body.last_hidden_state[:, -horizon:])[..., 0]
+        forecast = loc + scale * (linear + correction).view(batch, series, horizon).mT
         loss = None
         if future_values is not None and return_loss:
             targets, counted = _observed("future", future_values, future_observed_mask, forecast.shape)
             squares = ((forecast - targets) / unit * counted).square()
             loss = (squares.sum((1, 2)) / counted.sum((1, 2)).clamp(min=1)).mean()
         return ForecastOutput(loss, forecast, loc, scale, body.hidden_states)
+
+    def _standardise(
+        self, past_values: Tensor, mask: Tensor | None, series_indices: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Returns the past in the model's units, its mask, its `loc` and `scale`, and its series' deviations."""
+        values, observed = _observed("past", past_values, mask, past_values.shape)
+        mean, unit = (values.new_tensor(x) for x in (self.config.series_mean or [0], self.config.series_std or [1]))
+        if series_indices is not None and self.config.series_mean:
+            mean, unit = mean[series_indices][:, None], unit[series_indices][:, None]
+        loc, scale = self._loc_and_scale(values, observed, mean, unit)
+        return (values - loc) * observed / _or_one(scale), observed, loc, scale, unit
+
+    def _linear_forecast(self, past: Tensor) -> Tensor:
+        """Convolves `(rows, steps)` with the kernel of each step ahead. Without a linear path, it returns zeros.
+
+        Only the convolutions' last outputs are needed, and those are one matrix product. The weights are the taps times
+        their number: Adam moves each weight by about its rate, which would soon undo the fit of a long kernel.
+        """
+        if self.linear_path is None:
+            return past.new_zeros(past.shape[0], self.config.prediction_length)
+        taps = cast(int, self.config.kernel_length)
+        recent = functional.pad(past, (taps, 0))[:, -taps:] / taps
+        return self.linear_path(recent.to(self.dtype)).to(past.dtype)
 
     def _loc_and_scale(self, values: Tensor, observed: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         """Returns each window's centre and scale, `(batch, 1, series)`. An empty window gets its series' statistics."""

@@ -14,6 +14,7 @@ class Forecasting(SeriesSource):
     model_name_or_path: str | None = described(None, "a saved forecaster, to use or to start from")
     split_steps: list[int] = listed("steps for training, validation and testing; by default 70, 10 and 20 in a hundred")
     sample_series: bool | None = described(None, "a row holds one series and not all, so that a batch stays small")
+    mirror_windows: bool = described(False, "also train on each window upside down, so that no drift is learnt")
 
     def __post_init__(self) -> None:
         fits = not self.split_steps or (len(self.split_steps) == 3 and min(self.split_steps) >= 0)

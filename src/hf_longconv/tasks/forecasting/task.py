@@ -59,6 +59,25 @@ class Windows:
         }
 
 
+class MirroredWindows:
+    """Each of `windows` twice: as it is, and upside down about its series' mean. So they teach no drift."""
+
+    def __init__(self, windows: Windows, means: list[float]) -> None:
+        self._windows, self._means = windows, torch.tensor(means, dtype=torch.float32)
+
+    def __len__(self) -> int:
+        return 2 * len(self._windows)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        return {name: rows[0] for name, rows in self.__getitems__([index]).items()}
+
+    def __getitems__(self, indices: list[int]) -> dict[str, Tensor]:
+        batch = self._windows.__getitems__([index // 2 for index in indices])
+        is_upright, means = torch.tensor(indices)[:, None, None] % 2 == 0, self._means[batch["series_indices"]][:, None]
+        names = batch.keys() - {"series_indices"}
+        return batch | {name: batch[name].where(is_upright, 2 * means - batch[name]) for name in names}
+
+
 @dataclasses.dataclass(kw_only=True)
 class ForecastTask(Task):
     """Trains a forecaster, and scores it beside repeating the last value and repeating the last season."""
