@@ -24,16 +24,17 @@ def times_in_header(header: list[str], rows: list[list[str]]) -> dict[int, str]:
         return {}
     # Where times run down the table too, the names are ids that only look like times, or are no header.
     is_timed = any(name.lower() in TIME_NAMES - {"index"} for name in header)
-    looked_at = [row[: min(times) + 1] for row in rows]
+    others = [index for index in range(len(header)) if index not in times]
+    looked_at = [[row[index] for index in (*others, min(times)) if index < len(row)] for row in rows]
     if is_timed or 2 * sum(any(map(_is_a_date, row)) for row in looked_at) > len(rows):
         return {}
     if times is dates:
         return times
-    # A row of data may hold such numbers too. Years rise or fall, and follow a column that is named or holds names.
+    # A row of data may hold such numbers too. Years rise or fall, beside a column that is named or holds names.
     steps = numpy.diff(list(map(int, years.values())))
     is_ordered = abs(numpy.sign(steps).mean()) == 1 and abs(numpy.median(steps)) in (1, 2, 5, 10)
-    leading = [cell for cell in header[: min(years)] if cell] or rows[0][: min(years)]
-    return years if is_ordered and leading and not any(map(is_number, leading)) else {}
+    labels = [header[index] for index in others if header[index]] or list(filter(None, looked_at[0][:-1]))
+    return years if is_ordered and labels and not any(map(is_number, labels)) else {}
 
 
 def _is_a_date(cell: str) -> bool:

@@ -24,7 +24,7 @@ def time_step_of(series: Series) -> str | None:
         return _in_months(round(12 * step)) if is_in_years else f"{step:.6g}"
     if isinstance(frequency, pandas.offsets.BusinessDay):
         return _counted(frequency.n, "working day")
-    if isinstance(frequency, pandas.offsets.MonthEnd) or getattr(frequency, "months", 0):
+    if isinstance(frequency, pandas.offsets.MonthEnd) or hasattr(frequency, "months"):
         return _in_months(12 * (times[1].year - times[0].year) + times[1].month - times[0].month)
     seconds = step / pandas.Timedelta(seconds=1)
     unit = next((unit for unit, size in _SECONDS.items() if seconds % size == 0), "second")
