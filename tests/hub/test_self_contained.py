@@ -26,11 +26,8 @@ def make_cases():
     """By name: the Auto class, the model, a batch, and its tokenizer or processor."""
     ids, classes, text = tokens(2, 9), {"labels": torch.tensor([0, 1])}, ours.byte_tokenizer()
     padded = {"input_ids": ids, "attention_mask": (torch.arange(9) >= torch.tensor([[0], [3]])).long()}
-    causal = {
-        "h3": {"smooth_width": 1, "kernel_form": "wavelet"},
-        "hyena": {"block_type": "hyena"},
-        "gated": LANGUAGE_BLOCK,
-    }
+    causal = {"h3": {"smooth_width": 1, "kernel_form": "wavelet"}, "hyena": {"block_type": "hyena"}}
+    causal |= {"gated": LANGUAGE_BLOCK, "s4": {"block_type": "s4", "kernel_form": "recursive"}}
     cases = {
         name: ("CausalLM", tiny_model(vocab_size=257, **fields), {"input_ids": ids, "labels": ids}, text)
         for name, fields in causal.items()
@@ -54,9 +51,7 @@ def make_cases():
     samples = {"input_values": torch.randn(2, 9), "attention_mask": padded["attention_mask"]} | classes
     extractor = ours.LongConvFeatureExtractor(8000, scale_each=True)
     cases["sound"] = "AudioClassification", ours.LongConvForAudioClassification(sound), samples, extractor
-    sensors = ours.LongConvSignalConfig(
-        **SMALL, kernel_length=4, num_channels=2, block_type="gated", kernel_form="recursive"
-    )
+    sensors = ours.LongConvSignalConfig(**SMALL, kernel_length=4, num_channels=2, block_type="gated")
     samples, extractor = samples | {"input_values": torch.randn(2, 9, 2)}, ours.LongConvFeatureExtractor(num_channels=2)
     cases["sensors"] = "AudioClassification", ours.LongConvForAudioClassification(sensors), samples, extractor
     series = {"past_values": torch.randn(2, 24, 2), "future_values": torch.randn(2, 24, 2)}

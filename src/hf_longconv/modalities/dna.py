@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -153,7 +153,7 @@ class Dna(Texts):
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
         if fields.get("block_type", "s4") != "s4" or self.options.tokenizer_name:
             return Modality.default_recipe(self, rows, fields)
-        limit = self.options.max_seq_length or math.inf
+        limit = self.options.max_seq_length or sys.maxsize
         lengths = [min(sum(map(len, row["texts"])), limit) for row in sample_rows(rows, _ROWS_FOR_LENGTHS)]
         return dna_recipe(len(rows), lengths, fields)
 
