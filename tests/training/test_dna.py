@@ -77,7 +77,7 @@ def test_a_classifier_of_class_files_scores_and_predicts_from_both_strands(tmp_p
         write_fasta(tmp_path / "set" / split / "b.fa", GENES[6:])
     flags = {"max_steps": 3, "hidden_size": 8, "num_hidden_layers": 1, "learning_rate": 0.1}
     results = train("classification", tmp_path / "out", data_dir="set", reverse_complement=True, **flags)
-    assert len(AutoTokenizer.from_pretrained("out")) == 8
+    assert len(AutoTokenizer.from_pretrained("out")) == 9  # five bases, padding, the unknown and two marks
     logits = logits_by_strand("out")
     assert not torch.allclose(*logits, atol=1e-3)
     loss = torch.nn.functional.cross_entropy(logits.mean(0), torch.arange(12) // 6)
