@@ -10,6 +10,7 @@ from hf_longconv import LongConvImageConfig, parameter_groups
 from hf_longconv.commands.kernel_plot import layers_of
 from hf_longconv.layers.kernel_forms import Decay, Recursive, Wavelet
 from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.models.pretrained import load_whole
 from support.generation_checks import GenerationChecks
 from support.model_checks import ModelChecks
 from support.models import assert_close, tiny_config, tiny_model, tokens
@@ -108,3 +109,15 @@ class TestEveryForm(ModelChecks, GenerationChecks):
     @pytest.fixture
     def model(self, make_model):
         return make_model()
+
+
+@pytest.mark.parametrize(
+    ("form", "name", "value"),
+    [("direct", "kernel_form", "decay"), ("decay", "kernel_form", "direct"), ("recursive", "kernel_length", 777)],
+)
+def test_saved_kernels_are_not_given_another_meaning(tmp_path, form, name, value):
+    model = tiny_model(kernel_form=form)
+    model.save_pretrained(tmp_path)
+    load_whole(type(model), str(tmp_path), **{name: getattr(model.config, name)})
+    with pytest.raises(ValueError, match=f"need its `{name}`"):
+        load_whole(type(model), str(tmp_path), **{name: value})

@@ -59,6 +59,12 @@ def load_whole(
         raise ValueError(f"the model has another shape, so `{min(lost)}` of {source} would be lost")
     if missing := [name for name in report["missing_keys"] if not any(part in name for part in (*replaceable, *new))]:
         raise ValueError(f"the model needs `{min(missing)}`, which {source} lacks")
+    if options and (form := getattr(model.config, "kernel_form", None)):
+        # These can change what a kernel's parameters mean, and yet leave their shape.
+        saved = {"kernel_form": "direct"} | saved_fields(source)
+        for name in ("kernel_form",) if form == "direct" else ("kernel_form", "kernel_length"):
+            if (wanted := getattr(model.config, name)) != saved.get(name, wanted):
+                raise ValueError(f"the kernels of {source} need its `{name}`, {saved[name]!r}, and not {wanted!r}")
     return model
 
 
