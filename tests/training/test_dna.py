@@ -87,6 +87,14 @@ def test_a_classifier_of_class_files_scores_and_predicts_from_both_strands(tmp_p
         assert list(pandas.read_csv("out.csv").probability) == pytest.approx(expected.softmax(1).amax(1), abs=1e-5)
 
 
+def test_scoring_refuses_a_pooling_that_the_saved_head_does_not_fit(tmp_path, capsys):
+    write_fasta(tmp_path / "set" / "a.fa", GENES[:6])
+    write_fasta(tmp_path / "set" / "b.fa", GENES[6:])
+    train("classification", tmp_path / "out", data_dir="set", max_steps=1, hidden_size=8, num_hidden_layers=1)
+    scoring = "train classification --model_name_or_path out --data_dir set --max_steps 0 --output_dir scores"
+    assert "no head for --pooling max" in refusal(capsys, f"{scoring} --pooling max")
+
+
 @torch.no_grad()
 def test_hyenadna_takes_the_flag_and_refuses_proteins(tmp_path, capsys):
     folder = hyenadna.write_folder(tmp_path / "dna", hyenadna.their_weights())

@@ -73,6 +73,10 @@ def build(
             f"{source} has no head for the labels {some_quoted(labels.names)} "
             f"(its own: {some_quoted(known or ()) or 'none'}), so --max_steps 0 would score a random one"
         )
+    if saved is not None and not trains:
+        pooling = fields.get("pooling", saved.pooling)
+        if (pooling == "mean_max") != (saved.pooling == "mean_max"):  # that head is twice as wide
+            raise ValueError(f"{source} has no head for --pooling {pooling}, so --max_steps 0 would score a random one")
     most = {name: options.max_train_samples if name == "train" else options.max_eval_samples for name in splits.data}
     data = {name: sample_rows(rows, most[name]) for name, rows in splits.data.items()}
 
