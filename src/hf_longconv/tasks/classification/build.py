@@ -41,7 +41,8 @@ def default_recipe(options: Classification, fields: Fields, output_dir: str) -> 
     splits = load_splits(modality, None, checks=False)
     rows = sample_rows(next(iter(splits.data.values())), options.max_train_samples)
     recipe = {"per_device_train_batch_size": 32, "kernels_per_feature": 1} | modality.default_recipe(rows, fields)
-    if splits.problem_type not in (None, SINGLE) or any(len(row) != 1 for row in rows["labels"][:]):
+    has_lists = any(len(row) != 1 for split in splits.data.values() for row in split["labels"][:])
+    if splits.problem_type not in (None, SINGLE) or has_lists:
         # A target may well be a time or a frequency, or a label be in the part that is cut off.
         recipe = {name: value for name, value in recipe.items() if name not in _FOR_ONE_CLASS}
     if splits.problem_type == REGRESSION and "model_type" not in recipe:  # the classifier of grids scales none
