@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy
 import pytest
@@ -11,6 +12,8 @@ from hf_longconv.data.base_tokens import HideBases, base_tokenizer
 from hf_longconv.modalities.raw_recipes import dna_recipe, signal_recipe
 from hf_longconv.modalities.signal_changes import crop_and_stretch, flip_signs
 from hf_longconv.tasks.class_loss import weighted_loss
+from hf_longconv.tasks.classification.options import Classification
+from hf_longconv.tasks.classification.recognition import implied_flags
 from support.models import assert_close, randomized
 
 
@@ -113,3 +116,25 @@ def test_the_default_recipe_learns_a_distance_that_four_taps_cannot_see(tmp_path
 
     assert accuracy("long") > 0.9
     assert accuracy("short", "--kernel_length=4") < 0.7
+
+
+@pytest.mark.parametrize("block", ["s4", "gated", "h3", "hyena"])
+def test_every_block_gets_frames_and_fields_that_suit_it(block):
+    recipe = signal_recipe(100, [400], 1, False, {"block_type": block})
+    fields = {name: recipe[name] for name in ("frame_size", "norm_type", "kernel_form") if name in recipe}
+    assert LongConvSignalConfig(block_type=block, **fields).frame_size == 8
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "flags", "task"),
+    [
+        ("review,stars,votes,year,price", "it was a very fine film,1,2,3,4", {}, "text"),
+        ("name,a,b,c,d", "left foot,1,2,3,4", {}, "signal"),
+        ("sequence", '"[0.5, 1.5, 2]"', {}, "signal"),
+        ("sequence,other", f"{'ACGT' * 9},{'TTGA' * 9}", {"text_pair_column_name": "other"}, "dna"),
+    ],
+)
+def test_tables_that_could_be_mistaken_are_recognised(tmp_path, header, row, flags, task):
+    (file := tmp_path / "rows.csv").write_text(f"{header},label\n{row},x\n{row},y\n")
+    options = vars(Classification(train_file=str(file), **flags)) | {"output_dir": tmp_path, "max_steps": None}
+    assert implied_flags(SimpleNamespace(**options), flags) == {"task": task}

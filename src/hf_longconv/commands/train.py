@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_longconv.common.folder_lock import check_can_write
-from hf_longconv.compat.recipes import former_recipe
+from hf_longconv.compat.recipes import former_choices, former_recipe
 from hf_longconv.tasks import TASKS
 from hf_longconv.training.command_line import CommandLine
 from hf_longconv.training.options import Housekeeping, Optimization
@@ -57,10 +57,11 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
         if stopped is not None and stopped.recipe is not None and stopped.recipe["name"] == name:
             recipe = stopped.recipe["fields"]
         else:
-            # An earlier release stored no recipe. The pooling tells which kind of model it chose.
+            # An earlier release stored no recipe.
             former = stopped.settings if stopped is not None and "edition" not in stopped.settings else {}
-            pooling = {"pooling": former["pooling"]} if "pooling" in former else {}
-            recipe = line.recipe or builder.default_recipe(data, pooling | fields, housekeeping.output_dir)
+            recipe = line.recipe or builder.default_recipe(
+                data, fields | former_choices(former), housekeeping.output_dir
+            )
             if former:
                 recipe = former_recipe(recipe, former)
             recipe = {key: list(map(str, x)) if isinstance(x, list) else str(x) for key, x in recipe.items()}

@@ -10,6 +10,12 @@ _BYTE_TOKENS = 257
 _ADDED_SINCE = ("embedding_dropout", "linear_path", "mirror_windows", "sample_series")
 
 
+def former_choices(settings: dict[str, Any]) -> dict[str, Any]:
+    """The config's fields under which today's default recipe is of the kind that the run with these `settings` had."""
+    is_classifier = "token_dropout" in settings
+    return {"pooling": "sublinear"} if is_classifier else {}  # all texts got the model of weighted words
+
+
 def former_recipe(today: Recipe, settings: dict[str, Any]) -> Recipe:
     """Today's recipe, with the values that the run's `settings` recorded. They lack its length, which is today's."""
     recipe = {

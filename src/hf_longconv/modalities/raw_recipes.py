@@ -55,7 +55,9 @@ def _with_common_flags(chosen: Recipe, rows: int, positions: int, views: int, fi
     recipe |= {"kernel_form": "decay", "kernel_length": min(positions, _MOST_TAPS), "squash": "0"}
     recipe |= {"learning_rate": 0.01, "kernel_learning_rate": 0.03, "max_grad_norm": 1, "label_smoothing_factor": 0.1}
     recipe |= {"per_device_train_batch_size": 32, "validation_split_percentage": 5} | chosen
-    if "kernel_init" in fields or fields.get("kernel_form") == "direct":  # stored taps need a far lower rate
+    if (block := fields.get("block_type", "s4")) != "s4":  # the others have no BatchNorm
+        recipe |= {"norm_type": "layer", "learning_rate": 0.003}
+    if block == "hyena" or "kernel_init" in fields or fields.get("kernel_form") == "direct":  # these need a lower rate
         del recipe["kernel_form"], recipe["kernel_learning_rate"]
     batch = recipe["per_device_train_batch_size"] = clamped(4, 2**16 / positions, recipe["per_device_train_batch_size"])
     affordable = _MOST_WORK // (_STEP_WORK + batch * positions * recipe["num_hidden_layers"])

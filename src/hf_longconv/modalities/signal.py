@@ -27,6 +27,7 @@ from hf_longconv.training.recipes import Recipe
 
 _MODEL_TYPE = "longconv_signal"
 _SIGNALS_FOR_STATISTICS = 2000
+_WORDS_A_SENTENCE = 5
 _HIGHEST_RATE = 768_000
 _KINDS = "WAV or FLAC files, a .ts or .npz file, or a table"
 
@@ -91,10 +92,14 @@ class Signals(Modality):
             text = names[find_columns(names, ["text"], place)[0]]
         except ValueError:
             text = None
-        if text is not None and not self.options.signal_column_names and not isinstance(records[0][text], list):
+        if text is not None and not self.options.signal_column_names and not tables.holds_numbers(records[0][text]):
             return False
         hints = dataclasses.replace(self._flag_hints(), time_axis="first")  # so that nothing is guessed yet
-        return tables.find_layout(records, hints, place) is not None
+        layout = tables.find_layout(records, hints, place)
+        if layout is not None and layout.kind == "named" and not hints.columns:
+            # Beside sentences, a few columns of numbers are facts about a text.
+            return not any(len(str(cell).split()) >= _WORDS_A_SENTENCE for row in records for cell in row.values())
+        return layout is not None
 
     # Reading
 
@@ -234,8 +239,6 @@ class Signals(Modality):
         return {**batch, "input_values": flip_signs(values) if options.random_sign else values, "attention_mask": mask}
 
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
-        if fields.get("block_type", "s4") != "s4":
-            return super().default_recipe(rows, fields)
         extractor = self.fit_extractor(rows)
         lengths = list(map(len, self._scaled_sample(extractor, rows)))
         return signal_recipe(len(rows), lengths, extractor.num_channels, extractor.sampling_rate is not None, fields)

@@ -76,7 +76,7 @@ def find_layout(records: Sequence[Record], hints: Hints, place: str) -> Layout |
             raise ValueError(f"{place} has sound in {some_quoted(sounds)}; choose with --signal_column_names")
         return Layout("sound", embedded or sounds)
     names = [name for name in names if hints.columns or not IDENTIFIER.fullmatch(name)]
-    if lists := [name for name in names if any(map(_holds_numbers, cells[name]))]:
+    if lists := [name for name in names if any(map(holds_numbers, cells[name]))]:
         values = (_as_list(cell) for name in lists for cell in cells[name])
         shapes = [(len(rows), len(rows[0])) for rows in values if rows and isinstance(rows[0], list)]
         return Layout("lists", lists, is_time_first=not shapes or is_time_first(shapes, hints, place))
@@ -163,7 +163,8 @@ def _as_list(cell: Any) -> list[Any] | None:
     return cell if isinstance(cell, list) else None
 
 
-def _holds_numbers(cell: Any) -> bool:
+def holds_numbers(cell: Any) -> bool:
+    """Whether a cell is a list of numbers, or a list of such lists."""
     values = _as_list(cell) or []
     flat = values[0] if values and isinstance(values[0], list) else values
     return any(isinstance(value, int | float) for value in flat)

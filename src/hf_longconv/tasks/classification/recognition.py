@@ -11,7 +11,6 @@ from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 
 _USUAL = "text"
-_ONLY_FOR_TEXTS = {"tokenizer_name", "text_pair_column_name"}
 
 
 def implied_flags(options: Any, named: Collection[str]) -> dict[str, str]:
@@ -22,7 +21,7 @@ def implied_flags(options: Any, named: Collection[str]) -> dict[str, str]:
     if "task" in named:
         return {}
     task = _of_stopped_run(options)
-    if task is None and any(getattr(options, name) for name in _ONLY_FOR_TEXTS):
+    if task is None and options.tokenizer_name:
         task = _USUAL
     if task is None and options.model_name_or_path:
         task = _of_saved_model(options.model_name_or_path)

@@ -116,7 +116,7 @@ def build(
     facts["sample_series"] = options.sample_series or None
     facts["mirror_windows"] = options.mirror_windows
     if trains and options.mirror_windows:
-        splits["train"] = MirroredWindows(splits["train"], config.series_mean)
+        splits["train"] = MirroredWindows(splits["train"], config.series_mean or [])
     facts["data_checksum"] = hashlib.sha256(series.values[: ends[1]].astype("<f4").tobytes()).hexdigest()[:16]
     return ForecastTask(
         model=model,
