@@ -4,6 +4,7 @@ import json
 import signal
 from pathlib import Path
 
+import pytest
 import torch
 
 import language_modeling
@@ -61,6 +62,7 @@ STOPS = [
 ]
 
 
+@pytest.mark.costly
 def test_runs_that_are_stopped_anywhere_end_as_one_that_is_not(tmp_path):
     flags = TINY_LM | {"data_dir": write_corpus(tmp_path / "corpus"), "use_cpu": True, "max_steps": 19}
     flags |= {"save_steps": 2, "eval_steps": 4, "save_total_limit": 1, "kernel_dropout": 0.2, "hidden_dropout": 0.1}

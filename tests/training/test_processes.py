@@ -112,6 +112,7 @@ def test_ddp_classifies_as_one_process_does(tmp_path, weights):
     assert_same_run(tmp_path / "two", tmp_path / "one")
 
 
+@pytest.mark.costly
 def test_fsdp_in_bfloat16_trains_a_forecaster_with_batch_norm_as_ddp_does(tmp_path):
     # In bfloat16 these values would all be 1012 or 1016.
     (tmp_path / "y.csv").write_text("t,y\n" + "".join(f"{t},{1014 + t % 3 / 4}\n" for t in range(300)))

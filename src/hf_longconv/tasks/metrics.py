@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import datasets
 import evaluate
 import numpy
-import torch
 
 _VECTOR = datasets.Sequence(datasets.Value("float64"))
 FIXED_FOR_BASELINES = ("mcc", "auroc")  # any guess that ignores the input scores 0 and 0.5
@@ -73,7 +72,8 @@ class SingleLabel(Classes):
     """The scores of rows that have one class each. MCC is Gorodkin's, for any number of classes."""
 
     def outcomes(self, logits: numpy.ndarray, labels: numpy.ndarray) -> Outcomes:
-        classes, log_probabilities = numpy.arange(logits.shape[1]), torch.from_numpy(logits).log_softmax(1).numpy()
+        classes = numpy.arange(logits.shape[1])
+        log_probabilities = logits - numpy.logaddexp.reduce(logits, 1, keepdims=True)
         return Outcomes(logits.argmax(1, keepdims=True) == classes, labels == classes, log_probabilities)
 
     def _mcc(self, outcomes: Outcomes) -> float:
