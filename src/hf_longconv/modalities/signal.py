@@ -281,7 +281,8 @@ def _check_fit(extractor: Any, samples: numpy.ndarray, rate: int | None, place: 
         raise ValueError(f"{place} is sound, and the model reads signals that have no sampling rate")
     found, wanted = samples.shape[1], extractor.num_channels
     if found != wanted and not (rate and wanted == 1):
-        raise ValueError(f"{place} has {found} channel{'s' * (found != 1)}, and the model reads {wanted}")
+        hint = ". An array's first axis is its rows, even if it holds only one" * (".np" in place)
+        raise ValueError(f"{place} has {found} channel{'s' * (found != 1)}, and the model reads {wanted}{hint}")
 
 
 def _is_table(path: Path) -> bool:
