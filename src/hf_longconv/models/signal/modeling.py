@@ -20,13 +20,14 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
     config: LongConvSignalConfig
     main_input_name = "input_values"
     input_modalities = "audio"
-    _keep_in_fp32_modules_strict = ["whitening"]
     whitening: Tensor
 
     def __init__(self, config: LongConvSignalConfig) -> None:
         super().__init__(config)
         if config.whitens_frames:
             self.register_buffer("whitening", torch.eye(config.frame_size).repeat(config.num_channels, 1, 1))
+            # Only now, because Transformers 4 refuses the name of a buffer while it builds the model.
+            self._keep_in_fp32_modules_strict = ["whitening", *(self._keep_in_fp32_modules_strict or ())]
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
