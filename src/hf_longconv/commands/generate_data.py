@@ -2,6 +2,8 @@
 
 import argparse
 import json
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from hf_longconv.common.options import whole_number
@@ -22,28 +24,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             task.add_argument("--min_length", type=whole_number, default=500, help="fewest tokens in an example")
             task.add_argument("--max_length", type=whole_number, default=2000, help="most tokens in an example")
         else:
-            sizes = 32, 64, 128, 256
+            sizes = pathfinder.SIZES
             task.add_argument("--image_size", type=whole_number, choices=sizes, default=32, help="128 is Path-X")
+            task.add_argument(
+                "--dashes",
+                type=whole_number,
+                nargs="+",
+                choices=range(2, pathfinder.DASHES + 1),
+                metavar="N",
+                default=[pathfinder.DASHES],
+                help="the length of a path, from 2 to 14; each number gets a folder of --examples images",
+            )
 
 
 def run(options: argparse.Namespace) -> None:
     if options.examples < 10 or options.seed < 0:
         raise ValueError("--examples must be at least 10, and --seed at least 0")
-    is_listops = options.task == "listops"
-    target = options.output_dir / ("listops-1000" if is_listops else pathfinder.folder_name(options.image_size))
-    if target.exists():
-        raise FileExistsError(f"{target} exists. Nothing was overwritten: choose another --output_dir.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with scratch_folder(target.parent) as scratch:
-        folder = scratch / "data"
-        folder.mkdir()
-        if is_listops:
-            held_out = max(1, options.examples // 50)
-            counts = options.examples - 2 * held_out, held_out, held_out
-            listops.generate(folder, counts, range(options.min_length, options.max_length + 1), options.seed)
-        else:
-            pathfinder_drawing.generate(folder, options.examples, options.image_size, options.seed)
-        settings = {name: value for name, value in vars(options).items() if name not in ("command", "output_dir")}
-        (folder / release.GENERATED_MARK).write_text(json.dumps(settings, indent=1))
-        folder.rename(target)
-    print(f"Wrote {options.examples:,} examples to {target}")
+    settings = {name: value for name, value in vars(options).items() if name not in ("command", "output_dir")}
+    writers: dict[Path, Callable[[Path], None]] = {}
+    if options.task == "listops":
+        held_out, lengths = max(1, options.examples // 50), range(options.min_length, options.max_length + 1)
+        counts = options.examples - 2 * held_out, held_out, held_out
+        writers[options.output_dir / "listops-1000"] = partial(
+            listops.generate, counts=counts, lengths=lengths, seed=options.seed
+        )
+    else:
+        draw = partial(pathfinder_drawing.generate, count=options.examples, size=options.image_size, seed=options.seed)
+        for dashes in options.dashes:
+            writers[options.output_dir / pathfinder.folder_name(options.image_size, dashes)] = partial(
+                draw, dashes=dashes
+            )
+    if taken := next(filter(Path.exists, writers), None):
+        other_way = ", or leave its length out of --dashes" * (len(writers) > 1)
+        raise FileExistsError(f"{taken} exists. Nothing was overwritten: choose another --output_dir{other_way}.")
+    for target, write in writers.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with scratch_folder(target.parent) as scratch:
+            (folder := scratch / "data").mkdir()
+            write(folder)
+            (folder / release.GENERATED_MARK).write_text(json.dumps(settings, indent=1))
+            folder.rename(target)
+        print(f"Wrote {options.examples:,} examples to {target}")

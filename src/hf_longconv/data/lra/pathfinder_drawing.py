@@ -1,77 +1,93 @@
-"""Draws Pathfinder images. They pose the release's task in its format, but are not drawn from its distribution."""
+"""Draws Pathfinder images with the release's settings, and writes them in its format."""
 
+import collections
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy
 from numpy import ndarray
 from numpy.random import Generator
-from PIL import Image, ImageDraw
-from tqdm.auto import trange
+from PIL import Image
+from tqdm.auto import tqdm
 
-_DASHES, _DISTRACTOR_DASHES = 14, 4
+from hf_longconv.common.background import ahead
+from hf_longconv.data.lra.pathfinder import DASHES
+from hf_longconv.data.lra.pathfinder_paths import STYLES, Board, Dashes
+
 _IMAGES_A_FOLDER = 1000
-_CANVAS = 512  # drawn large and shrunk, which smooths the edges
-_TURN = 0.45  # the deviation of a path's change of direction at each dash, in radians
-# By image size: a dash and its gap as a share of the side, and the number of distractors.
-_STYLES = {32: (0.09, 3), 64: (0.06, 8), 128: (0.045, 16), 256: (0.035, 28)}
+_PIXELS_A_ROUND = 2**26  # of all attempts that are made together
+_MOST_ATTEMPTS = 2**14
+_GREATEST_SURPLUS = 4  # of one label over the other, among all images whose dots are equally far apart
 
 
-def generate(folder: Path, count: int, size: int, seed: int) -> None:
+class Drawing(NamedTuple):
+    """An image, with what it shows. A place is a row and a column."""
+
+    pixels: ndarray
+    is_connected: bool
+    dots: ndarray  # (2, 2): one at the start of a long path, and one at the end of the same or the other
+    paths: ndarray  # (2, dashes, 2, 2): the tail and the head of each dash of the long paths
+
+
+def generate(folder: Path, count: int, size: int, seed: int, dashes: int = DASHES) -> None:
     """Writes `count` images of `size` pixels a side, and their labels, in the release's layout."""
     (folder / "metadata").mkdir(parents=True)
-    for index in trange(count, desc="Drawing", disable=None):
-        rng = numpy.random.default_rng([seed, index])
-        (part, number), label = divmod(index, _IMAGES_A_FOLDER), int(rng.integers(2))
-        (folder / f"imgs/{part}").mkdir(parents=True, exist_ok=True)
-        draw(rng, size, connected=bool(label)).save(folder / f"imgs/{part}/sample_{number}.png")
-        with (folder / f"metadata/{part}.npy").open("a", encoding="ascii") as metadata:
-            metadata.write(f"imgs/{part} sample_{number}.png {number} {label} {_DASHES} {_DISTRACTOR_DASHES}\n")
+    drawn = ahead(itertools.islice(drawings(size, dashes, seed), count), _IMAGES_A_FOLDER)  # while these are saved
+    stream = enumerate(tqdm(drawn, f"{dashes} dashes", count, disable=None))
+    for part, group in itertools.groupby(stream, lambda item: item[0] // _IMAGES_A_FOLDER):
+        (folder / f"imgs/{part}").mkdir(parents=True)
+        with (folder / f"metadata/{part}.npy").open("w", encoding="ascii") as metadata:
+            for number, (_, drawing) in enumerate(group):
+                Image.fromarray(drawing.pixels).save(folder / f"imgs/{part}/sample_{number}.png", compress_level=1)
+                metadata.write(f"imgs/{part} sample_{number}.png {number} {drawing.is_connected:d} {dashes}\n")
 
 
-def arrange(rng: Generator, size: int, connected: bool) -> tuple[list[ndarray], list[ndarray]]:
-    """Lays out one image in the unit square, and returns its paths' corners and its two dots.
+def drawings(size: int, dashes: int, seed: int) -> Iterator[Drawing]:
+    """Yields random drawings without end, whose two long paths have so many `dashes`."""
+    rng, boards = numpy.random.default_rng([seed, size, dashes]), [Board(x) for x in STYLES if x.size == size]
+    surplus = collections.Counter[int]()
+    while True:
+        drawn = [drawing for board in boards for drawing in _draw_some(rng, board, dashes, surplus)]
+        yield from (drawn[index] for index in rng.permutation(len(drawn)))
 
-    The first two paths are the long ones. If `connected`, the dots are at the two ends of the first.
+
+def _draw_some(rng: Generator, board: Board, dashes: int, surplus: dict[int, int]) -> Iterator[Drawing]:
+    paths, maps = board.two_paths(rng, min(_MOST_ATTEMPTS, _PIXELS_A_ROUND // board.side**2), dashes)
+    tips = numpy.stack([paths.heads + board.to_tail[paths.directions], paths.heads], -1)
+    places = numpy.stack(divmod(tips, board.side), -1) - board.padding
+    images, (first, last) = numpy.arange(len(maps)), rng.integers(2, size=(2, len(maps)))
+    dots = numpy.stack([places[images, first, 0, 0], places[images, last, -1, 1]], 1)
+    kept = _balanced(first == last, numpy.linalg.norm(dots[:, 0] - dots[:, 1], axis=1).astype(int), surplus)
+
+    canvas = numpy.zeros((len(kept), board.side**2), numpy.uint8)
+    distractors = board.distractors(rng, maps[kept])
+    for heads, directions in (Dashes(paths.heads[kept], paths.directions[kept]), distractors):
+        for path, dash in numpy.ndindex(heads.shape[1:]):
+            _stamp(canvas, heads[:, path, dash], *(table[directions[:, path, dash]] for table in board.ink))
+    disc = (board.style.dot_radius + 0.5 - numpy.linalg.norm(board.window, axis=1)).clip(0, 1)
+    for dot in (tips[kept, first[kept], 0, 0], tips[kept, last[kept], -1, 1]):
+        _stamp(canvas, dot, *board.stamps(255 * disc[None]))
+    inside = slice(board.padding, -board.padding)
+    pixels = canvas.reshape(-1, board.side, board.side)[:, inside, inside]
+    return map(Drawing, pixels, (first == last)[kept].tolist(), dots[kept], places[kept])
+
+
+def _balanced(labels: ndarray, distances: ndarray, surplus: dict[int, int]) -> ndarray:
+    """Picks images so that the distance between the dots tells nothing of the label. Returns their indices.
+
+    `surplus` counts, for each distance, how many more connected images than others were picked so far.
     """
-    step, distractors = _STYLES[size]
-    paths: list[ndarray] = []
-    while len(paths) < 2:
-        path = _walk(rng, _DASHES, step, paths)
-        paths = [] if path is None else [*paths, path]  # the first may leave no room for the second
-    rng.shuffle(paths)
-    dots = [paths[0][0], paths[0 if connected else 1][-1]]
-    for _ in range(distractors):
-        if (path := _walk(rng, _DISTRACTOR_DASHES, step, paths)) is not None:
-            paths.append(path)
-    return paths, dots
+    kept = []
+    for index, (change, distance) in enumerate(zip((2 * labels - 1).tolist(), distances.tolist(), strict=True)):
+        if abs(surplus[distance] + change) <= _GREATEST_SURPLUS:
+            surplus[distance] += change
+            kept.append(index)
+    return numpy.array(kept, int)
 
 
-def draw(rng: Generator, size: int, connected: bool) -> Image.Image:
-    """Draws one random image, in which a dashed path joins the two dots if `connected`."""
-    paths, dots = arrange(rng, size, connected)
-    step = _STYLES[size][0] * _CANVAS
-    image = Image.new("L", (_CANVAS, _CANVAS))
-    pen = ImageDraw.Draw(image)
-    for path in paths:
-        for start, end in zip(path[:-1] * _CANVAS, path[1:] * _CANVAS, strict=True):
-            pen.line([*(0.85 * start + 0.15 * end), *(0.15 * start + 0.85 * end)], fill=255, width=round(step / 4))
-    for dot in dots:
-        pen.circle(list(dot * _CANVAS), step / 2, fill=255)
-    return image.reduce(_CANVAS // size)
-
-
-def _walk(rng: Generator, dashes: int, step: float, others: list[ndarray], tries: int = 200) -> ndarray | None:
-    """Draws a random path inside the square, or returns None if none of the `tries` fits.
-
-    It keeps more than a dash away from the `others`, and from its own earlier parts.
-    """
-    headings = rng.uniform(0, 2 * numpy.pi, (tries, 1)) + rng.normal(0, _TURN, (tries, dashes + 1)).cumsum(1)
-    moves = step * numpy.stack([numpy.cos(headings), numpy.sin(headings)], 2)
-    candidates = rng.uniform(0, 1, (tries, 1, 2)) + moves.cumsum(1)
-    taken = numpy.concatenate([numpy.empty((0, 2)), *others])
-    apart = numpy.triu_indices(dashes + 1, 3)
-    for path in candidates[(abs(candidates - 0.5) < 0.5 - step / 2).all((1, 2))]:
-        gaps = numpy.linalg.norm(path[:, None] - numpy.concatenate([path, taken]), axis=2)
-        if min(gaps[apart].min(), gaps[:, len(path) :].min(initial=1)) > 1.2 * step:
-            return path
-    return None
+def _stamp(canvas: ndarray, places: ndarray, moves: ndarray, values: ndarray) -> None:
+    """Brightens the pixels around one place in each image. A place of -1 is left out."""
+    pixels = numpy.arange(len(canvas))[:, None], places.clip(0)[:, None] + moves
+    canvas[pixels] = numpy.maximum(canvas[pixels], values * (places >= 0)[:, None])
