@@ -1,3 +1,4 @@
+import itertools
 import shutil
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import pytest
 from PIL import Image
 
 from hf_longconv.cli import main
-from hf_longconv.data.lra import listops, pathfinder_drawing, retrieval
+from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, retrieval
 from support.lra import generate, write_retrieval
 from support.scripts import splits_of
 
@@ -58,20 +59,80 @@ def test_impossible_lengths_are_refused(tmp_path):
         listops.generate(tmp_path, [20, 1, 1], range(1, 2), seed=0)
 
 
-@pytest.mark.parametrize("size", [32, 64, 128, 256])
-@pytest.mark.parametrize("connected", [False, True])
-def test_following_the_dashes_from_one_dot_reaches_the_other_only_if_connected(size, connected):
-    for seed in range(5):
-        paths, dots = pathfinder_drawing.arrange(numpy.random.default_rng(seed), size, connected)
-        corners = numpy.concatenate(paths)
-        reach = 1.1 * numpy.linalg.norm(corners[1] - corners[0])
-        reached = dots[0][None]
-        for _ in range(20):
-            reached = corners[(numpy.linalg.norm(corners[:, None] - reached, axis=2) < reach).any(1)]
-        assert (reached == dots[1]).all(1).any() == connected
-        image = pathfinder_drawing.draw(numpy.random.default_rng(seed), size, connected)
-        assert image.size == (size, size)
-        assert all(image.getpixel(tuple((dot * size).astype(int).tolist())) > 200 for dot in dots)
+def drawn(count, size=32, dashes=14):
+    return list(itertools.islice(pathfinder_drawing.drawings(size, dashes, seed=0), count))
+
+
+@pytest.mark.parametrize(
+    ("size", "dashes", "step"), [(32, 2, 4), (32, 14, 4), (64, 9, 7), (128, 14, 10), (256, 14, 11)]
+)
+def test_a_drawing_shows_two_unbroken_paths_whose_ends_hold_the_dots(size, dashes, step):
+    drawings = drawn(30, size, dashes)
+    assert {drawing.is_connected for drawing in drawings} == {False, True}
+    for pixels, is_connected, dots, paths in drawings:
+        assert pixels.shape == (size, size)
+        assert paths.shape == (2, dashes, 2, 2)
+        assert (abs(numpy.linalg.norm(numpy.diff(paths.mean(2), axis=1), axis=2) - step) < 0.5 * step).all()
+        assert (pixels[tuple(paths.reshape(-1, 2).T)] > 0).all()
+        assert (pixels[tuple(dots.T)] == 255).all()
+        ends = [(*path[0, 0], *path[-1, 1]) for path in paths]
+        swapped = [(*first[:2], *second[2:]) for first, second in (ends, ends[::-1])]
+        assert tuple(dots.ravel()) in (ends if is_connected else swapped)
+
+
+@pytest.mark.parametrize("size", [32, 128])
+def test_there_are_distractors_and_the_dots_are_found_among_them(size):
+    drawings = drawn(40, size)
+    astray = found = 0
+    for pixels, _, dots, paths in drawings:
+        gaps = numpy.linalg.norm(numpy.argwhere(pixels > 100)[:, None] - paths.reshape(-1, 2), axis=2).min(1)
+        astray += (gaps > 2.5 + size / 64).any()
+        found += (numpy.linalg.norm(dots[:, None] - pathfinder.find_dots(pixels), axis=2).min(1) < 1 + size / 40).all()
+    assert min(astray, found) >= 36
+
+
+@pytest.mark.parametrize("dashes", [6, 14])
+def test_the_distance_between_the_dots_tells_nothing(dashes, monkeypatch):
+    def best_guess():
+        """The accuracy of the best rule on the distance, even one that is fitted to these very images."""
+        drawings = drawn(3000, dashes=dashes)
+        distances = [int(numpy.linalg.norm(x.dots[0] - x.dots[1]) / 1.5) for x in drawings]
+        surplus = numpy.bincount(distances, [2 * x.is_connected - 1 for x in drawings])
+        return 0.5 + abs(surplus).sum() / 2 / len(drawings)
+
+    assert best_guess() < 0.535
+    if dashes == 6:  # the check can fail
+        monkeypatch.setattr(pathfinder_drawing, "_GREATEST_SURPLUS", 10**9)
+        assert best_guess() > 0.56
+
+
+def test_paths_of_several_lengths_are_written_and_mixed(tmp_path):
+    command = ["generate-data", "pathfinder", f"--output_dir={tmp_path}", "--examples=10", "--dashes"]
+    assert main([*command, "6", "9"]) == 0
+    assert main([*command, "3", "9"]) == 1
+    assert {path.name for path in tmp_path.glob("*/*")} == {"curv_baseline", "curv_contour_length_9"}
+    splits = splits_of("pathfinder", data_dir=tmp_path, image_size=16, drawn_size=32, dashes=[9, 6])
+    assert splits.description == "pathfinder32 with 6 or 9 dashes, resized to 16 pixels a side"
+    alone = [splits_of("pathfinder", data_dir=tmp_path, image_size=32, dashes=[count]).data for count in (6, 9)]
+    for split, size in {"train": 16, "validation": 2, "test": 2}.items():  # or one stage would train on another's test
+        assert splits.data[split]["image"][:] == [image for data in alone for image in data[split]["image"]]
+        assert len(splits.data[split]) == size
+    with pytest.raises(FileNotFoundError, match="curv_contour_length_14"):
+        splits_of("pathfinder", data_dir=tmp_path, image_size=32)
+
+
+def test_a_long_row_gives_its_longest_subexpression_with_the_value_of_that(tmp_path):
+    path = tmp_path / "rows.tsv"
+    path.write_text("Source\tTarget\n[MIN 1 [MAX 2 3 ] [SM 9 [MED 4 ] 5 ] ]\t1\n[MAX 0 7 ]\t7\n")
+    rows = {most: [(*row.content, *row.labels) for row in listops.read(path, most_tokens=most)] for most in (6, 13)}
+    assert rows == {
+        6: [("[MAX 2 3 ]", "3"), ("[MAX 0 7 ]", "7")],
+        13: [("[SM 9 [MED 4 ] 5 ]", "8"), ("[MAX 0 7 ]", "7")],
+    }
+    for source in ("1 2 ] 3", "[MAX [SM ] 1 ]", "1 2 3 4"):
+        path.write_text(f"Source\tTarget\n{source}\t1\n")
+        with pytest.raises(ValueError, match="line 2"):
+            next(listops.read(path, most_tokens=3))
 
 
 def test_pathfinder_skips_counts_and_reports_unreadable_images(tmp_path):

@@ -57,12 +57,19 @@ def test_learns_a_users_file_and_the_result_runs_in_a_pipeline(tmp_path, reviews
     assert again["test_loss"] == pytest.approx(results["test_loss"], abs=1e-5)
 
 
-@pytest.mark.parametrize("recipe", sorted(path.stem for path in RECIPES.iterdir()))
+def costly_if_many_stages(recipe):
+    return pytest.param(recipe, marks=[pytest.mark.costly] * (recipe in ("pathfinder_small", "pathx_small")))
+
+
+@pytest.mark.parametrize("recipe", [costly_if_many_stages(path.stem) for path in sorted(RECIPES.iterdir())])
 def test_every_recipe_trains_and_reloads_when_shrunk(tmp_path, recipe, reviews):
     data, sizes = {"data_dir": tmp_path}, {"pathfinder": 32, "pathx": 128, "path256": 256}
+    sizes |= {f"{name}_small": size for name, size in sizes.items()}
     if recipe in sizes:
         generate("pathfinder", tmp_path, image_size=sizes[recipe])
-    elif recipe == "listops":
+        for dashes in range(2, 14) if recipe.endswith("_small") else ():
+            generate("pathfinder", tmp_path, dashes=dashes)
+    elif recipe.startswith("listops"):
         generate("listops", tmp_path, examples=200, min_length=4, max_length=30)
     elif recipe == "retrieval":
         write_retrieval(tmp_path)
@@ -74,7 +81,11 @@ def test_every_recipe_trains_and_reloads_when_shrunk(tmp_path, recipe, reviews):
         publish("uoft-cs/cifar10", "img", pictures(10), ["ship", "cat"])
     model = {"hidden_size": 8, "num_hidden_layers": 1} if recipe == "cifar_2d" else TINY
     results = run(tmp_path / "out", model, recipe=RECIPES / f"{recipe}.yaml", global_batch_size=1, **data)
-    assert results["generated_data"] == ("generated" in results["data"]) == (recipe in [*sizes, "listops"])
+    assert (
+        results["generated_data"]
+        == ("generated" in results["data"])
+        == (recipe in [*sizes, "listops", "listops_small"])
+    )
     if recipe == "cifar_2d":
         (prediction,) = pipeline("image-classification", tmp_path / "out")(Image.new("L", (9, 5)), top_k=1)
         assert prediction["label"] in ("ship", "cat")

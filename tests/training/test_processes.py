@@ -50,6 +50,15 @@ def assert_same_run(actual, expected):
     torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=0)  # a tenth of a step
 
 
+@pytest.mark.costly
+def test_two_processes_go_through_a_curriculum_as_one_does(tmp_path):
+    (tmp_path / "recipe.yaml").write_text("max_steps: 3\nearlier_stages:\n  - {max_steps: 2, seed: 1}\n")
+    flags = TINY_LM | UNEVEN | {"data_dir": write_corpus(tmp_path / "corpus"), "recipe": tmp_path / "recipe.yaml"}
+    finish(launch("one_node", language_modeling.__file__, tmp_path / "two", flags | {"max_steps": 2}))
+    run_script(language_modeling, tmp_path / "one", **flags)
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
 def test_ddp_streams_as_one_process_does_and_saves_when_one_worker_is_terminated(tmp_path):
     flags = TINY_LM | UNEVEN | {"data_dir": write_corpus(tmp_path / "corpus"), "streaming": True, "max_steps": 40}
     flags |= {"learning_rate": 0.003}

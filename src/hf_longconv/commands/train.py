@@ -1,7 +1,6 @@
 """`hf-longconv train`: reads the flags and the recipe, builds the task, and runs the training loop."""
 
 import argparse
-import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,9 +8,10 @@ from typing import Any
 
 from hf_longconv.common.folder_lock import check_can_write
 from hf_longconv.compat.recipes import former_choices, former_recipe
-from hf_longconv.tasks import TASKS
+from hf_longconv.tasks import TASKS, TaskEntry
 from hf_longconv.training.command_line import CommandLine
 from hf_longconv.training.options import Housekeeping, Optimization
+from hf_longconv.training.recipes import STAGES, Recipe
 
 _USUAL_FLAGS = ("output_dir", "model_name_or_path", "recipe", "max_steps", "learning_rate", "push_to_hub")
 
@@ -39,37 +39,48 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
             line.implied = entry.implied_flags(line.unchecked(), {*line.given, *line.recipe})
         if line.implied and is_main_process:
             print("Reading the data with", *line.not_overridden(line.implied), flush=True)
-        data, _, housekeeping, _ = line.read(None)
+        _, optimization, housekeeping, _ = line.read(None)
         if is_main_process:
             check_can_write(Path(housekeeping.output_dir))
-        data.check_files()
+        earlier = line.earlier_stages if optimization.max_steps != 0 else []
+        for data, *_ in line.read_stages(None, line.recipe, earlier):
+            data.check_files()
     from hf_longconv.models.pretrained import public_class
-    from hf_longconv.training.checkpoints import newest_progress
-    from hf_longconv.training.loop import Loop
+    from hf_longconv.training.stages import Stage, run_stages
 
     configs = list(map(public_class, entry.configs))
     data, optimization, housekeeping, fields = line.read(configs)
-    builder, trains, stored = entry.module("build"), optimization.max_steps != 0, None
-    # A default or built-in recipe may change between releases, so a stopped run reuses the one in its checkpoint.
-    # A user's recipe file is read anew.
+    trains, stored = optimization.max_steps != 0, None
+    recipe, earlier = line.recipe, line.earlier_stages if trains else []
+    # A user's recipe file is read anew, and so is not stored.
     if trains and (as_command if line.recipe_path is None else not line.recipe_path.is_file()):
-        name, stopped = line.recipe_path and line.recipe_path.stem, newest_progress(Path(housekeeping.output_dir))
-        if stopped is not None and stopped.recipe is not None and stopped.recipe["name"] == name:
-            recipe = stopped.recipe["fields"]
-        else:
-            # An earlier release stored no recipe.
-            former = stopped.settings if stopped is not None and "edition" not in stopped.settings else {}
-            recipe = line.recipe or builder.default_recipe(
-                data, fields | former_choices(former), housekeeping.output_dir
-            )
-            if former:
-                recipe = former_recipe(recipe, former)
-            recipe = {key: list(map(str, x)) if isinstance(x, list) else str(x) for key, x in recipe.items()}
-        if name is None and is_main_process and (chosen := line.not_overridden(recipe)):
+        stored = _our_recipe(entry, line, data, fields, housekeeping.output_dir)
+        recipe, earlier = stored["fields"], stored.get(STAGES, [])
+        if line.recipe_path is None and is_main_process and (chosen := line.not_overridden(recipe)):
             print("Chosen for this data:", *chosen, flush=True)
-        stored = {"name": name, "fields": recipe}
-        data, optimization, housekeeping, fields = line.read(configs, recipe)
-    loop = Loop(optimization, housekeeping, stored)
-    with loop.accelerator.main_process_first() if entry.main_process_first else contextlib.nullcontext():
-        built = builder.build(data, fields, trains, housekeeping.output_dir)
-    return loop.run(built)
+    stages = [Stage(*flags) for flags in line.read_stages(configs, recipe, earlier)]
+    return run_stages(stages, earlier, stored, entry.module("build").build, entry.main_process_first)
+
+
+def _our_recipe(
+    entry: TaskEntry, line: CommandLine, data: Any, fields: dict[str, Any], output_dir: str
+) -> dict[str, Any]:
+    """The default or built-in recipe of a run, as its checkpoints store it: a `name`, `fields` and any stages.
+
+    Such a recipe may change between releases, so a stopped run reuses the one in its checkpoint.
+    """
+    from hf_longconv.training.checkpoints import newest_progress
+    from hf_longconv.training.stages import earlier_progress
+
+    name = line.recipe_path and line.recipe_path.stem
+    stopped = newest_progress(Path(output_dir)) or earlier_progress(output_dir)
+    if stopped is not None and stopped.recipe is not None and stopped.recipe["name"] == name:
+        return stopped.recipe
+    # An earlier release stored no recipe.
+    former = stopped.settings if stopped is not None and "edition" not in stopped.settings else {}
+    builder = entry.module("build")
+    recipe: Recipe = line.recipe or builder.default_recipe(data, fields | former_choices(former), output_dir)
+    if former:
+        recipe = former_recipe(recipe, former)
+    recipe = {key: list(map(str, x)) if isinstance(x, list) else str(x) for key, x in recipe.items()}
+    return {"name": name, "fields": recipe} | ({STAGES: line.earlier_stages} if line.earlier_stages else {})

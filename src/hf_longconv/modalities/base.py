@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -40,6 +40,7 @@ class Modality(abc.ABC):
     comes_as_files: ClassVar[bool] = True  # False if only `--data_dir` can name its data
     comes_from_hub: ClassVar[bool] = True
     draws_test_split: ClassVar[bool] = False  # whether a tenth each is drawn for validation and for testing
+    clue_name: ClassVar[str | None] = None  # names the trivial baseline that guesses from `clue`, if there is one
 
     def __init__(self, options: Any) -> None:
         self.options = options
@@ -196,6 +197,10 @@ class Modality(abc.ABC):
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
         """The fields of a fresh model's config that follow from the processor. The user's flags win."""
 
+    def load_model(self, load: Callable[[dict[str, Any]], Any], fields: dict[str, Any]) -> Any:
+        """Loads the model that a run starts from. `load` takes the `fields` of its config that are to change."""
+        return load(fields)
+
     def fit_fresh_model(self, model: Any, processor: Any, rows: Any) -> None:  # noqa: B027
         """Sets whatever in a fresh model follows from the training `rows`."""
 
@@ -214,6 +219,10 @@ class Modality(abc.ABC):
     def views(self, batch: Tensors) -> list[Tensors]:
         """The forms of a batch whose results are averaged in evaluation, `predict` and `embed`."""
         return [batch]
+
+    def clue(self, content: Any) -> Hashable:
+        """What is plain at a glance in an example, and yet tells most about its class: see `clue_name`."""
+        return None
 
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
         """The flags that suit the training `rows`. `fields` are those of the config that the user has set."""

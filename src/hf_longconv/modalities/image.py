@@ -2,7 +2,7 @@
 
 import dataclasses
 import io
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ class ImageTrainingFlags(ImageFlags):
 
     image_size: int | None = described(None, "images are resized to this side; by default, to the first one's size")
     grayscale: bool = described(False, "one number for each pixel, in place of three")
+    stretch_kernels: bool = described(False, "resize a saved pixel-sequence model's kernels to suit --image_size")
 
     def __post_init__(self) -> None:
         require_positive(self, "image_size")
@@ -44,7 +45,7 @@ class Images(Modality):
 
     plural, column, input_names = "images", "image", ["pixel_values", "input_values"]
     reading_flags, training_flags = ImageFlags, ImageTrainingFlags
-    recorded_flags = ["image_size"]
+    recorded_flags = ["image_size", "stretch_kernels"]
     models = Modality.models | {_GRID: ("LongConvImageConfig", "LongConvForImageClassification")}
 
     def recognises(self, path: Path) -> bool:
@@ -77,6 +78,24 @@ class Images(Modality):
 
     def source_files(self, path: Path) -> list[Path]:
         return [*super().source_files(path), raw_images.idx_labels_path(path)]
+
+    def check_options(self) -> None:
+        has_both = self.options.model_name_or_path and self.options.image_size
+        if self.options.stretch_kernels and not has_both:
+            raise ValueError("--stretch_kernels needs a saved model, --model_name_or_path, and the new --image_size")
+
+    def load_model(self, load: Callable[[dict[str, Any]], Any], fields: dict[str, Any]) -> Any:
+        if not self.options.stretch_kernels:
+            return load(fields)
+        from hf_longconv.modalities.stretching import KERNEL_FIELDS, stretched_model
+
+        saved = _load_processor(self.options.model_name_or_path)
+        if "input_values" not in saved.model_input_names or saved.height != saved.width:
+            raise ValueError("--stretch_kernels is for a model that reads square images as sequences of pixels")
+        if saved.width == self.options.image_size:
+            return load(fields)
+        model = load({name: value for name, value in fields.items() if name not in KERNEL_FIELDS})
+        return stretched_model(model, saved.width, self.options.image_size, fields)
 
     def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
         from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor, as_it_looks

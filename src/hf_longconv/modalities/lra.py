@@ -1,14 +1,45 @@
 """The three tasks of the Long Range Arena that come in formats of their own."""
 
-from collections.abc import Iterator
+import dataclasses
+import io
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy
+from PIL import Image
+
+from hf_longconv.common.options import described, require
 from hf_longconv.data.examples import Example
 from hf_longconv.data.lra import listops, pathfinder, release, retrieval
-from hf_longconv.modalities.base import Modality
-from hf_longconv.modalities.image import Images
-from hf_longconv.modalities.text import Texts
+from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.modalities.image import Images, ImageTrainingFlags
+from hf_longconv.modalities.text import Texts, TextTrainingFlags
+
+
+@dataclasses.dataclass(kw_only=True)
+class ListOpsFlags(TextTrainingFlags):
+    """The flags for training on ListOps."""
+
+    subexpression_length: int | None = described(None, "ListOps: use a row's longest part of at most so many tokens")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        fits = self.subexpression_length is None or self.subexpression_length >= listops.LONGEST_INNERMOST
+        require(self, "subexpression_length", fits, f"at least {listops.LONGEST_INNERMOST}")
+
+
+@dataclasses.dataclass(kw_only=True)
+class PathfinderFlags(ImageTrainingFlags):
+    """The flags for training on Pathfinder."""
+
+    dashes: list[int] | None = described(None, "Pathfinder: read the paths of these lengths; by default 14")
+    drawn_size: int | None = described(None, "Pathfinder: the side of the images on disk; by default --image_size")
+    random_flips: bool = described(False, "Pathfinder: mirror and turn each training image at random")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "drawn_size", not self.drawn_size or bool(self.image_size), "left out without --image_size")
 
 
 class _ReleasedTexts(Texts):
@@ -28,7 +59,22 @@ class _ReleasedTexts(Texts):
 class ListOps(_ReleasedTexts):
     """The ListOps task, whose texts are nested expressions on digits."""
 
-    reader = listops
+    reader, training_flags, clue_name = listops, ListOpsFlags, "first_operator"
+    recorded_flags = ["subexpression_length"]
+
+    def read_own_format(self, path: Path) -> Iterator[Example]:
+        return listops.read(path, self.options.encoding, getattr(self.options, "subexpression_length", None))
+
+    def find_release(self, root: Path) -> tuple[str, dict[str, list[Path]]]:
+        title, files = super().find_release(root)
+        most = self.options.subexpression_length
+        return title + (f", in subexpressions of up to {most} tokens" if most else ""), files
+
+    def reading_settings(self) -> Any:
+        return self.options.subexpression_length
+
+    def clue(self, content: list[str]) -> Hashable:
+        return content[0].partition(" ")[0]
 
     def fresh_tokenizer(self) -> Any:
         return listops.listops_tokenizer()
@@ -47,16 +93,41 @@ class Pathfinder(Images):
     """The Pathfinder task, whose images are dashed paths. The LRA release has no splits for it."""
 
     comes_from_hub, comes_as_files, draws_test_split = False, False, True
+    training_flags, clue_name = PathfinderFlags, "dot_distance"
+    recorded_flags = ["dashes", "drawn_size", "random_flips"]
     recognises = Modality.recognises
 
     def read_own_format(self, path: Path) -> Iterator[Example]:
         return pathfinder.read(path)
 
     def find_release(self, root: Path) -> tuple[str, dict[str, list[Path]]]:
-        if (size := self.options.image_size) not in pathfinder.SIZES:
-            raise ValueError(f"--image_size must be one of {pathfinder.SIZES} for Pathfinder, got {size}")
-        folder = release.find(root, pathfinder.folder_name(size))
-        return folder.parent.name, {"train": [folder]}
+        flag = "image_size" if self.options.drawn_size is None else "drawn_size"
+        size, dashes = getattr(self.options, flag), sorted(set(self.options.dashes or [pathfinder.DASHES]))
+        if size not in pathfinder.SIZES:
+            raise ValueError(f"--{flag} must be one of {pathfinder.SIZES} for Pathfinder, got {size}")
+        folders = [release.find(root, pathfinder.folder_name(size, count)) for count in dashes]
+        detail = "" if dashes == [pathfinder.DASHES] else f" with {' or '.join(map(str, dashes))} dashes"
+        detail += "" if size == self.options.image_size else f", resized to {self.options.image_size} pixels a side"
+        return folders[0].parent.name + detail, {"train": folders}
+
+    def augment(self, batch: Tensors) -> Tensors:
+        if not self.options.random_flips:
+            return batch
+        import torch
+
+        # `pixel_values` is (batch, colours, side, side), and `input_values` (batch, side * side, colours).
+        name, down = ("pixel_values", 2) if "pixel_values" in batch else ("input_values", 1)
+        images = batch[name] if down == 2 else batch[name].unflatten(1, [self.options.image_size] * 2)
+        coins = torch.rand(3, len(images), 1, 1, 1, device=images.device) < 0.5
+        images = torch.where(coins[0], images.flip(down), images)
+        images = torch.where(coins[1], images.flip(down + 1), images)
+        images = torch.where(coins[2], images.transpose(down, down + 1), images)
+        return {**batch, name: images.reshape(batch[name].shape)}
+
+    def clue(self, content: bytes) -> Hashable:
+        pixels = numpy.asarray(Image.open(io.BytesIO(content)).convert("L"))
+        first, second = pathfinder.find_dots(pixels)
+        return int(32 * numpy.linalg.norm(first - second) / len(pixels))
 
     def source_files(self, path: Path) -> list[Path]:
         return [*sorted(path.glob("metadata/*")), *(image for image, _ in pathfinder.list_images(path))]

@@ -53,12 +53,13 @@ class TextTrainingFlags(TextFlags):
     text_column_name: str = described("text", "the column of texts, in any letter case")
     tokenizer_name: str | None = described(None, "a saved tokenizer, `bytes`, or `words` to train one on the data")
     token_dropout: float = described(0.0, "the share of a text's tokens that training leaves out")
+    random_window: int | None = described(None, "training reads so many tokens of each text, from a random place")
     max_vocab_size: int | None = described(None, "the most tokens that `words` learns; by default 30,000")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self, "token_dropout", 0 <= self.token_dropout < 1, "at least 0 and below 1")
-        require_positive(self, "max_vocab_size")
+        require_positive(self, "max_vocab_size", "random_window")
         check_limits({"max_vocab_size": self.max_vocab_size})
 
 
@@ -67,7 +68,7 @@ class Texts(Modality):
 
     plural, column, input_names = "texts", "texts", ["input_ids"]
     reading_flags, training_flags = TextFlags, TextTrainingFlags
-    recorded_flags = ["max_seq_length", "token_dropout", "max_vocab_size"]
+    recorded_flags = ["max_seq_length", "token_dropout", "max_vocab_size", "random_window"]
 
     def suffixes(self) -> Collection[str]:
         return [".txt"]
@@ -161,6 +162,8 @@ class Texts(Modality):
             raise ValueError("--tokenizer_name words is trained on the training data, for a fresh model")
         if self._tokenizer is not None and self.options.max_vocab_size:
             raise ValueError("--max_vocab_size needs --tokenizer_name words")
+        if self.options.random_window and self.has_pairs():
+            raise ValueError("--random_window could cut off one text of a pair; leave it out")
 
     def check_split(self, rows: Any, name: str) -> None:
         limit = getattr(self._tokenizer, "model_max_length", math.inf)
@@ -212,6 +215,8 @@ class Texts(Modality):
         return {name: _as_tensor([row or [0] for row in ids]) for name, ids in padded.items()}  # all may be empty
 
     def augment(self, batch: Tensors) -> Tensors:
+        if self.options.random_window:
+            batch = _random_windows(batch, self.options.random_window)
         if not (rate := self.options.token_dropout):
             return batch
         mask = batch["attention_mask"]
@@ -281,6 +286,19 @@ class Texts(Modality):
 def _refuse_unknown_tokens(ids: list[Any], unknown: int | None, place: str) -> None:
     if 2 * ids.count(unknown) > len(ids):
         raise ValueError(f"{place} is not a table, nor a text for this model: most of its tokens are unknown")
+
+
+def _random_windows(batch: Tensors, size: int) -> Tensors:
+    """Cuts each row to `size` of its tokens, from a random place. The padding may be on either side."""
+    import torch
+
+    mask = batch["attention_mask"]
+    if mask.shape[1] <= size:
+        return batch
+    choices = (mask.sum(1) - size).clamp(min=0) + 1
+    starts = mask.argmax(1) + (torch.rand(len(mask), device=mask.device) * choices).long()
+    columns = starts.clamp(max=mask.shape[1] - size)[:, None] + torch.arange(size, device=mask.device)
+    return {name: rows if name == "labels" else rows.gather(1, columns) for name, rows in batch.items()}
 
 
 def _phrase_detector(rows: int) -> tuple[Recipe, int]:

@@ -21,6 +21,7 @@ class LabelledTask(Task):
 
     metric: Metric  # of logits and labels
     baseline: tuple[str, list[float]]  # its name, and the logits that it gives every row
+    other_baselines: Callable[[str], dict[str, float]] = lambda split: {}  # their scores on a split
     augment: Callable[[Any], Batch] = dict  # changes a training batch
     infer: Callable[[Any, Batch], Any] = lambda model, batch: model(**batch)  # runs a held-out batch
     class_weights: Tensor | None = None  # of the training loss
@@ -55,7 +56,8 @@ class LabelledTask(Task):
         if isinstance(self.metric, Classes):
             all_logits = numpy.concatenate([logits for logits, *_ in measures])
             self._outcomes[split] = self.metric.outcomes(all_logits, numpy.array(labels))
-        return scores | {f"{baseline}_{name}": x for name, x in trivial.items() if name not in FIXED_FOR_BASELINES}
+        scores |= {f"{baseline}_{name}": x for name, x in trivial.items() if name not in FIXED_FOR_BASELINES}
+        return scores | self.other_baselines(split)
 
     def details(self, split: str) -> dict[str, Any]:
         if split not in self._outcomes:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import difflib
+import itertools
 import re
 import sys
 import warnings
@@ -15,7 +16,7 @@ from hf_longconv.common.errors import explain
 from hf_longconv.common.flags import Flag, add_flags, flags_of
 from hf_longconv.common.options import check_limits
 from hf_longconv.training.model_flags import declared_field_names, model_flags
-from hf_longconv.training.recipes import read_recipe
+from hf_longconv.training.recipes import STAGES, read_recipe
 
 _USAGE = "%(prog)s [--recipe RECIPE] [--field value]... --output_dir DIR"
 _FLAG = re.compile(r"^--([\w-]+)")
@@ -67,6 +68,8 @@ class CommandLine:
         early.add_argument("--recipe", type=Path)
         self.recipe_path = early.parse_known_args(self._argv)[0].recipe
         self.recipe = {} if self.recipe_path is None else read_recipe(self.recipe_path, task)
+        # A stage keeps the changes of those before it.
+        self.earlier_stages = list(itertools.accumulate(self.recipe.pop(STAGES, []), _changed))
         self.implied: dict[str, str] = {}  # values for flags that neither the user nor a recipe sets
 
     def read(self, config_classes: Sequence[Any] | None, recipe: dict[str, Any] | None = None) -> tuple[Any, ...]:
@@ -85,6 +88,18 @@ class CommandLine:
         check_limits(fields)
         options = (kind(**{x.name: values[x.name] for x in dataclasses.fields(kind)}) for kind in self._option_types)
         return *options, fields
+
+    def read_stages(
+        self, config_classes: Sequence[Any] | None, recipe: dict[str, Any], earlier: Sequence[dict[str, Any]]
+    ) -> list[tuple[Any, ...]]:
+        """Returns what `read` does for each of the `earlier` stages' changes to `recipe`, and then for `recipe`."""
+        stages, last = [], self.read(config_classes, recipe)
+        for number, changes in enumerate(earlier, 1):
+            try:
+                stages.append(self.read(config_classes, _changed(recipe, changes)))
+            except ValueError as error:
+                raise ValueError(f"in stage {number}, {error}") from error
+        return [*stages, last]
 
     def unchecked(self) -> argparse.Namespace:
         """The values of the option types' flags, before their own checks."""
@@ -116,10 +131,18 @@ def parse(
     argv: Sequence[str] | None = None,
 ) -> tuple[Any, ...]:
     """Reads a script's command line in one call: see `CommandLine.read`."""
-    return CommandLine(option_types, argv, description=description).read(config_classes)
+    line = CommandLine(option_types, argv, description=description)
+    if line.earlier_stages:
+        raise ValueError(f"{line.recipe_path} has `{STAGES}`, which only `hf-longconv train` runs")
+    return line.read(config_classes)
 
 
-def _overridden(recipe: dict[str, Any], given: Sequence[str]) -> dict[str, Any]:
+def _changed(recipe: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The recipe with a stage's `changes`, which override it as flags do."""
+    return _overridden(recipe, changes) | changes
+
+
+def _overridden(recipe: dict[str, Any], given: Collection[str]) -> dict[str, Any]:
     """The recipe without the fields that a `given` flag of another name replaces."""
     recipe = dict(recipe)
 

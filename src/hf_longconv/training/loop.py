@@ -44,11 +44,20 @@ class Loop:
         self._rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
         set_seed(optimization.seed)
 
-    def run(self, task: Task) -> dict[str, Any]:
-        """Trains, scores the checkpoint that did best in validation, and saves it. Returns the results."""
+    def run(self, task: Task, is_last: bool = True) -> dict[str, Any]:
+        """Trains, scores the checkpoint that did best in validation, and saves it. Returns the results.
+
+        The processes part afterwards, unless `is_last` is false because another run follows.
+        """
         with contextlib.ExitStack() as holding:
             self._on_main_process(lambda: holding.enter_context(locked(self.folder)))
-            return self._run(task)
+            summary = self._run(task)
+            if is_last:
+                self.accelerator.end_training()
+            else:
+                for tracker in self.accelerator.trackers:
+                    tracker.finish()
+            return summary
 
     def _on_main_process(self, work: Callable[[], None]) -> None:
         """Does `work` on the main process. If it fails, so do all processes."""
@@ -111,7 +120,6 @@ class Loop:
         for split, split_scores in by_split.items():
             say(accelerator, compare_with_baselines(task, split, split_scores))
         say(accelerator, f"Results are in {self.folder}: {', '.join(['results.json', *task.outputs])}")
-        accelerator.end_training()
         return summary
 
     def _train(self, feed: Feed, checkpoints: Checkpoints, progress: Progress) -> None:
@@ -165,7 +173,7 @@ class Loop:
                         reporter.report(self._validate(feed, learner, checkpoints, progress))
                         checkpoints.update(progress)
                     checkpoints.prune(progress, options.save_total_limit)
-                    if progress.step == steps:
+                    if progress.step == steps or self._is_good_enough(task, progress.best_score):
                         return
                     last_saved = progress.step
                     train_to_a_checkpoint()
@@ -175,6 +183,11 @@ class Loop:
                     good = checkpoints.path(saved[-1])
                     advice += f" in a new --output_dir, from the last good checkpoint: --model_name_or_path {good}"
                 raise ValueError(f"{error} after step {progress.step}. {advice}") from None
+
+    def _is_good_enough(self, task: Task, score: float | None) -> bool:
+        if score is None or (goal := self.optimization.stop_at_score) is None:
+            return False
+        return score >= goal if task.greater_is_better else score <= goal
 
     def _lengths(self, task: Task) -> tuple[int, int]:
         """The number of steps in the run, and the number between two evaluations."""

@@ -31,6 +31,9 @@ class Optimization:
     max_grad_norm: float = described(0.0, "gradients are clipped to this; 0 is off")
     mixed_precision: Literal["no", "bf16", "fp16"] | None = described(None, "by default, as `accelerate launch` says")
     embedding_learning_rate: float | None = described(None, "a separate peak for token embeddings, with no decay")
+    stop_at_score: float | None = described(
+        None, "end early once the score that picks the best checkpoint is this good"
+    )
 
     def __post_init__(self) -> None:
         for name in (*_BATCH, "num_train_epochs"):
@@ -41,6 +44,7 @@ class Optimization:
         require(self, "gradient_accumulation_steps", is_alone, "left out with --global_batch_size")
         for name in ("seed", "max_steps", *_RATES, "weight_decay", "max_grad_norm"):
             require(self, name, 0 <= (getattr(self, name) or 0) < math.inf, "at least 0")
+        require(self, "stop_at_score", math.isfinite(self.stop_at_score or 0), "finite")
         for name in ("warmup_ratio", "min_lr_ratio"):
             require(self, name, 0 <= getattr(self, name) <= 1, "from 0 to 1")
 
@@ -51,7 +55,7 @@ class Optimization:
 
     def must_match(self, processes: int) -> dict[str, Any]:
         """The settings that a resumed run must share with the stopped one."""
-        free = ("max_steps", "num_train_epochs", *_BATCH)
+        free = ("max_steps", "num_train_epochs", "stop_at_score", *_BATCH)
         fixed = {name: value for name, value in vars(self).items() if name not in free}
         if self.embedding_learning_rate is None:
             del fixed["embedding_learning_rate"]

@@ -10,6 +10,7 @@ import yaml
 from hf_longconv.data.text_files import read_text
 
 Recipe = dict[str, Any]  # flags' names and values
+STAGES = "earlier_stages"  # in a recipe: a list of the stages before the last, each with the fields that it changes
 FINE_TUNING: Recipe = {"learning_rate": 2e-4, "kernel_learning_rate": 2e-4, "max_grad_norm": 1}
 
 
@@ -43,9 +44,25 @@ def read_recipe(path: Path, task: str | None) -> dict[str, Any]:
         recipe = yaml.load(text, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
-    if not isinstance(recipe, dict) or any(isinstance(value, dict) for value in recipe.values()):
-        raise ValueError(f"{path} must hold lines of `field: value`, with no nesting")
-    names = [key.value for key, _ in yaml.compose(text, yaml.BaseLoader).value]
-    if len(names) > len(recipe):
-        raise ValueError(f"{path} sets `{max(names, key=names.count)}` twice")
+    top = yaml.compose(text, yaml.BaseLoader)
+    _check_fields(top, str(path), may_have_stages=True)
     return recipe
+
+
+def _check_fields(node: yaml.Node | None, place: str, may_have_stages: bool = False) -> None:
+    """Raises unless `node` gives each field once, with a value or a list of values."""
+    problem = f"{place} must hold lines of `field: value`, with no nesting"
+    if not isinstance(node, yaml.MappingNode):
+        raise ValueError(problem)
+    names = [key.value for key, _ in node.value]
+    for name, (_, value) in zip(names, node.value, strict=True):
+        is_list = isinstance(value, yaml.SequenceNode)
+        if names.count(name) > 1:
+            raise ValueError(f"{place} sets `{name}` twice")
+        if name == STAGES and may_have_stages:
+            if not is_list:
+                raise ValueError(f"`{STAGES}` in {place} must be a list, with a `-` before each stage's fields")
+            for number, stage in enumerate(value.value, 1):
+                _check_fields(stage, f"stage {number} of {place}")
+        elif not all(isinstance(item, yaml.ScalarNode) for item in (value.value if is_list else [value])):
+            raise ValueError(problem)

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +22,16 @@ _MODEL_FILES = ("*config.json", "*.safetensors", "tokenizer*")
 
 
 def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
-    """Raises if a new run would write over a file in `folder`. Only results of `--max_steps 0` may be replaced."""
-    patterns = (*_MODEL_FILES, *_processor_files(task), _PLOT) if trains else ()
+    """Raises if a new run would write over a file in `folder`."""
+    outputs = () if (folder / _RESULTS).exists() else task.outputs  # beside that, they are an earlier evaluation's
+    check_holds_no_run(folder, [*_MODEL_FILES, *_processor_files(task), _PLOT, *outputs] if trains else outputs)
+
+
+def check_holds_no_run(folder: Path, patterns: Sequence[str] = (*_MODEL_FILES, _PLOT)) -> None:
+    """Raises if `folder` has a file of these `patterns`, or results. Those of `--max_steps 0` may be replaced."""
     taken = [path for pattern in patterns for path in folder.glob(pattern)]
     if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
         taken.append(folder / _RESULTS)
-    if not (folder / _RESULTS).exists():  # beside a results.json, these files are an earlier evaluation's
-        taken += [folder / name for name in task.outputs if (folder / name).exists()]
     if taken:
         raise FileExistsError(f"{taken[0]} exists, and this run would replace it. Choose another --output_dir")
 

@@ -24,6 +24,7 @@ _DIGITS = list("0123456789")
 _TOKENS = [*_DIGITS, *_OPERATORS, "]"]
 _DEEPEST, _MOST_ARGUMENTS, _SHARE_OF_OPERATORS = 10, 10, 0.25
 _MOST_FAILED_DRAWS = 100_000
+LONGEST_INNERMOST = _MOST_ARGUMENTS + 2  # tokens of an expression whose arguments are all digits
 
 
 def listops_tokenizer() -> Any:
@@ -40,13 +41,20 @@ def listops_tokenizer() -> Any:
     return wrap_tokenizer(tokenizer, pad_token="<pad>", unk_token="<unk>")
 
 
-def read(path: Path, encoding: str | None = None) -> Iterator[Example]:
-    """Yields the examples of one of the release's TSV files, without their round brackets."""
+def read(path: Path, encoding: str | None = None, most_tokens: int | None = None) -> Iterator[Example]:
+    """Yields the examples of one of the release's TSV files, without their round brackets.
+
+    A row of more than `most_tokens` is replaced by its longest subexpression that fits, with the value of that.
+    """
     for place, (source, target), *_ in read_table(path, ["Source", "Target"], encoding):
         tokens = _tokens(source)
         if unknown := set(tokens).difference(_TOKENS):
             raise ValueError(f"{place}: {min(unknown)!r} is not a token of ListOps")
-        yield Example(place, [" ".join(tokens)], one_of(_DIGITS, target, place))
+        source, labels = " ".join(tokens), one_of(_DIGITS, target, place)
+        if most_tokens and len(tokens) > most_tokens:
+            source = " ".join(_longest_part(tokens, most_tokens, place))
+            labels = [str(evaluate(source))]
+        yield Example(place, [source], labels)
 
 
 def evaluate(source: str) -> int:
@@ -75,6 +83,21 @@ def generate(folder: Path, counts: Sequence[int], lengths: range, seed: int) -> 
 
 def _tokens(source: str) -> list[str]:
     return source.replace("(", " ").replace(")", " ").split()
+
+
+def _longest_part(tokens: list[str], most: int, place: str) -> list[str]:
+    opened, longest = [], range(0)
+    for index, token in enumerate(tokens):
+        if token in _OPERATORS:
+            opened.append(index)
+        elif token == "]":
+            if not opened or opened[-1] == index - 1:
+                raise ValueError(f"{place}: token {index + 1} closes no operator that has arguments")
+            if len(longest) < len(part := range(opened.pop(), index + 1)) <= most:
+                longest = part
+    if not longest:
+        raise ValueError(f"{place} has no subexpression of at most {most} tokens")
+    return tokens[longest.start : longest.stop]
 
 
 def _distinct_expressions(rng: random.Random, lengths: range) -> Iterator[str]:

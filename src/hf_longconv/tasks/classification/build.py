@@ -12,6 +12,7 @@ from hf_longconv.modalities.base import Modality
 from hf_longconv.models.pretrained import load_whole, public_class, saved_config, saved_fields
 from hf_longconv.tasks import metrics
 from hf_longconv.tasks.class_loss import balanced_weights
+from hf_longconv.tasks.classification.baselines import clue_baselines
 from hf_longconv.tasks.classification.options import Classification
 from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of
 from hf_longconv.tasks.classification.splits import load_splits
@@ -84,7 +85,7 @@ def build(
     processor = modality.make_processor(data, model_type, edition)
     head = {"id2label": dict(enumerate(labels.names)), "problem_type": labels.problem_type}
     head["label2id"] = {name: index for index, name in enumerate(labels.names)}
-    model = _model(model_class, source, fields | head, modality.config_fields(processor, model_type), saved)
+    model = _model(model_class, modality, fields | head, modality.config_fields(processor, model_type), saved)
     if source is None and "train" in data:
         modality.fit_fresh_model(model, processor, data["train"])
     if known is not None and not keeps_head:  # even if there are as many classes
@@ -113,6 +114,7 @@ def build(
         infer=functools.partial(mean_output, modality, model.config),
         metric=metric(),
         baseline=labels.baseline(trained),
+        other_baselines=clue_baselines(modality, labels, data),
         class_weights=balanced_weights(labels, trained) if options.class_weights else None,
         label_smoothing=options.label_smoothing_factor,
         main_metric="macro_f1" if options.class_weights else main_metric,  # accuracy would favour the common classes
@@ -151,13 +153,13 @@ def _class_names(config: Any) -> list[str] | None:
     return [str(index) if name == f"LABEL_{index}" else name for index, name in sorted(config.id2label.items())]
 
 
-def _model(model_class: Any, source: str | None, fields: Fields, inputs: dict[str, Any], saved: Any) -> Any:
-    """Makes a fresh model, or loads `source`. `inputs` are the config's fields that follow from the processor."""
-    if source is None:
+def _model(model_class: Any, modality: Modality, fields: Fields, inputs: dict[str, Any], saved: Any) -> Any:
+    """Makes a fresh model, or loads the saved one. `inputs` are the config's fields that follow from the processor."""
+    if (source := modality.options.model_name_or_path) is None:
         return built_if_it_fits(model_class, model_class.config_class(**_FRESH_MODEL | inputs | fields))
     width = "num_channels" if hasattr(saved, "frame_size") else "input_size"  # a frame's `input_size` is the model's
     if inputs.get("vocab_size", 0) > saved.vocab_size or inputs.get(width) != getattr(saved, width):
         raise ValueError(
             f"{source} has `vocab_size` {saved.vocab_size} and `input_size` {saved.input_size}; the data needs {inputs}"
         )
-    return load_whole(model_class, source, _HEAD, _MAY_BE_ADDED, **fields)
+    return modality.load_model(lambda changed: load_whole(model_class, source, _HEAD, _MAY_BE_ADDED, **changed), fields)

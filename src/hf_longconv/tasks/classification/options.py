@@ -1,6 +1,7 @@
 """The flags of classification: its own, and those of every modality."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any, Literal
 
 from hf_longconv.common.options import described, require, require_positive
@@ -73,8 +74,10 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
         return MODALITIES[self.task](self)
 
     def check_files(self) -> None:
-        """Reads the first row of each file too, which shows a wrong column."""
+        """Reads the first row of each file too, which shows a wrong column, and finds the LRA release's files."""
         super().check_files()
+        if self.data_dir and not self.modality().comes_as_files:
+            self.modality().find_release(Path(self.data_dir))
         for split, path in given_files(self).items() if self.modality().comes_as_files else ():
             if path.is_file() and not is_archive(path):
                 next(self.modality().read_split(path, split), None)

@@ -54,12 +54,10 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
         splits = _from_files(modality, title, {split: [files[split]] for split in SPLITS if split in files})
     else:
         root = Path(source.data_dir)
-        splits = _from_files(modality, *modality.find_release(root) or (root.resolve().name, files_in_folder(root)))
+        read = _from_unsplit_folders if modality.draws_test_split else _from_files
+        splits = read(modality, *modality.find_release(root) or (root.resolve().name, files_in_folder(root)))
     for split, dataset in splits.data.items() if checks else ():
         modality.check_split(dataset, str(files.get(split, f"{splits.description} ({split})")))
-    if modality.draws_test_split:
-        train, held_out = _hold_out(splits.data["train"], 20)
-        splits.data = dict(zip(SPLITS, (train, *_hold_out(held_out, 50)), strict=True))
     labels = next(iter(splits.data.values()))["labels"][:]
     splits.problem_type = source.problem_type or modality.problem_type(labels)
     if "validation" not in splits.data and "train" in splits.data:
@@ -87,6 +85,16 @@ def _from_files(modality: Modality, title: str, files: dict[str, list[Path]]) ->
         splits.data[split], skipped = collect(modality, read, sources, *settings)
         splits.skipped_images += skipped
     return splits
+
+
+def _from_unsplit_folders(modality: Modality, title: str, files: dict[str, list[Path]]) -> Splits:
+    """Splits each folder 80/10/10 on its own, so that a test row stays one in every mix of folders."""
+    parts = [_from_files(modality, title, {"train": [folder]}) for folder in files["train"]]
+    for part in parts:
+        train, held_out = _hold_out(part.data["train"], 20)
+        part.data = dict(zip(SPLITS, (train, *_hold_out(held_out, 50)), strict=True))
+    data = {split: datasets.concatenate_datasets([part.data[split] for part in parts]) for split in SPLITS}
+    return Splits(data, title, any(part.is_generated for part in parts), sum(part.skipped_images for part in parts))
 
 
 def _read(modality: Modality, paths: list[Path], split: str) -> Iterator[Example]:
