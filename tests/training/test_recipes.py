@@ -10,6 +10,8 @@ import yaml
 from accelerate.state import AcceleratorState
 
 import language_modeling
+from hf_longconv import LongConvConfig, LongConvModel
+from hf_longconv.commands.kernel_plot import layers_of
 from hf_longconv.training.learner import Learner
 from support.corpora import write_corpus
 from support.scripts import as_flags, train, weights, write_series
@@ -31,6 +33,16 @@ FIRST_VERSIONS = {
 def test_a_step_does_not_depend_on_the_number_of_processes(name):
     recipe = yaml.safe_load(RECIPES[name].read_text())
     assert recipe["global_batch_size"] == AUTHORS_BATCHES.get(Path(name).name, recipe["global_batch_size"])
+
+
+@pytest.mark.parametrize("name", sorted(name for name in RECIPES if name.endswith("small")))
+def test_a_small_recipe_starts_with_a_third_of_its_taps_alive(name):
+    recipe = yaml.safe_load(RECIPES[name].read_text())
+    first = recipe | recipe.get("earlier_stages", [{}])[0]
+    fields = {field: first[field] for field in ("kernel_init", "kernel_form", "squash") if field in first}
+    torch.manual_seed(0)
+    config = LongConvConfig(block_type="s4", hidden_size=first["hidden_size"], num_hidden_layers=1, **fields)
+    assert layers_of(LongConvModel(config))[0].live > 1 / 3
 
 
 @pytest.mark.parametrize("name", FIRST_VERSIONS)

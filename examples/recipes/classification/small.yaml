@@ -6,9 +6,9 @@ kernels_per_feature: 1
 norm_type: layer
 prenorm: false
 kernel_length: 1024
-kernel_init: random
+kernel_init: local
 kernel_dropout: 0.2
-squash: 0.003
+squash: 0
 
 global_batch_size: 16
 per_device_train_batch_size: 16
