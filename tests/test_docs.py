@@ -10,6 +10,7 @@ from transformers import AutoModel
 
 from flashbutterfly import long_conv
 from hf_longconv import cli
+from hf_longconv.hub.card_ownership import is_users
 from support import hyenadna
 from support.models import assert_close
 
@@ -102,10 +103,19 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("card", CARDS, ids=lambda path: path.stem)
-def test_a_cards_own_figures_are_the_benchmarks(card):
+def test_a_cards_own_figures_are_the_results(card):
     ours = card.read_text(encoding="utf-8").partition("## Our figures")[2].partition("## Limits")[0]
     figures, measured = (
-        set(re.findall(r"\d+\.\d+", text)) for text in (ours, PAGES["docs/benchmarks.md"].read_text(encoding="utf-8"))
+        set(re.findall(r"\d+\.\d+", text)) for text in (ours, PAGES["docs/results.md"].read_text(encoding="utf-8"))
     )
     assert figures
     assert figures <= measured
+
+
+@pytest.mark.parametrize("task", ["listops", "text", "image", "pathfinder", "pathx"])
+def test_the_arenas_scores_are_those_on_the_cards_that_the_runs_wrote(task):
+    card = (ROOT / "model_cards" / "lra" / f"{task}.md").read_text(encoding="utf-8")
+    assert not is_users(card), "the card has been edited"
+    score = 100 * float(re.search(r"\| test_accuracy \| (\S+)", card)[1])
+    (row,) = re.findall(rf".*lra/{task}\.md.*", PAGES["docs/results.md"].read_text(encoding="utf-8"))
+    assert f"{score:.1f}" in row
