@@ -76,7 +76,7 @@ def write_data(folder: Path) -> None:
     from hf_longconv.cli import main as hf_longconv
     from hf_longconv.data.lra import retrieval
 
-    tasks = [["pathfinder", f"--image_size={size}", "--examples=10"] for size in (32, 128, 256)]
+    tasks = [["pathfinder", f"--image_size={size}", "--examples=20"] for size in (32, 128, 256)]
     for task in [*tasks, ["listops", "--min_length=1900", "--examples=100"]]:
         hf_longconv(["generate-data", *task, f"--output_dir={folder}"])
     text = "long " * 1000

@@ -66,7 +66,7 @@ def test_every_recipe_trains_and_reloads_when_shrunk(tmp_path, recipe, reviews):
     data, sizes = {"data_dir": tmp_path}, {"pathfinder": 32, "pathx": 128, "path256": 256}
     sizes |= {f"{name}_small": size for name, size in sizes.items()}
     if recipe in sizes:
-        generate("pathfinder", tmp_path, image_size=sizes[recipe])
+        generate("pathfinder", tmp_path, examples=20, image_size=sizes[recipe])
         for dashes in range(2, 14) if recipe.endswith("_small") else ():
             generate("pathfinder", tmp_path, dashes=dashes)
     elif recipe.startswith("listops"):
