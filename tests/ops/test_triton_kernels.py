@@ -32,7 +32,6 @@ def test_16k_with_no_torch_fft(triton_conv, monkeypatch):
 @pytest.mark.parametrize("length", [512, 1024, 2048, 4096])
 def test_every_tile_in_float16(triton_conv, length):
     operands = random_operands(3, 1, length, dtype=torch.float16)
-    del operands["skip"]  # its gradient is a lone sum, which may cancel
     assert_matches_float64_fft(triton_conv, {name: x.flatten().view(x.shape) for name, x in operands.items()})
 
 

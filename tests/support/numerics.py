@@ -8,11 +8,11 @@ from torch.nn import functional
 from flashbutterfly import long_conv
 
 
-def relative_error(actual, expected):
-    """In norm; absolute where the expected tensor is all zeros."""
+def relative_error(actual, expected, least=0.0):
+    """In norm, against a norm of at least `least`; absolute where the expected tensor is all zeros."""
     assert actual.shape == expected.shape
     actual, expected = actual.detach().cpu().double(), expected.detach().cpu().double()
-    return ((actual - expected).norm() / (expected.norm() or 1.0)).item()
+    return ((actual - expected).norm() / (max(expected.norm(), least) or 1.0)).item()
 
 
 def definition(u, k, skip=None, k_future=None, in_gate=None, out_gate=None, taps=None):
@@ -59,5 +59,8 @@ def assert_matches_float64_fft(conv, operands):
     actual = values_and_gradients(conv, operands, grad_y)
     exact = {name: tensor.double() for name, tensor in operands.items()}
     reference = functools.partial(long_conv, backend="torch")
+    # The gradient of `skip` is one sum a channel. It may cancel, while its rounding error keeps the size of its terms.
+    terms = grad_y * exact["u"] * exact.get("in_gate", 1) * exact.get("out_gate", 1)
     for name, expected in values_and_gradients(reference, exact, grad_y.double()).items():
-        assert relative_error(actual[name], expected) < conv.tolerance(grad_y.dtype), name
+        least = terms.norm().item() if name == "skip" else 0.0
+        assert relative_error(actual[name], expected, least) < conv.tolerance(grad_y.dtype), name
