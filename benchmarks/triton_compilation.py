@@ -21,7 +21,8 @@ from flashbutterfly.triton.calls import Call
 
 LAYOUTS = ("contiguous", "channels-last")
 DTYPES = ("bfloat16", "float16", "float32")
-_WITHOUT_PRODUCTS = ("restage", "sum_taps", "correlate_taps")
+_NO_PRODUCTS = ("restage", "sum_taps", "correlate_taps", "join_taps", "split_gradient", "add_shares")
+_TENSOR_COLUMNS = 512
 
 
 class Target(NamedTuple):
@@ -37,6 +38,8 @@ TARGETS = {
     "sm_80": Target(GPUTarget("cuda", 80, 32), 163 << 10),
     "sm_89": Target(GPUTarget("cuda", 89, 32), 99 << 10),
     "sm_90": Target(GPUTarget("cuda", 90, 32), 227 << 10),
+    "sm_100": Target(GPUTarget("cuda", 100, 32), 227 << 10),
+    "sm_120": Target(GPUTarget("cuda", 120, 32), 99 << 10),
     "gfx942": Target(GPUTarget("hip", "gfx942", 64), 64 << 10),
 }
 
@@ -45,6 +48,7 @@ class Resources(NamedTuple):
     registers: int
     spilled_bytes: int  # a thread
     shared_bytes: int
+    tensor_columns: int  # of tensor memory, which only sm_100 has
     lacks_matrix_instructions: bool
 
 
@@ -61,7 +65,7 @@ def make_call(
 
 def launches_of(call: Call, target: Target) -> list[tuple[Any, int, dict[str, Any]]]:
     found: list[tuple[Any, int, dict[str, Any]]] = []
-    call.run(call.plan(target.is_nvidia), lambda *launch: found.append(launch))
+    call.run(call.plan_for(target.gpu.arch if target.is_nvidia else 0), lambda *launch: found.append(launch))
     return found
 
 
@@ -80,15 +84,17 @@ def compile_launch(target: Target, kernel: Any, arguments: dict[str, Any]) -> An
 
 def resources(compiled: Any) -> Resources:
     if "cubin" in compiled.asm:
-        usage, has_matrix = dump(compiled, "-res-usage"), re.search(r"\bmma\.sync|\bwgmma", compiled.asm["ptx"])
+        usage, has_matrix = dump(compiled, "-res-usage"), re.search(r"mma\.sync|wgmma|gen05\.mma", compiled.asm["ptx"])
         registers, spilled = _number("REG:", usage), _number("STACK:", usage)  # nothing but spills uses the stack
     else:
         code = compiled.asm["amdgcn"]
         registers, spilled = _number(r"\.vgpr_count:", code), _number(r"\.private_segment_fixed_size:", code)
         has_matrix = re.search("v_mfma", code)
-    return Resources(
-        registers, spilled, compiled.metadata.shared, not (has_matrix or compiled.name in _WITHOUT_PRODUCTS)
+    columns, lacks_matrix = (
+        getattr(compiled.metadata, "tmem_size", 0),
+        not (has_matrix or compiled.name in _NO_PRODUCTS),
     )
+    return Resources(registers, spilled, compiled.metadata.shared, columns or 0, lacks_matrix)
 
 
 def dump(compiled: Any, flag: str) -> str:
@@ -105,6 +111,7 @@ def dump(compiled: Any, flag: str) -> str:
 def missed_marks(target: str, used: Resources, may_spill: bool = False) -> list[str]:
     marks = {
         "shared memory": used.shared_bytes > TARGETS[target].shared_bytes,
+        "tensor memory": used.tensor_columns > _TENSOR_COLUMNS,
         "matrix instructions": used.lacks_matrix_instructions,
         "spills": used.spilled_bytes and not may_spill and target in ("sm_80", "sm_90"),
     }

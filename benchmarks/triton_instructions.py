@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from triton_compilation import DTYPES, LAYOUTS, TARGETS, compile_launch, dump, launches_of, make_call, resources
 
@@ -25,9 +24,6 @@ CLASSES = {
     "Shared": "LDS|STS|SHFL|BAR",
     "Other": "",
 }
-# Torch's own kernels, which pad the taps and add up partial sums, cannot be read here. They are charged this much for
-# each value that they read or write, which is over twice what our own copy takes.
-TORCH_INSTRUCTIONS = 0.25
 
 
 class Device(NamedTuple):
@@ -37,27 +33,13 @@ class Device(NamedTuple):
     instructions: float
     multiply_adds: float
     memory_bytes: float
+    on_chip_bytes: float  # through L1 and shared memory: 128 a cycle for each multiprocessor
 
 
 DEVICES = {
-    80: Device("A100 SXM", 108 * 4 * 1.41e6, 156e9, 2.039e9),
-    90: Device("H100 SXM", 132 * 4 * 1.75e6, 495e9, 3.35e9),
+    80: Device("A100 SXM", 108 * 4 * 1.41e6, 156e9, 2.039e9, 108 * 128 * 1.41e6),
+    90: Device("H100 SXM", 132 * 4 * 1.75e6, 495e9, 3.35e9, 132 * 128 * 1.75e6),
 }
-
-
-class TorchTraffic(TorchDispatchMode):
-    """The values that torch's own operations read and write."""
-
-    values = moved_bytes = 0
-
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **(kwargs or {}))
-        if not function.is_view and "empty" not in function.__name__:
-            read = [] if "new_" in function.__name__ else args
-            for tensor in _tensors([read, result]):
-                self.values += tensor.numel()
-                self.moved_bytes += tensor.nbytes
-        return result
 
 
 def _tensors(tree: Any) -> list[torch.Tensor]:
@@ -65,7 +47,7 @@ def _tensors(tree: Any) -> list[torch.Tensor]:
 
 
 def executed(sass: str, trips: float | None) -> dict[str, float]:
-    """How often a warp issues each opcode. `trips` is that of the one loop, or None if there should be none."""
+    """How often a warp issues each instruction. `trips` is that of the one loop, or None if there should be none."""
     lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?\w+\s+)?([\w.]+)([^;]*);", sass)
     lines = lines[: max(index for index, line in enumerate(lines) if line[1] == "EXIT") + 1]
     jumps = [(int(rest.split()[-1], 16), int(at, 16)) for at, opcode, rest in lines if opcode.startswith("BRA")]
@@ -73,9 +55,16 @@ def executed(sass: str, trips: float | None) -> dict[str, float]:
     if len(loops) != (trips is not None):
         raise ValueError(f"cannot tell the trips of {len(loops)} loops")
     counts = collections.defaultdict[str, float](float)
-    for at, opcode, _ in lines:
-        counts[opcode] += trips if trips and int(at, 16) in loops[0] else 1
+    for at, opcode, operands in lines:
+        counts[opcode + operands] += trips if trips and int(at, 16) in loops[0] else 1
     return counts
+
+
+def trips_of(arguments: dict[str, Any]) -> float | None:
+    """How often a launch's programs go round their loop, on average. None if the kernel has none."""
+    if "parts" in arguments:
+        return math.ceil(arguments["shares"] / arguments["TILE"][0])
+    return arguments["steps"] / arguments["shares"] if "steps" in arguments and arguments["tile"].loops else None
 
 
 def multiply_adds(opcode: str) -> int:
@@ -83,6 +72,21 @@ def multiply_adds(opcode: str) -> int:
     if shape := re.match(r"HGMMA\.(\d+)x(\d+)x(\d+)", opcode):
         return math.prod(map(int, shape.groups())) // 4
     return 16 * 8 * int(shape[1]) if (shape := re.match(r"HMMA\.168(\d+)", opcode)) else 0
+
+
+def on_chip_bytes(instruction: str) -> float:
+    """What one warp moves through L1 and shared memory, if every lane takes part."""
+    opcode = instruction.split()[0]
+    kind, *suffixes = opcode.split(".")
+    if shape := re.match(r"HGMMA\.(\d+)x(\d+)x(\d+)", opcode):
+        rows, columns, depth = map(int, shape.groups())
+        left_is_shared = instruction.split(",")[1].strip().startswith("gdesc")
+        return (rows * left_is_shared + columns) * depth * 2 / 4
+    if kind in ("LDSM", "STSM"):  # one, two or four matrices of 8 × 8
+        return 128 * (int(suffixes[-1]) if suffixes[-1] in "24" else 1)
+    if kind not in ("LDG", "STG", "LDS", "STS", "LDL", "STL"):
+        return 0
+    return 32 / 8 * next((int(bits[1]) for x in suffixes if (bits := re.fullmatch(r"[US]?(8|16|64|128)", x))), 32)
 
 
 def moved_bytes(arguments: dict[str, Any]) -> int:
@@ -110,21 +114,16 @@ def main() -> None:
         (options.batch, CHANNELS, options.length),
     )
     call, elements = make_call(shape, options.dtype, options.layout, options.taps, options.backward), math.prod(shape)
-    launches_of(call, target)  # makes the tables, which later calls find
-    with TorchTraffic() as traffic:
-        launches = launches_of(call, target)
 
     print(f"| Launch | {' | '.join(CLASSES)} | All | Registers | Spilled | Shared bytes |")
     print("|---|" + "--:|" * (len(CLASSES) + 4))
-    instructions, products, moved = TORCH_INSTRUCTIONS * traffic.values, 0.0, traffic.moved_bytes
-    print(f"| torch, estimated |{' |' * len(CLASSES)} {instructions / elements:.2f} | | | |")
-    for kernel, programs, arguments in launches:
+    instructions = products = moved = on_chip = 0.0
+    for kernel, programs, arguments in launches_of(call, target):
         compiled, by_class = compile_launch(target, kernel, arguments), dict.fromkeys(CLASSES, 0.0)
-        trips = arguments["steps"] / arguments["shares"] if "steps" in arguments else None
-        for opcode, count in executed(dump(compiled, "-sass"), trips).items():
+        for opcode, count in executed(dump(compiled, "-sass"), trips_of(arguments)).items():
             issued = count * programs * arguments["num_warps"]
             by_class[next(name for name, pattern in CLASSES.items() if re.match(pattern, opcode))] += issued
-            products += issued * multiply_adds(opcode)
+            products, on_chip = products + issued * multiply_adds(opcode), on_chip + issued * on_chip_bytes(opcode)
         instructions, moved = instructions + sum(by_class.values()), moved + moved_bytes(arguments)
         counts = [f"{count / elements:.2f}" for count in (*by_class.values(), sum(by_class.values()))]
         print(f"| `{kernel.__name__}` | {' | '.join(map(str, (*counts, *resources(compiled)[:3])))} |")
@@ -133,6 +132,7 @@ def main() -> None:
     print(f"  issue slots   {instructions / device.instructions:.3f} ms")
     print(f"  tensor cores  {products / device.multiply_adds:.3f} ms")
     print(f"  memory        {moved / device.memory_bytes:.3f} ms, for {moved / elements:.1f} bytes an element")
+    print(f"  on the chip   {on_chip / device.on_chip_bytes:.3f} ms, for {on_chip / elements:.0f} bytes an element")
     print(f"Warp-instructions for each element: {instructions / elements:.2f}")
 
 

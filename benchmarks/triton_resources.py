@@ -1,7 +1,8 @@
-"""Compiles the Triton kernels for four GPUs, forward and backward, and fails if a binary misses its mark.
+"""Compiles the Triton kernels for six GPUs, forward and backward, and fails if a binary misses its mark.
 
-Each must fit its target's shared memory, use matrix instructions, and on sm_80 and sm_90 spill nothing. Some of the
-convolution's still spill, so its whole run fails. A sample, which guards against new faults, allows `KNOWN_SPILLS`.
+Each must fit its target's shared memory and tensor memory, use matrix instructions, and on sm_80 and sm_90 spill
+nothing. Some of the convolution's still spill, so its whole run fails. A sample, which guards against new faults,
+allows `KNOWN_SPILLS`.
 """
 
 import argparse
@@ -69,8 +70,14 @@ def distinct_binaries(cases: Iterable[Case]) -> list[tuple[Case, int]]:
 def measure_binary(case: Case, index: int, only_new: bool) -> tuple[str, list[str]]:
     """The binary's row of the table, and the marks that it misses."""
     kernel, _, arguments = case.launches()[index]
-    used, tile = resources(compile_launch(TARGETS[case.target], kernel, arguments)), arguments["tile"]
-    cells = (*case[:4], case.taps or "", f"`{kernel.__name__}`", f"{tile.rows}×{tile.columns}", *used[:3])
+    used, tile = resources(compile_launch(TARGETS[case.target], kernel, arguments)), arguments.get("tile")
+    cells = (
+        *case[:4],
+        case.taps or "",
+        f"`{kernel.__name__}`",
+        f"{tile.rows}×{tile.columns}" if tile else "",
+        *used[:4],
+    )
     is_known = only_new and used.spilled_bytes <= KNOWN_SPILLS.get((case.target, kernel.__name__), 0)
     missed = [f"{kernel.__name__} of {case}: {mark}" for mark in missed_marks(case.target, used, is_known)]
     return f"| {' | '.join(map(str, cells))} |", missed
@@ -85,8 +92,8 @@ def convolution(options: argparse.Namespace) -> None:
         binaries = [binary for some in by_target for binary in some[:SAMPLE]]
 
     print(f"Triton {triton.__version__}. Each binary, with the first case that needs it.\n")
-    print("| Target | Dtype | Layout | Length | Taps | Kernel | Tile | Registers | Spilled | Shared |")
-    print("|---|---|---|--:|--:|---|---|--:|--:|--:|", flush=True)
+    print("| Target | Dtype | Layout | Length | Taps | Kernel | Tile | Registers | Spilled | Shared | Tensor columns |")
+    print("|---|---|---|--:|--:|---|---|--:|--:|--:|--:|", flush=True)
     start = time.perf_counter()
     try:
         report(measure_binary, *zip(*binaries, strict=True), itertools.repeat(options.sample is not None))

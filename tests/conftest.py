@@ -39,8 +39,12 @@ _COSTLY_VARIANTS = re.compile(r"\[triton-three-pass|::Test(?!Hybrid::)\w+::test_
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if re.search(r"(?<!not )\bgpu\b", config.option.markexpr) and not torch.cuda.is_available():
+        pytest.exit("`-m gpu` needs a GPU, and torch finds none", pytest.ExitCode.USAGE_ERROR)
     for item in items:
+        if item.path.parent.name == "ops" and "triton" in item.nodeid:
+            item.add_marker(pytest.mark.gpu)
         if _COSTLY_VARIANTS.search(item.nodeid):
             item.add_marker(pytest.mark.costly)
 

@@ -1,5 +1,6 @@
 """Lists the backends, says which of them can run on this machine, and picks the one that runs a call."""
 
+import functools
 from typing import Protocol
 
 import torch
@@ -51,20 +52,25 @@ def select(requested: str, u: Tensor) -> Backend:
     name = resolve(requested, u)
     if name == "torch":
         return torch_fft
-    if reason := (cpu if name == "cpu" else triton).why_unavailable() or why_unfit(name, u):
+    if reason := (cpu if name == "cpu" else triton).why_unavailable() or why_unfit(requested, name, u):
         give_way(requested, reason)
         return torch_fft
     if name == "cpu":
         return torch_fft if requested == "auto" and cpu.leaves_lanes_empty(*u.shape) else cpu
+    return _triton_backend(requested)
+
+
+@functools.cache
+def _triton_backend(requested: str) -> Backend:
     from flashbutterfly.triton.guard import GuardedBackend  # imports Triton
 
     return GuardedBackend(requested)
 
 
-def why_unfit(name: str, u: Tensor) -> str | None:
-    """Returns why the `cpu` or `triton` backend cannot take `u`'s dtype or device, or `None` if it can."""
+def why_unfit(requested: str, name: str, u: Tensor) -> str | None:
+    """Returns why the backend `name`, `cpu` or `triton`, cannot take `u`'s dtype or device, or `None` if it can."""
     if u.dtype == torch.float64:
         return "the input is float64; use backend='torch'"
     if _FASTEST.get(u.device.type) != name and not (name == "triton" and u.is_cpu and triton.is_interpreted()):
         return f"the input is on device {u.device}"
-    return None
+    return triton.why_slow(u.device) if requested == "auto" and name == "triton" else None

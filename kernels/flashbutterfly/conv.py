@@ -1,5 +1,7 @@
 """The public operator, `long_conv`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,7 @@ def long_conv(
     out_gate: Tensor | None = None,
     spans: Tensor | None = None,
     backend: str = "auto",
+    keep_layout: bool = False,
 ) -> Tensor:
     """Convolve each channel of `u` with its own long kernel.
 
@@ -39,9 +42,11 @@ def long_conv(
             they count as zeros, whatever they hold, and their results are zero.
         backend: `"auto"`, `"cpu"` (C++), `"triton"` (GPU), `"torch"` (`torch.fft`) or `"direct"` (no FFT). A named
             backend that cannot run raises `BackendUnavailableError`.
+        keep_layout: Whether a signal that lies in memory as `(channels, batch, length)` gives a result, or a gradient,
+            that does too. A matrix product reads and writes that layout with no copy.
 
     Returns:
-        A tensor of `u`'s shape and dtype: channels-last if `u` is, otherwise contiguous.
+        A tensor of `u`'s shape and dtype: channels-last if `u` is, otherwise contiguous unless `keep_layout` applies.
     """
     if backend not in BACKENDS:
         raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}")
@@ -50,20 +55,20 @@ def long_conv(
     if spans is not None:
         validate_spans(spans, u)
         if not (is_eager(*operands, spans) and backend != "direct" and select(backend, u) is cpu):
-            return _with_masks(operands, spans, backend)
+            return _with_masks(operands, spans, backend, keep_layout)
     if backend == "direct":  # exporters must see its plain operations, which a custom operator would hide
-        return direct.by_definition(operands)
+        return direct.by_definition(operands, keep_layout)
     refuse_tangents("long_conv", *operands)
-    if ops.is_plain(operands):
-        return ops.compute(operands, backend, spans)
-    return ops.long_conv(*operands, backend, spans)
+    return ops.convolve(operands, backend, spans, keep_layout)
 
 
-def _with_masks(operands: Operands, spans: Tensor, backend: str) -> Tensor:
+def _with_masks(operands: Operands, spans: Tensor, backend: str, keep_layout: bool) -> Tensor:
     """Zeroes the padding of every signal and of the result, for a backend that cannot skip it."""
     u, k, skip, k_future, *gates = operands
     times = torch.arange(u.shape[2], device=u.device)
     real = ((spans[:, :1] <= times) & (times < spans[:, 1:]))[:, None]
     in_gate, out_gate = (None if gate is None else gate.where(real, 0) for gate in gates)
-    y = long_conv(u.where(real, 0), k, skip, k_future=k_future, in_gate=in_gate, out_gate=out_gate, backend=backend)
-    return y.where(real, 0)
+    signals: dict[str, Any] = {"u": u.where(real, 0), "in_gate": in_gate, "out_gate": out_gate}
+    return long_conv(k=k, skip=skip, k_future=k_future, backend=backend, keep_layout=keep_layout, **signals).where(
+        real, 0
+    )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from flashbutterfly.operands import Operands, compute_dtype, is_channels_last
+from flashbutterfly.operands import Operands, compute_dtype, is_channels_first, is_channels_last
 from flashbutterfly.validation import is_autocasting
 
 # `conv1d` may unfold its input once for every tap, and its sums lose accuracy as they grow.
@@ -14,7 +14,7 @@ _TAPS_AT_A_TIME = 256
 FEW_TAPS = 4  # up to so many, sums of shifted views are faster than `conv1d`
 
 
-def by_definition(operands: Operands) -> Tensor:
+def by_definition(operands: Operands, keep_layout: bool = False) -> Tensor:
     """Computes `long_conv` as sums over the taps, with no FFT."""
     u, k, skip, k_future, in_gate, out_gate = operands
     dtype = compute_dtype(u)
@@ -29,6 +29,8 @@ def by_definition(operands: Operands) -> Tensor:
             y = y * out_gate
     if is_channels_last(u):
         return y.to(u.dtype).transpose(1, 2).contiguous().transpose(1, 2)
+    if keep_layout and is_channels_first(u):
+        return y.to(u.dtype).transpose(0, 1).contiguous().transpose(0, 1)
     return y.to(u.dtype).contiguous()
 
 

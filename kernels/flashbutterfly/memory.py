@@ -22,11 +22,18 @@ _SMALLEST, HUGE_PAGE = 256 << 10, 2 << 20
 _idle = collections.deque[mmap.mmap]()
 
 
+def is_pooled(like: Tensor, elements: int) -> bool:
+    """Returns whether a tensor like `like`, of so many `elements`, would come from the pool."""
+    # Comparing a symbolic size would tie a compiled graph to it.
+    is_large = like.is_cpu and type(elements) is int and elements * like.itemsize >= _SMALLEST
+    return is_large and is_eager(like) and hasattr(mmap, "MAP_PRIVATE")
+
+
 def empty(like: Tensor, shape: Sequence[int], strides: Sequence[int] = ()) -> Tensor:
     """Returns a dense, uninitialised tensor of `like`'s dtype and device. Without `strides` it is contiguous."""
-    size = math.prod(shape) * like.element_size()
-    if not (is_eager(like) and like.is_cpu and size >= _SMALLEST and hasattr(mmap, "MAP_PRIVATE")):
+    if not is_pooled(like, math.prod(shape)):
         return like.new_empty_strided(shape, strides) if strides else like.new_empty(shape)
+    size = math.prod(shape) * like.element_size()
     block = _take(size)
     lease = memoryview(block)[:size]  # torch holds it for as long as any tensor uses the memory
     weakref.finalize(lease, _give_back, block).atexit = False

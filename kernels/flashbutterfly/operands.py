@@ -41,18 +41,31 @@ def is_channels_last(tensor: Tensor) -> bool:
     return tensor.ndim == 3 and 0 < tensor.stride(1) < tensor.stride(2)
 
 
-def empty_like(tensor: Tensor) -> Tensor:
-    """Allocates a dense tensor of the same shape, which is channels-last if `tensor` is, and otherwise contiguous."""
-    if is_channels_last(tensor):
-        _, channels, length = tensor.shape
-        return memory.empty(tensor, tensor.shape, (length * channels, 1, channels))
-    return memory.empty(tensor, tensor.shape)
+def is_channels_first(signal: Tensor) -> bool:
+    """Returns whether a `(batch, channels, length)` signal lies in memory as `(channels, batch, length)`."""
+    return signal.stride(1) > signal.stride(0) >= signal.stride(2) > 0
 
 
-def empty_gradients(operands: Operands, wanted: Sequence[bool]) -> Gradients:
+def empty_like(tensor: Tensor, keep_layout: bool = False) -> Tensor:
+    """Allocates a dense tensor of the same shape, which is channels-last if `tensor` is, and otherwise contiguous.
+
+    With `keep_layout`, a signal whose channels lie farthest apart in memory gives one whose channels do.
+    """
+    if tensor.ndim == 3:
+        batch, channels, length = shape = tensor.shape
+        if is_channels_last(tensor):
+            return memory.empty(tensor, shape, (length * channels, 1, channels))
+        if keep_layout and is_channels_first(tensor):
+            return memory.empty(tensor, shape, (length, batch * length, 1))
+    if memory.is_pooled(tensor, tensor.numel()):
+        return memory.empty(tensor, tensor.shape)
+    return torch.empty_like(tensor, memory_format=torch.contiguous_format)  # half the time of `new_empty`
+
+
+def empty_gradients(operands: Operands, wanted: Sequence[bool], keep_layout: bool = False) -> Gradients:
     """Allocates a gradient for each operand that is present and wanted."""
     pairs = zip(operands, wanted, strict=True)
-    return Gradients(*(empty_like(tensor) if tensor is not None and want else None for tensor, want in pairs))
+    return Gradients._make([empty_like(x, keep_layout) if x is not None and want else None for x, want in pairs])
 
 
 def compute_dtype(u: Tensor) -> torch.dtype:

@@ -21,15 +21,16 @@ def is_eager(*tensors: Tensor | None) -> bool:
         return False
     if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled():
         return False
-    return all(
-        type(tensor) in _PLAIN_TYPES and torch._C._has_storage(tensor) and not (tensor.is_meta or tensor.is_neg())
-        for tensor in tensors
-        if tensor is not None
-    )
+    for x in tensors:
+        if x is not None and (type(x) not in _PLAIN_TYPES or not torch._C._has_storage(x) or x.is_meta or x.is_neg()):
+            return False
+    return True
 
 
 def has_tangent(*tensors: Tensor | None) -> bool:
     """Returns whether any of the tensors has a forward-mode tangent."""
+    if forward_ad._current_level < 0:  # outside any `dual_level`
+        return False
     return any(tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 

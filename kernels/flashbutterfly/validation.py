@@ -10,23 +10,30 @@ MAX_LENGTH = 2**24
 
 _HALF_DTYPES = (torch.bfloat16, torch.float16)
 _COMPUTED_IN_FLOAT32 = (torch.float32, *_HALF_DTYPES)
-_WEIGHTS = ("k", "skip", "k_future")
+_DTYPES = (*_COMPUTED_IN_FLOAT32, torch.float64)
+_WEIGHTS, _OTHERS = ("k", "skip", "k_future"), Operands._fields[1:]
 
 
 def validate(operands: Operands) -> None:
     """Raises `TypeError` or `ValueError`, naming the argument, for a wrong type, layout, device, shape or dtype."""
     u = operands.u
-    for name, tensor in zip(Operands._fields, operands, strict=True):
-        if tensor is None and name not in ("u", "k"):
+    _check_dense("u", u)
+    shape, dtype, device = u.shape, u.dtype, u.device
+    if len(shape) != 3 or shape[2] < 1:
+        raise ValueError(f"`u` must have shape (batch, channels, length >= 1), got {tuple(shape)}")
+    if shape[2] > MAX_LENGTH:
+        raise ValueError(f"`u` has length {shape[2]}, above the maximum length of {MAX_LENGTH}")
+    if dtype not in _DTYPES:
+        _check_dtype("u", u, u)
+    for name, tensor in zip(_OTHERS, operands[1:], strict=True):
+        if tensor is None and name != "k":
             continue
-        if not isinstance(tensor, Tensor):
-            raise TypeError(f"`{name}` must be a tensor, got {type(tensor).__name__}")
-        if tensor.layout != torch.strided or tensor.is_nested:
-            raise TypeError(f"`{name}` must be a dense tensor, not a sparse or nested one")
-        if tensor.device != u.device:
-            raise ValueError(f"`{name}` is on device {tensor.device}, but `u` is on {u.device}")
-        _check_shape(name, tensor, u)
-        _check_dtype(name, tensor, u)
+        tensor = _check_dense(name, tensor)
+        if tensor.device != device:
+            raise ValueError(f"`{name}` is on device {tensor.device}, but `u` is on {device}")
+        _check_shape(name, tensor.shape, shape)
+        if tensor.dtype != dtype and not (tensor.dtype == torch.float32 and dtype in _HALF_DTYPES and name in _WEIGHTS):
+            _check_dtype(name, tensor, u)
 
 
 def validate_spans(spans: Tensor, u: Tensor) -> None:
@@ -50,26 +57,29 @@ def is_autocasting(u: Tensor) -> bool:
     return not u.is_meta and torch.is_autocast_enabled(u.device.type)
 
 
-def _check_shape(name: str, tensor: Tensor, u: Tensor) -> None:
-    if name == "u":
-        if u.ndim != 3 or u.shape[2] < 1:
-            raise ValueError(f"`u` must have shape (batch, channels, length >= 1), got {tuple(u.shape)}")
-        if u.shape[2] > MAX_LENGTH:
-            raise ValueError(f"`u` has length {u.shape[2]}, above the maximum length of {MAX_LENGTH}")
-    elif name in ("k", "k_future"):
-        if tensor.ndim != 2 or tensor.shape[0] != u.shape[1] or tensor.shape[1] < 1:
-            raise ValueError(f"`{name}` must have shape (channels={u.shape[1]}, taps >= 1), got {tuple(tensor.shape)}")
+def _check_dense(name: str, tensor: object) -> Tensor:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"`{name}` must be a tensor, got {type(tensor).__name__}")
+    if tensor.layout != torch.strided or tensor.is_nested:
+        raise TypeError(f"`{name}` must be a dense tensor, not a sparse or nested one")
+    return tensor
+
+
+def _check_shape(name: str, shape: torch.Size, of_u: torch.Size) -> None:
+    if name in ("k", "k_future"):
+        if len(shape) != 2 or shape[0] != of_u[1] or shape[1] < 1:
+            raise ValueError(f"`{name}` must have shape (channels={of_u[1]}, taps >= 1), got {tuple(shape)}")
     elif name == "skip":
-        if tensor.shape != (u.shape[1],):
-            raise ValueError(f"`skip` must have shape (channels={u.shape[1]},), got {tuple(tensor.shape)}")
-    elif tensor.shape != u.shape:
-        raise ValueError(f"`{name}` must have the shape of `u`, {tuple(u.shape)}, got {tuple(tensor.shape)}")
+        if len(shape) != 1 or shape[0] != of_u[1]:
+            raise ValueError(f"`skip` must have shape (channels={of_u[1]},), got {tuple(shape)}")
+    elif shape != of_u:
+        raise ValueError(f"`{name}` must have the shape of `u`, {tuple(of_u)}, got {tuple(shape)}")
 
 
 def _check_dtype(name: str, tensor: Tensor, u: Tensor) -> None:
     allowed: tuple[torch.dtype, ...]
     if name == "u":
-        allowed = (*_COMPUTED_IN_FLOAT32, torch.float64)
+        allowed = _DTYPES
     elif u.dtype != torch.float64 and is_autocasting(u):
         allowed = _COMPUTED_IN_FLOAT32
     elif u.dtype in _HALF_DTYPES and name in _WEIGHTS:

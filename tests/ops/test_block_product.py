@@ -82,7 +82,7 @@ def test_a_wrong_kernel_is_caught_on_first_use(monkeypatch):
 
     run = grouped_matmul.run
     monkeypatch.setattr(
-        grouped_matmul, "run", lambda *args, **options: (run(*args, **options), options["out"].data.mul_(1.01))
+        grouped_matmul, "run", lambda *args, **options: (run(*args, **options), options["out"].data.mul_(1.01))[0]
     )
     monkeypatch.setitem(backends._FASTEST, DEVICE, "triton")
     blocks, x = random((2, 1, 3, 1, 4), "triton"), random((5, 2, 1, 4, 1), "triton")

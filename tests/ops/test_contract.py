@@ -176,6 +176,19 @@ def test_result_keeps_a_channels_last_layout(conv):
     assert conv(torch.randn(2, 1, 9).expand(2, 5, 9), k).is_contiguous()
 
 
+@pytest.mark.parametrize("spans", [None, [[0, 16], [2, 9]]])
+def test_channels_lie_first_in_the_results_only_on_request(conv, spans):
+    operands = random_operands(2, 3, 16)
+    operands |= {name: x.transpose(0, 1).contiguous().transpose(0, 1) for name, x in operands.items() if x.ndim == 3}
+    options, grad_y = {"spans": torch.tensor(spans)} if spans else {}, torch.randn_like(operands["u"])
+    usual = values_and_gradients(lambda **x: conv(**x, **options), operands, grad_y)
+    kept = values_and_gradients(lambda **x: conv(**x, **options, keep_layout=True), operands, grad_y)
+    assert usual["y"].is_contiguous()
+    for name in ["y"] if conv.backend == "direct" else ["y", "u", "in_gate", "out_gate"]:
+        assert kept[name].transpose(0, 1).is_contiguous(), name
+    torch.testing.assert_close(kept, usual)
+
+
 @pytest.mark.parametrize("dim", range(3))
 @pytest.mark.parametrize("stride", [2**30 + 32, 2**31 + 32], ids=["twice-the-stride", "the-stride"])
 def test_offsets_past_32_bits(fft_conv, dim, stride):

@@ -12,7 +12,7 @@ import flashbutterfly
 from flashbutterfly import BackendUnavailableError, backends, fallback, long_conv, torch_fft
 from support.numerics import random_operands, relative_error, values_and_gradients
 from support.processes import run_python
-from support.triton import DEVICE, forget_trials, needs_gpu, needs_interpreter, needs_triton
+from support.triton import DEVICE, forget_trials, needs_gpu, needs_triton
 
 pytestmark = needs_triton
 
@@ -30,7 +30,6 @@ def operands():
 
 @pytest.fixture
 def _auto_means_triton(monkeypatch):
-    monkeypatch.setattr("flashbutterfly.triton.guard._can_time", lambda: False)
     monkeypatch.setitem(backends._FASTEST, DEVICE, "triton")
 
 
@@ -49,7 +48,8 @@ def break_kernel(monkeypatch, name, fault):
 
     kernel = getattr(kernels, name)
     run = kernel.run
-    monkeypatch.setattr(kernel, "run", lambda *arguments, **options: (run(*arguments, **options), fault(options)))
+    monkeypatch.setattr(kernel, "run", lambda *arguments, **options: (run(*arguments, **options), fault(options))[0])
+    monkeypatch.setattr("flashbutterfly.triton.guard._replays", {})
 
 
 def fail_to_compile(arguments):
@@ -62,14 +62,27 @@ def spoil_result(factor):
     ).mul_(factor)
 
 
-def test_auto_picks_triton_for_gpu_tensors_and_not_for_cpu_ones():
-    def select(device, dtype):
-        u = types.SimpleNamespace(device=torch.device(device), dtype=dtype, shape=(2, 8, 16))
-        return backends.select("auto", u)
+@pytest.fixture
+def select(monkeypatch):
+    """The backend for a tensor on a device that need not be here. `cuda:1` is a T4."""
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (7, 5) if device.index else (8, 0))
+    monkeypatch.setattr(flashbutterfly.triton, "why_slow", flashbutterfly.triton.why_slow.__wrapped__)
+    monkeypatch.setattr(torch.version, "hip", None)
+    return lambda device, dtype, name="auto": backends.select(
+        name, types.SimpleNamespace(device=torch.device(device), dtype=dtype, shape=(2, 8, 16))
+    )
 
+
+def test_auto_picks_triton_for_gpu_tensors_and_not_for_cpu_ones(select):
     assert type(select("cuda", torch.bfloat16)).__name__ == "GuardedBackend"
     assert select("cuda", torch.float64) is select("mps", torch.float32) is torch_fft
     assert select("cpu", torch.float32) in (flashbutterfly.cpu, torch_fft)
+
+
+def test_auto_leaves_triton_alone_on_an_old_gpu(select):
+    with pytest.warns(RuntimeWarning, match=r"capability 8\.0 or later, and this one has 7\.5"):
+        assert select("cuda:1", torch.float16) is torch_fft
+    assert select("cuda:1", torch.float16, "triton") is not torch_fft
 
 
 def test_a_gradient_that_happens_to_cancel_does_not_fail_the_trial():
@@ -181,30 +194,11 @@ def test_launches_that_count_as_one_binary_are_one_to_triton():
     ]
 
 
-@pytest.mark.usefixtures("_auto_means_triton")
-@pytest.mark.parametrize(("seconds", "winner"), [([1, 2], "triton"), ([2, 1], "torch"), (RuntimeError, "triton")])
-def test_auto_times_both_once_and_keeps_the_faster(operands, monkeypatch, seconds, winner):
-    timer = mock.Mock(side_effect=[seconds])
-    monkeypatch.setattr("flashbutterfly.triton.guard._can_time", lambda: True)
-    monkeypatch.setattr("flashbutterfly.triton.guard.median_seconds", timer)
-    results = {backend: long_conv(**operands, backend=backend) for backend in ("triton", "torch")}
-    assert not torch.equal(*results.values())
-    assert not timer.called
-    assert all(torch.equal(long_conv(**operands), results[winner]) for _ in range(2))
-    assert torch.equal(long_conv(**operands, backend="triton"), results["triton"])
-    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    assert torch.equal(long_conv(**operands), results["triton"])
-    assert timer.call_count == 1
-
-
-@pytest.mark.usefixtures("_auto_means_triton")
-def test_other_methods_on_one_transform_are_timed_apart(monkeypatch):
-    timer = mock.Mock(return_value=[1, 2])
-    monkeypatch.setattr("flashbutterfly.triton.guard._can_time", lambda: True)
-    monkeypatch.setattr("flashbutterfly.triton.guard.median_seconds", timer)
-    for length, taps in ((64, 3), (64, 8), (64, 64), (65, 64), (80, 64)):
-        long_conv(torch.ones(1, 1, length, device=DEVICE), torch.ones(1, taps, device=DEVICE))
-    assert timer.call_count == 4
+@pytest.mark.parametrize("shape", [(16, 3, 5), (1, 16, 5)])
+def test_a_trial_has_the_layout_of_the_results(shape):
+    u = torch.randn(shape, device=DEVICE).transpose(0, 1).contiguous().transpose(0, 1)
+    k = torch.randn(shape[1], 3, device=DEVICE)
+    assert relative_error(long_conv(u, k, backend="triton", keep_layout=True), long_conv(u, k, backend="torch")) < 1e-5
 
 
 def test_a_wrong_edge_fails_the_trial_in_bfloat16(monkeypatch):
@@ -224,13 +218,6 @@ def test_a_trial_on_a_slice_of_a_wide_tensor_is_small_and_enough(monkeypatch):
     monkeypatch.setattr(trial, "compare_with_torch", spy := mock.Mock(wraps=trial.compare_with_torch))
     long_conv(wide, torch.ones(100, 3, device=DEVICE), backend="triton")
     assert [call.args[-1] for call in spy.call_args_list] == [False]
-
-
-@needs_interpreter
-@pytest.mark.usefixtures("_auto_means_triton")
-def test_real_timings_find_the_interpreter_slower(operands, monkeypatch):
-    monkeypatch.setattr("flashbutterfly.triton.guard._can_time", lambda: True)
-    assert torch.equal(long_conv(**operands), long_conv(**operands, backend="torch"))
 
 
 def test_first_use_inside_a_compiled_graph(operands, trials):

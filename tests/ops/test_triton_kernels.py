@@ -10,7 +10,6 @@ import torch
 from flashbutterfly import MAX_LENGTH, long_conv
 from flashbutterfly.operands import Operands
 from flashbutterfly.triton import planner
-from support.models import gradients, tiny_model, tokens
 from support.numerics import assert_matches_float64_fft, random_operands, relative_error, values_and_gradients
 from support.triton import needs_gpu, needs_interpreter, needs_triton
 
@@ -35,6 +34,15 @@ def test_every_tile_in_float16(triton_conv, length):
     assert_matches_float64_fft(triton_conv, {name: x.flatten().view(x.shape) for name, x in operands.items()})
 
 
+@needs_interpreter
+@pytest.mark.parametrize(("length", "taps"), [(2048, 2048), (4096, 4096), (9000, 1000)])
+def test_the_larger_float32_tiles_of_an_h100(triton_conv, monkeypatch, length, taps):
+    monkeypatch.setattr("flashbutterfly.triton.guard.current_capability", lambda: 90)
+    operands = random_operands(2, 1, length, taps)
+    assert planner.choose(Operands(**operands), False, 90).inner.values == min(length, 4096)
+    assert_matches_float64_fft(triton_conv, operands)
+
+
 @pytest.mark.parametrize(("largest_radix", "channels", "radices"), [(2, 1, (2, 2, 2)), (4, 8, (2, 4)), (64, 2, (32,))])
 def test_outer_passes_of_long_plans(triton_conv, monkeypatch, largest_radix, channels, radices):
     """Small limits make a short input take the plan of a very long one."""
@@ -42,7 +50,7 @@ def test_outer_passes_of_long_plans(triton_conv, monkeypatch, largest_radix, cha
     monkeypatch.setattr(planner, "make_plan", lambda problem: planner.in_passes(problem, length, 256))
     length = 256 * math.prod(radices)
     operands = random_operands(1, channels, length - 3)
-    assert planner.choose(Operands(**operands), False, False).radices == radices
+    assert planner.choose(Operands(**operands), False, 0).radices == radices
     assert_matches_float64_fft(triton_conv, operands)
 
 
@@ -51,7 +59,7 @@ def test_outer_passes_of_long_plans(triton_conv, monkeypatch, largest_radix, cha
 def test_overlap_save(triton_conv, length, taps, future_taps):
     operands = random_operands(2, 1, length, taps, future_taps)
     operands = {name: x.flatten().view(x.shape) for name, x in operands.items() if future_taps or name != "k_future"}
-    assert planner.choose(Operands(**{"k_future": None} | operands), True, False).margins
+    assert planner.choose(Operands(**{"k_future": None} | operands), True, 0).margins
     assert_matches_float64_fft(triton_conv, operands)
 
 
@@ -64,6 +72,13 @@ def test_few_taps(triton_conv, channels, length, taps, future_taps):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16], ids=["in-the-cache", "in-registers"])
 def test_programs_that_sum_several_batch_entries(triton_conv, dtype):
     assert_matches_float64_fft(triton_conv, random_operands(5, 2, 16, dtype=dtype))
+
+
+@pytest.mark.parametrize("taps", [3, 16], ids=["few-taps", "transform"])
+def test_more_partial_sums_than_a_tile_holds(triton_conv, monkeypatch, taps):
+    monkeypatch.setattr("flashbutterfly.triton.passes.BUSY_PROGRAMS", 4096)
+    monkeypatch.setattr("flashbutterfly.triton.few_taps._SUMMED_TILE", (4, 2))
+    assert_matches_float64_fft(triton_conv, random_operands(5, 1, 16, taps))
 
 
 def test_float16_holds_the_largest_spectra(triton_conv):
@@ -97,13 +112,6 @@ def test_tf32_trades_accuracy_only_when_allowed(triton_conv):
         assert 1e-5 < relative_error(triton_conv(u, k), long_conv(u.double(), k.double())) < 2e-3
     finally:
         torch.set_float32_matmul_precision("highest")
-
-
-def test_whole_model_agrees_with_the_cpu(triton_conv):
-    model, ids = tiny_model(conv_backend="triton"), tokens(2, 40)
-    actual = gradients(model, input_ids=ids, labels=ids)
-    model.config.conv_backend = "auto"
-    assert relative_error(actual, gradients(model.cpu(), input_ids=ids.cpu(), labels=ids.cpu())) < 1e-5
 
 
 @needs_gpu

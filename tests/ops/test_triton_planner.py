@@ -7,10 +7,10 @@ from flashbutterfly.operands import Operands
 from flashbutterfly.triton import planner
 
 
-def plan_for(length, dtype=torch.bfloat16, channels=128, last=False, taps=None, backward=False):
+def plan_for(length, dtype=torch.bfloat16, channels=128, last=False, taps=None, backward=False, capability=80):
     u = torch.empty(2, channels, length, dtype=dtype, device="meta")
     operands = Operands(u.mT.contiguous().mT if last else u, u.new_empty(channels, taps or length), *[None] * 4)
-    return planner.choose(operands, backward, is_nvidia=True)
+    return planner.choose(operands, backward, capability)
 
 
 @settings(max_examples=300)
@@ -19,9 +19,11 @@ def plan_for(length, dtype=torch.bfloat16, channels=128, last=False, taps=None, 
     dtype=st.sampled_from([torch.float32, torch.float16]),
     channels=st.integers(1, 40),
     last=st.booleans(),
+    backward=st.booleans(),
+    capability=st.sampled_from([0, 80, 90, 100, 120]),
 )
-def test_every_length_has_a_plan_whose_tiles_cover_it(length, dtype, channels, last):
-    plan = plan_for(length, dtype, channels, last)
+def test_every_length_has_a_plan_whose_tiles_cover_it(length, dtype, channels, last, backward, capability):
+    plan = plan_for(length, dtype, channels, last, None, backward, capability)
     assert plan.margins or length <= plan.size <= max(256, 2 * length)
     for radix, tile in plan.outer:
         assert tile.rows % radix == 0

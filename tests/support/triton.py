@@ -21,5 +21,5 @@ def in_chunks(problem):
 
 
 def forget_trials(monkeypatch):
-    for name, empty in (("_tried", set()), ("_failures", {}), ("_is_faster", {})):
+    for name, empty in (("_tried", set()), ("_failures", {}), ("_replays", {})):
         monkeypatch.setattr(f"flashbutterfly.triton.guard.{name}", empty)

@@ -24,14 +24,15 @@ def run(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
         out.zero_()
         return
     name = backends.resolve(requested, out)
-    if name != "torch" and (reason := backends.why_unfit(name, out) or (name == "triton" and triton.why_unavailable())):
+    reason = name == "triton" and triton.why_unavailable()
+    if name != "torch" and (reason := reason or backends.why_unfit(requested, name, out)):
         give_way(requested, reason)
     elif name == "cpu":
         return _by_blas(a, b, out)
     elif name == "triton":
         from flashbutterfly.triton.matmul import guarded_matmul  # imports Triton
 
-        return guarded_matmul(a, b, out, requested, specification)
+        return guarded_matmul(a, b, out, requested)
     out.copy_(specification(a, b))
 
 

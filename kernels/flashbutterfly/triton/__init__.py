@@ -17,6 +17,14 @@ def why_unavailable() -> str | None:
     return None
 
 
+@functools.cache
+def why_slow(device: torch.device) -> str | None:
+    """Returns why `auto` should leave Triton alone on `device`, or `None` if it should not."""
+    if device.type != "cuda" or torch.version.hip or (capability := torch.cuda.get_device_capability(device)) >= (8, 0):
+        return None
+    return "Triton needs a GPU of compute capability 8.0 or later, and this one has {}.{}".format(*capability)
+
+
 def is_interpreted() -> bool:
     """Returns whether kernels run in Triton's interpreter, as they do with `TRITON_INTERPRET=1`."""
     import triton

@@ -38,35 +38,63 @@ def transform_back(spectrum: "Complex", tables: Tables, tile: tl.constexpr) -> "
 def open_tables(tables: Tables, chunk: tl.tensor, tile: tl.constexpr) -> Tables:
     """Returns the tables for one chunk: their values if the tile is `resident`, and otherwise their addresses."""
     return Tables(
-        matrix(tables.left, chunk, tile.rows, tile),
-        matrix(tables.left_inverse, chunk, tile.rows, tile),
+        matrix(tables.left, chunk, tile.rows, tile, tile.resident),
+        matrix(tables.left_inverse, chunk, tile.rows, tile, tile.resident),
         table(tables.twiddles, chunk, tile.rows, tile.columns, tile.resident),
-        matrix(tables.right, 0, tile.columns, tile),
+        _right_matrix(tables.right, tile),
     )
 
 
 @triton.jit
-def matrix(start: tl.tensor, index: tl.tensor, SIDE: tl.constexpr, tile: tl.constexpr) -> "Terms":
+def matrix(start: tl.tensor, index: tl.tensor, SIDE: tl.constexpr, tile: tl.constexpr, LOAD: tl.constexpr) -> "Terms":
     """Returns complex `(SIDE, SIDE)` matrix number `index`, with its remainder if the tile is `precise`."""
     if tile.precise:
-        terms = [table(start, 2 * index, SIDE, SIDE, False), table(start, 2 * index + 1, SIDE, SIDE, False)]
+        terms = [table(start, 2 * index, SIDE, SIDE, LOAD), table(start, 2 * index + 1, SIDE, SIDE, LOAD)]
     else:
-        terms = [table(start, index, SIDE, SIDE, tile.resident)]
+        terms = [table(start, index, SIDE, SIDE, LOAD)]
     return terms
+
+
+@triton.jit
+def _right_matrix(start: tl.tensor, tile: tl.constexpr) -> "Terms":
+    """Returns the matrix of the second stage. It is stored row by row, as it goes through shared memory anyway."""
+    side, size = tl.arange(0, tile.columns), tile.columns * tile.columns
+    re = start + side[:, None] * tile.columns + side[None, :]
+    terms = ((re, re + size), (re + 2 * size, re + 3 * size)) if tile.precise else ((re, re + size),)
+    return [fetch(parts) for parts in terms] if tile.resident or tile.reads_shared else terms
 
 
 @triton.jit
 def table(
     start: tl.tensor, index: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, LOAD: tl.constexpr
 ) -> "Complex":
-    """Returns entry `index` of an array of shape `(entries, 2, ROWS, COLUMNS)`, as real and imaginary parts.
+    """Returns entry `index` of an array of complex `(ROWS, COLUMNS)` matrices, stored as `tables.in_fragments` says.
 
-    With `LOAD` they are values. Otherwise they are addresses, for `fetch` to load at each use.
+    With `LOAD` the real and imaginary parts are values. Otherwise they are addresses, for `fetch` to load at each use.
     """
-    offsets = tl.arange(0, ROWS)[:, None] * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    A_WARP: tl.constexpr = 32 * 128 // start.dtype.element_ty.primitive_bitwidth  # each thread loads 128 bits
+    vector, warp = tl.arange(0, 16 * COLUMNS // A_WARP)[:, None, None], tl.arange(0, ROWS // 16)[None, :, None]
+    offsets = (vector * (ROWS // 16) + warp) * A_WARP + tl.arange(0, A_WARP)[None, None, :]
     re = start + tl.cast(index, tl.int64) * (2 * ROWS * COLUMNS) + offsets
     parts = re, re + ROWS * COLUMNS
-    return (tl.load(parts[0]), tl.load(parts[1])) if LOAD else parts
+    return (_as_matrix(tl.load(parts[0])), _as_matrix(tl.load(parts[1]))) if LOAD else parts
+
+
+@triton.jit
+def _as_matrix(fragments: tl.tensor) -> tl.tensor:
+    """Undoes `tables.in_fragments`. On NVIDIA no value moves, as each thread has loaded those that it needs."""
+    VECTORS: tl.constexpr = fragments.shape[0]
+    WARPS: tl.constexpr = fragments.shape[1]
+    BLOCKS: tl.constexpr = fragments.shape[2] // 128
+    digits = tl.reshape(fragments, (VECTORS, WARPS, 8, 4, BLOCKS, 2, 2))
+    return tl.reshape(tl.permute(digits, (1, 5, 2, 0, 4, 3, 6)), (WARPS * 16, VECTORS * BLOCKS * 8))
+
+
+@triton.jit
+def as_fragments(part: tl.tensor, pointers: tl.tensor) -> tl.tensor:
+    """Rearranges a matrix to match `pointers`, which `table` gave."""
+    digits = tl.reshape(part, (pointers.shape[1], 2, 8, pointers.shape[0], pointers.shape[2] // 128, 4, 2))
+    return tl.reshape(tl.permute(digits, (3, 0, 2, 5, 4, 1, 6)), pointers.shape)
 
 
 @triton.jit
@@ -80,6 +108,8 @@ def _fetch_part(part: tl.tensor) -> tl.tensor:
     if part.dtype.is_ptr():
         tl.debug_barrier()  # or the compiler would keep the last load's values, and spill them
         part = tl.load(part)
+        if len(part.shape) == 3:
+            part = _as_matrix(part)
     return part
 
 
@@ -88,7 +118,7 @@ def narrow(z: "Complex", tile: tl.constexpr) -> "Complex":
     """Rounds `z` to float16, unless the tile is `precise`."""
     if not tile.precise:
         z = z[0].to(tl.float16), z[1].to(tl.float16)
-        if tile.is_nvidia:  # this only copies values in pairs, but without it sm_90 spends a register on each value
+        if tile.capability:  # this only copies values in pairs, but without it sm_90 spends a register on each value
             z = [tl.inline_asm_elementwise("mov.b32 $0, $1;", "=r,r", [part], tl.float16, True, 2) for part in z]
     return z
 
@@ -117,15 +147,17 @@ def product(a: "Terms", b: "Terms", CONJUGATE: tl.constexpr = False) -> "Complex
     """Returns the matrix product `a @ b`, or `a @ conj(b)`, leaving out the product of the two remainders."""
     re, im = None, None
     if len(a) == 2:
-        re, im = _add_product(a[1], b[0], re, im, CONJUGATE)
-        re, im = _add_product(a[0], b[1], re, im, CONJUGATE)
-    return _add_product(a[0], b[0], re, im, CONJUGATE)
+        re, im = _add_product(fetch(a[1]), b[0], re, im, CONJUGATE)
+    high = fetch(a[0])
+    if len(b) == 2:
+        re, im = _add_product(high, b[1], re, im, CONJUGATE)
+    return _add_product(high, b[0], re, im, CONJUGATE)
 
 
 @triton.jit
 def _add_product(a: "Complex", b: "Complex", re: tl.tensor, im: tl.tensor, CONJUGATE: tl.constexpr) -> "Complex":
     """Adds `a @ b`, or `a @ conj(b)`, to `(re, im)`. Minus signs go on `a`, the operand that lies in registers."""
-    a_re, a_im = fetch(a)
+    a_re, a_im = a
     b_re = _fetch_part(b[0])
     re, im = tl.dot(a_re, b_re, re), tl.dot(a_im, b_re, im)
     if len(b) == 2:

@@ -18,9 +18,9 @@ class Call(NamedTuple):
     y: Tensor  # the output to fill or, in a backward call, the output's gradient
     grads: Gradients | None = None
 
-    def plan(self, is_nvidia: bool) -> planner.Plan | planner.Direct:
-        """Chooses the method and the tiles for this call."""
-        return planner.choose(self.operands, self.grads is not None, is_nvidia)
+    def plan_for(self, capability: int) -> planner.Plan | planner.Direct:
+        """Chooses the method and the tiles for this call, on a GPU of this `Tile.capability`."""
+        return planner.choose(self.operands, self.grads is not None, capability)
 
     def run(self, plan: planner.Plan | planner.Direct, launch: Launch, busy_programs: int | None = None) -> None:
         """Runs the call in Triton, handing each kernel to `launch`. `busy_programs` overrides `BUSY_PROGRAMS`."""

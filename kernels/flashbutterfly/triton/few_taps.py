@@ -5,8 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from flashbutterfly.circular import join_taps, split_gradient
 from flashbutterfly.operands import Gradients, Operands
+from flashbutterfly.triton import taps as circular
 from flashbutterfly.triton.launches import Launch, run_tiles
 from flashbutterfly.triton.memory import (
     COUNTS,
@@ -22,6 +22,8 @@ from flashbutterfly.triton.memory import (
     store,
 )
 from flashbutterfly.triton.planner import Direct
+
+_SUMMED_TILE = (64, 32)  # for many shares of few values
 
 
 @triton.jit
@@ -106,7 +108,10 @@ class FewTaps:
 
     def __init__(self, plan: Direct, operands: Operands, launch: Launch) -> None:
         self._plan, self._operands, self._launch = plan, operands, launch
-        self._x, self._taps = as_signal(operands.u, operands.in_gate), join_taps(operands, len(plan.lags))
+        self._x, self._taps = (
+            as_signal(operands.u, operands.in_gate),
+            circular.joined(operands, len(plan.lags), 1, launch),
+        )
 
     def forward(self, y: Tensor) -> None:
         """Writes the convolution into `y`."""
@@ -121,9 +126,10 @@ class FewTaps:
         if grads.wants_kernel:
             batch, channels, length = shape = operands.u.shape
             shares = batch * tile.covering(channels, length)["pieces"]
-            sums = grad_y.new_empty((shares, len(lags), channels), dtype=torch.float32)
+            sums = grad_y.new_empty((1, shares, len(lags) * channels), dtype=torch.float32)
             run_tiles(self._launch, correlate_taps, shape, tile, signal=self._x, gradient=dz, sums=sums, LAGS=lags)
-            split_gradient(sums.sum(0).T, operands, grads)
+            total = circular.summed(sums, _SUMMED_TILE, self._launch).view(len(lags), channels)
+            circular.split(total.T, operands, grads, 1, self._launch)
 
     def _sum_taps(self, signal: Signal, targets: tuple[Signal, ...], lags: tuple[int, ...]) -> None:
         if targets:

@@ -15,6 +15,7 @@ import triton
 import triton.language as tl
 
 from flashbutterfly.triton.butterfly import (
+    as_fragments,
     fetch,
     matrix,
     multiply,
@@ -50,7 +51,7 @@ _HEADROOM = tl.constexpr(2.0**-14)  # keeps the product of two spectra within fl
 class Spectrum(NamedTuple):
     """The spectrum of a convolution kernel: `sqrt(N) K = data * scales`, where `data` peaks just under 1."""
 
-    data: Any  # (channels, 2, rows, columns)
+    data: Any  # (channels, 2, rows, columns), each matrix in the order of `tables.in_fragments`
     scales: Any  # (channels,)
 
 
@@ -91,8 +92,8 @@ def to_spectrum(taps: Signal, kernel: Spectrum, tables: Tables, chunks: tl.tenso
     re, im = [part.to(tl.float32) * _root_of_size(chunks, tile) for part in spectrum]
     rescale = scale_of(tl.maximum(tl.abs(re), tl.abs(im)), 1.0)
     pointers = table(kernel.data, channel, tile.rows, tile.columns, False)
-    tl.store(pointers[0], re * reciprocal(rescale))
-    tl.store(pointers[1], im * reciprocal(rescale))
+    tl.store(pointers[0], as_fragments(re * reciprocal(rescale), pointers[0]))
+    tl.store(pointers[1], as_fragments(im * reciprocal(rescale), pointers[1]))
     tl.store(kernel.scales + channel, scale * rescale)
 
 
@@ -109,7 +110,7 @@ def convolve(
     shares: tl.tensor,
     tile: tl.constexpr,
     UPPER: tl.constexpr,
-    CONJUGATE: tl.constexpr = False,
+    CONJUGATE: tl.constexpr,
 ) -> None:
     """Convolves `signal`, `(batch, channels, length)`, with a kernel that `to_spectrum` has transformed.
 
@@ -128,7 +129,9 @@ def convolve(
     channel = tl.program_id(0) // shares
     chunk_tables = open_tables(tables, channel % chunks, tile)
     k, k_scale = table(kernel.data, channel, tile.rows, tile.columns, tile.resident), tl.load(kernel.scales + channel)
-    for step in tl.range(tl.program_id(0) % shares, steps, shares, disable_licm=not tile.resident):
+    step = tl.program_id(0) % shares
+    # From a `for`, Triton would hoist every product's tensor memory, and together they exceed a B200's.
+    while tl.condition(step < steps, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
         x, scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
@@ -136,6 +139,7 @@ def convolve(
         spectrum = multiply_conjugate(spectrum, fetch(k)) if CONJUGATE else multiply(spectrum, fetch(k))
         z = transform_back(spectrum, chunk_tables, tile)
         store_complex(targets, place, begin, begin + overlap.hop, tile.values, z, scale * k_scale, tile, UPPER)
+        step = step + shares if tile.loops else steps
 
 
 @triton.jit(do_not_specialize=COUNTS)
@@ -175,7 +179,8 @@ def differentiate(
     k, k_scale = table(kernel.data, channel, tile.rows, tile.columns, tile.resident), tl.load(kernel.scales + channel)
     total_re = tl.full((tile.rows, tile.columns), 0.0, tl.float32)
     total_im = total_re
-    for step in tl.range(share, steps, shares, disable_licm=not tile.resident):
+    step = share
+    while tl.condition(step < steps, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         end = tl.minimum(begin + overlap.hop, signal.length)
         place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
@@ -193,18 +198,20 @@ def differentiate(
                 total_re, total_im = total_re + term[0] * weight, total_im + term[1] * weight
             else:  # the registers have no room for the running sum, so it waits in `sums`, in the cache
                 sum_pointers = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
-                has_sum = tl.full((tile.rows, tile.columns), step, tl.int32) > share
+                has_sum = tl.full(sum_pointers[0].shape, step, tl.int32) > share
                 for part in tl.static_range(2):
                     tl.debug_barrier()
-                    tl.store(sum_pointers[part], term[part] * weight + tl.load(sum_pointers[part], has_sum, 0.0))
+                    added = as_fragments(term[part] * weight, sum_pointers[part])
+                    tl.store(sum_pointers[part], added + tl.load(sum_pointers[part], has_sum, 0.0))
 
         dx = transform_back(multiply_conjugate(dz_spectrum, fetch(k)), chunk_tables, tile)
         store_complex(dx_targets, place, begin, end, tile.values, dx, dz_scale * k_scale, tile, UPPER)
+        step += shares
 
     if sums is not None and tile.resident:
         sum_pointers = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
-        tl.store(sum_pointers[0], total_re)
-        tl.store(sum_pointers[1], total_im)
+        tl.store(sum_pointers[0], as_fragments(total_re, sum_pointers[0]))
+        tl.store(sum_pointers[1], as_fragments(total_im, sum_pointers[1]))
 
 
 @triton.jit(do_not_specialize=COUNTS)
@@ -259,7 +266,7 @@ def outer_pass(
     time_in_chunk = (((piece - digit) << copy_bits) + row) * tile.width
     in_row = place_rows(entry, group, channels, digit * chunk_size + time_in_chunk, tile)
     in_chunks = place_rows(entry, group, channels, digit * 2 * chunk_size + time_in_chunk, tile)
-    size, dft = radix * chunk_size, matrix(matrices, group % chunks, tile.rows, tile)
+    size, dft = radix * chunk_size, matrix(matrices, group % chunks, tile.rows, tile, False)
     if INVERSE:
         z, scale = load_complex(source, in_chunks, 0, source.length, chunk_size, tile, True)
         store_complex(targets, in_row, 0, 2 * size, size, product(dft, split(z, tile)), scale, tile, UPPER)

@@ -5,11 +5,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from triton.runtime import driver
 
+from flashbutterfly.triton import is_interpreted
 from flashbutterfly.triton.memory import COUNTS
 from flashbutterfly.triton.tiles import Tile
 
 Launch = Callable[[Any, int, dict[str, Any]], None]  # a kernel, its number of programs, and its arguments and options
+
+
+def current_capability() -> int:
+    """Returns the `Tile.capability` of the device that Triton now compiles for."""
+    target = None if is_interpreted() else driver.active.get_current_target()
+    return target.arch if target is not None and target.backend == "cuda" else 0
 
 
 def options(kernel: Any, arguments: dict[str, Any], is_nvidia: bool) -> dict[str, Any]:
@@ -17,14 +25,15 @@ def options(kernel: Any, arguments: dict[str, Any], is_nvidia: bool) -> dict[str
 
     Without a limit, ptxas spills a few of their values: in one to use fewer registers, and in the other to load early.
     """
-    is_large = kernel.__name__ == "convolve" and arguments["tile"].values == 4096
-    limit = 255 if kernel.__name__ == "grouped_matmul" else 200 if is_large else None
+    limit = 255 if kernel.__name__ == "grouped_matmul" else None
+    if kernel.__name__ == "convolve" and arguments["tile"].values == 4096:
+        limit = 255 if arguments["tile"].precise else 200
     return {"enable_fp_fusion": True} | ({"maxnreg": limit} if limit and is_nvidia else {})
 
 
-def launch_now(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
-    """Launches `programs` programs of a kernel. This is the plain `Launch`, with no trial."""
-    kernel[(programs,)](**arguments, **options(kernel, arguments, is_nvidia=torch.version.hip is None))
+def launch_now(kernel: Any, programs: int, arguments: dict[str, Any]) -> Any:
+    """Launches `programs` programs of a kernel, with no trial. Returns the binary, or None from the interpreter."""
+    return kernel[(programs,)](**arguments, **options(kernel, arguments, is_nvidia=torch.version.hip is None))
 
 
 def run_tiles(launch: Launch, kernel: Any, shape: Sequence[int], tile: Tile, /, **arguments: Any) -> None:

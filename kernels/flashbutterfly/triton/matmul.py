@@ -4,7 +4,6 @@ The strides do the Butterfly permutation, in the loads and in the stores. Offset
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from flashbutterfly.butterfly.matmul import specification
 from flashbutterfly.triton import guard, is_interpreted
 from flashbutterfly.triton.launches import Launch
 from flashbutterfly.triton.planner import is_precise
@@ -106,8 +106,13 @@ def multiply(a: Tensor, b: Tensor, out: Tensor, is_nvidia: bool, launch: Launch)
     launch(grouped_matmul, programs, matrices | {"height": height, "width": width, "depth": depth} | options)
 
 
-def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str, specification: Callable[..., Tensor]) -> None:
-    """Writes `a[g] @ b[g]` into `out[g]` through the guard. `specification` is the reference and the fallback."""
+def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
+    """Writes `a[g] @ b[g]` into `out[g]` through the guard."""
+    guard.run_guarded(_product, (a, b, out), out, requested)
+
+
+def _product(a: Tensor, b: Tensor, out: Tensor) -> guard.Work:
+    """Describes the product to the guard, with `specification` as the reference and the fallback."""
     is_nvidia = torch.version.hip is None
 
     def try_out(launch: Launch, whole: bool) -> None:
@@ -119,9 +124,8 @@ def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str, specificat
         require_close("the product", actual[-_TRIAL_GROUPS:], expected, is_precise(a), expected.numel() ** 0.5)
 
     subject = f"the Butterfly product in tiles of {_tile(a, b)}"
-    kind = is_precise(a), _sizes(a, b)[2].bit_length(), *(_inner_to_outer(matrices) for matrices in (a, b, out))
     run = functools.partial(multiply, a, b, out, is_nvidia)
-    guard.run_guarded(guard.Work(out, subject, kind, run, try_out, lambda: out.copy_(specification(a, b))), requested)
+    return guard.Work(out, subject, run, try_out, lambda: out.copy_(specification(a, b)))
 
 
 def _sizes(a: Tensor, b: Tensor) -> tuple[int, int, int]:
@@ -150,8 +154,3 @@ def _describe(matrices: Tensor) -> Matrices:
         return Axis(high_stride, low_stride, low)
 
     return Matrices(matrices, matrices.stride(0), axis(1), axis(3))
-
-
-def _inner_to_outer(matrices: Tensor) -> tuple[int, ...]:
-    """Returns the axes in the order of rising stride."""
-    return tuple(sorted(range(matrices.ndim), key=matrices.stride))

@@ -14,7 +14,7 @@ from flashbutterfly.triton import tiles
 from flashbutterfly.triton.butterfly import Complex
 
 # Triton would compile again for 1 and for multiples of 16, which gains nothing for these arguments.
-COUNTS = ["chunks", "windows", "steps", "shares", "pieces", "groups", "copy_bits"]
+COUNTS = ["chunks", "windows", "steps", "shares", "pieces", "groups", "copy_bits", "past", "future"]
 RUN = tl.constexpr(tiles.RUN)
 # Stages are unitary, and a kernel's spectrum is scaled to 1. So no value passes 2 PEAK sqrt(points) = 32,768.
 PEAK = tl.constexpr(256.0)

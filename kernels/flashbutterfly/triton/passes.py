@@ -14,14 +14,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flashbutterfly.circular import join_taps, split_gradient
 from flashbutterfly.operands import Gradients, Operands, taps_in_reach
-from flashbutterfly.triton import kernels, planner, tables
+from flashbutterfly.triton import kernels, planner, tables, taps
 from flashbutterfly.triton.launches import Launch, run_tiles
 from flashbutterfly.triton.memory import Signal, Signals, as_signal, gradient_targets
 from flashbutterfly.triton.tiles import RUN
 
 BUSY_PROGRAMS = 4096  # fills any GPU several times over; it is fixed so that all GPUs group their sums alike
+_SUMMED_TILE = (4, 512)  # for few shares of many values
 
 
 class Passes:
@@ -40,7 +40,8 @@ class Passes:
         is_staged = self._needs_staging(x, *targets)
         x = self._stage(x) if is_staged else x
         results = self._room_for(targets, over=x) if is_staged else targets
-        self._run_inner(kernels.convolve, self._loop(x), signal=x, kernel=self._kernel_spectrum(), targets=results)
+        kernel = self._kernel_spectrum()
+        self._run_inner(kernels.convolve, self._loop(x), signal=x, kernel=kernel, targets=results, CONJUGATE=False)
         if is_staged:
             self._unstage(results, targets)
 
@@ -66,22 +67,24 @@ class Passes:
             self._unstage(z_results, z_targets)
             self._unstage(dx_results, dx_targets)
         if sums is not None:
-            split_gradient(self._kernel_gradient(sums.sum(1)), operands, grads, wrap=-1)
+            circle = self._kernel_gradient(taps.summed(sums, _SUMMED_TILE, self._launch))
+            taps.split(circle, operands, grads, -1, self._launch)
 
     def _kernel_gradient(self, sums: Tensor) -> Tensor:
         """Transforms the summed spectra back into the gradient of the circular kernel, `(channels, circle)`."""
         circle = sums.new_empty((1, self._operands.u.shape[1], self._circle))
-        taps = as_signal(torch.empty_like(sums)[None] if self._plan.outer else circle)
-        self._run(kernels.from_spectrum, len(sums), sums=sums, taps=taps)
-        self._join(taps, (as_signal(circle),))
+        chunks = as_signal(torch.empty_like(sums)[None] if self._plan.outer else circle)
+        self._run(kernels.from_spectrum, len(sums), sums=sums, taps=chunks)
+        self._join(chunks, (as_signal(circle),))
         return circle[0]
 
     def _kernel_spectrum(self) -> kernels.Spectrum:
-        taps, tile = self._cut(as_signal(join_taps(self._operands, self._circle, wrap=-1)[None])), self._plan.inner
-        channels = taps.tensor.data.shape[1]
+        circle = taps.joined(self._operands, self._circle, -1, self._launch)
+        chunks, tile = self._cut(as_signal(circle[None])), self._plan.inner
+        channels = chunks.tensor.data.shape[1]
         data = self._new_empty((channels, 2, tile.values), dtype=self._dtype)
         spectrum = kernels.Spectrum(data, self._new_empty(channels, dtype=torch.float32))
-        self._run(kernels.to_spectrum, channels, taps=taps, kernel=spectrum)
+        self._run(kernels.to_spectrum, channels, taps=chunks, kernel=spectrum)
         return spectrum
 
     def _loop(self, x: Signal) -> dict[str, Any]:
@@ -89,8 +92,10 @@ class Passes:
         (batch, channels, length), (before, after) = x.tensor.data.shape, self._plan.margins or (0, 0)
         overlap = kernels.Overlap(before, 2 * self._plan.inner.values - before - after)
         windows = math.ceil(length / overlap.hop)
-        shares = min(batch * windows, math.ceil(self._busy_programs / channels))
-        return {"overlap": overlap, "windows": windows, "steps": batch * windows, "shares": shares}
+        steps, busy = batch * windows, math.ceil(self._busy_programs / channels)
+        # A share costs a program's setting up, and a partial sum. So it gets four steps, unless the GPU would idle.
+        shares = min(steps, busy, max(math.ceil(steps / 4), math.ceil(busy / 8))) if self._plan.inner.loops else steps
+        return {"overlap": overlap, "windows": windows, "steps": steps, "shares": shares}
 
     def _run_inner(self, kernel: Any, loop: dict[str, Any], /, signal: Signal, **arguments: Any) -> None:
         programs, upper = signal.tensor.data.shape[1] * loop["shares"], signal.length > self._plan.inner.values
@@ -99,7 +104,7 @@ class Passes:
     def _needs_staging(self, *signals: Signal) -> bool:
         """Returns whether the signals need staging. The inner kernels move rows only in whole, aligned vectors."""
         tensors = (strided.data for signal in signals for strided in (signal.tensor, signal.gate) if strided)
-        return bool(self._plan.outer) or not all(map(is_aligned, tensors))
+        return bool(self._plan.outer) or not all(map(_is_aligned, tensors))
 
     def _stage(self, signal: Signal) -> Signal:
         if self._plan.outer:
@@ -184,7 +189,7 @@ def _regroup(chunks: Signal, channels: int) -> Signal:
     return as_signal(values.view(len(values), channels, -1), scales=chunks.scales)
 
 
-def is_aligned(rows: Tensor) -> bool:
+def _is_aligned(rows: Tensor) -> bool:
     """Returns whether the rows are dense, with a length, outer strides and an address that are multiples of 16."""
     batch_stride, channel_stride, time_stride = rows.stride()
     return time_stride == 1 and (batch_stride | channel_stride | rows.shape[-1] | rows.data_ptr()) % 16 == 0

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import torch
 
 from flashbutterfly.operands import Operands, is_channels_last, taps_in_reach
-from flashbutterfly.triton.tiles import RUN, SMALLEST_DOT, Tile
+from flashbutterfly.triton.tiles import RUN, SMALLEST_DOT, Tile, has_shared_operands
 
 _SMALLEST_TILE = SMALLEST_DOT**2
 _SMALLEST_WINDOW = 1024  # smaller tiles cost more for each point
-_LARGEST_TILE, _LARGEST_PRECISE_TILE = 4096, 1024  # more would not fit the registers
 _LARGEST_RESIDENT_TILE = 1024
-_LARGEST_RADIX = 64
+_LARGEST_RADIX = _MOST_ROWS = 64
 _MOST_DIRECT_TAPS = 8
 _FEWEST_ACROSS = 8  # channels; fewer would leave most of a tile empty
 
@@ -26,7 +25,8 @@ class Problem(NamedTuple):
     after: int  # how many later times it depends on
     precise: bool
     across: bool  # whether neighbours in memory are channels
-    is_nvidia: bool
+    capability: int
+    backward: bool
 
 
 class Direct(NamedTuple):
@@ -69,7 +69,7 @@ def is_precise(like: torch.Tensor) -> bool:
     return like.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32"
 
 
-def choose(operands: Operands, backward: bool, is_nvidia: bool) -> Plan | Direct:
+def choose(operands: Operands, backward: bool, capability: int) -> Plan | Direct:
     """Returns the plan for a call: direct sums for a few taps, and otherwise a transform."""
     u = operands.u
     past, future = (0 if kernel is None else kernel.shape[-1] for kernel in (operands.k, operands.k_future))
@@ -79,14 +79,13 @@ def choose(operands: Operands, backward: bool, is_nvidia: bool) -> Plan | Direct
     before = past - 1
     if backward:  # the input's gradient reaches the other way, from the same windows
         before = after = max(before, after)
-    return make_plan(Problem(u.shape[-1], before, after, is_precise(u), _is_across(u), is_nvidia))
+    return make_plan(Problem(u.shape[-1], before, after, is_precise(u), _is_across(u), capability, backward))
 
 
 @functools.lru_cache(maxsize=1024)
 def make_plan(problem: Problem) -> Plan:
     """Plans a transform: in overlap-save windows if the kernel is short for its row, and otherwise of the whole row."""
-    length, before, after, precise, _, _ = problem
-    largest = _LARGEST_PRECISE_TILE if precise else _LARGEST_TILE
+    (length, before, after, *_), largest = problem, _largest_tile(problem)
     size = max(_SMALLEST_TILE, _power_of_two(math.ceil((length + max(before, after)) / 2)))
     margins = whole_runs(before), whole_runs(after)
     window = min(largest, max(_SMALLEST_WINDOW, _power_of_two(4 * sum(margins))))
@@ -107,15 +106,24 @@ def in_passes(problem: Problem, size: int, chunk_size: int) -> Plan:
     return Plan(_inner_tile(chunk_size, problem), tuple(outer))
 
 
+def _largest_tile(problem: Problem) -> int:
+    """Returns the most complex points that fit a program's registers."""
+    if not problem.precise:
+        return 4096
+    if has_shared_operands(problem.capability):
+        return 2048 if problem.backward else 4096
+    return 1024
+
+
 def _inner_tile(size: int, problem: Problem) -> Tile:
     """Returns the inner kernels' tile for `size` complex points.
 
-    It has a warp for each 16 rows, because with more Triton computes each product twice. A precise tile is one run
-    wide, because a wider one spills registers.
+    It has a warp for each 16 rows, because with more Triton computes each product twice. A precise tile is as
+    narrow as it can be, which leaves each thread fewer values.
     """
-    rows = size // RUN if problem.precise else 1 << size.bit_length() // 2
+    rows = min(_MOST_ROWS, size // RUN) if problem.precise else 1 << size.bit_length() // 2
     resident = size <= _LARGEST_RESIDENT_TILE and not problem.precise
-    return Tile(rows, size // rows // RUN, rows // SMALLEST_DOT, False, problem.precise, resident, problem.is_nvidia)
+    return Tile(rows, size // rows // RUN, rows // SMALLEST_DOT, False, problem.precise, resident, problem.capability)
 
 
 def _outer_tile(radix: int, chunk_size: int, precise: bool, across: bool) -> Tile:

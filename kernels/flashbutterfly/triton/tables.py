@@ -23,13 +23,14 @@ from flashbutterfly.triton import is_capturing
 from flashbutterfly.triton.tiles import Tile
 
 Result = TypeVar("Result")
+_table_ids: set[int] = set()
 
 
 class Tables(NamedTuple):
     """The DFT matrices and twiddles of a tile's transform.
 
     Each is `(chunks, 2, rows, columns)` for its own rows and columns, with the real parts first. All chunks share
-    `right`. For a precise tile, each float16 matrix is followed by its remainder.
+    `right`, and the others are `in_fragments`. For a precise tile, each float16 matrix is followed by its remainder.
     """
 
     left: Any
@@ -56,10 +57,16 @@ def _kept(make: Callable[..., Result]) -> Callable[..., Result]:
                 result = other_thread.submit(make, *key).result()
             if device.type == "cuda":
                 torch.cuda.synchronize(device)  # other streams will read it
+            _table_ids.update(map(id, result if isinstance(result, tuple) else [result]))
             made[key] = result
         return made[key]
 
     return kept
+
+
+def is_table(tensor: Tensor) -> bool:
+    """Returns whether `tensor` is one of the cached tables, which never change or move."""
+    return id(tensor) in _table_ids
 
 
 @_kept
@@ -70,7 +77,7 @@ def inner_tables(device: torch.device, tile: Tile, radices_before: tuple[int, ..
     twiddles = _unit(frequencies * _count(device, tile.columns) / tile.values)
     left, right = _dft(shifts, tile.rows), _dft(shifts.new_zeros(1), tile.columns)
     twiddles = twiddles.float() if tile.precise else twiddles.half()
-    return Tables(_terms(left, tile), _terms(_inverse(left), tile), twiddles, _terms(right, tile))
+    return Tables(*map(in_fragments, (_terms(left, tile), _terms(_inverse(left), tile), twiddles)), _terms(right, tile))
 
 
 @_kept
@@ -83,7 +90,19 @@ def outer_matrices(
     """
     copies = torch.eye(tile.rows // radix, dtype=torch.float64, device=device)
     matrices = torch.kron(_dft(_shifts(device, radices_before), radix), copies[None])
-    return _terms(_inverse(matrices) if inverse else matrices, tile)
+    return in_fragments(_terms(_inverse(matrices) if inverse else matrices, tile))
+
+
+def in_fragments(matrices: Tensor) -> Tensor:
+    """Reorders each matrix so that a thread finds the values that it holds for a tensor core in whole 128-bit loads.
+
+    A warp holds 16 rows. Of each 8 columns, its thread `4 g + q` holds columns `2 q` and `2 q + 1`, in rows `g` and
+    `g + 8`. In any other order, a table would reach those threads through shared memory, at three times the traffic.
+    """
+    *_, rows, columns = matrices.shape
+    blocks = 4 // matrices.itemsize  # of 8 columns, in one load
+    digits = matrices.reshape(-1, rows // 16, 2, 8, columns // 8 // blocks, blocks, 4, 2)
+    return digits.permute(0, 4, 1, 3, 6, 5, 2, 7).reshape(matrices.shape)
 
 
 def _inverse(unitary: Tensor) -> Tensor:

@@ -7,6 +7,11 @@ SMALLEST_DOT = 16  # tensor cores contract no fewer points
 RUN = 16  # neighbouring times that share a scale. In float16 they fill a 32-byte sector
 
 
+def has_shared_operands(capability: int) -> bool:
+    """Returns whether a GPU's tensor cores can read from shared memory, as an H100's and a B200's do."""
+    return 90 <= capability < 120
+
+
 @dataclass(frozen=True)
 class Tile:
     """The shape of what one program holds on chip: `(rows, runs, RUN)` values, multiplied as `(rows, columns)`."""
@@ -17,7 +22,17 @@ class Tile:
     across: bool = False  # whether a row's runs are of neighbouring channels, and not one after another in time
     precise: bool = False  # float32 accuracy, from three half-precision products in place of one
     resident: bool = False  # whether the registers can keep the tables from one step of a loop to the next
-    is_nvidia: bool = False
+    capability: int = 0  # NVIDIA's compute capability, such as 90; 0 on AMD and in the interpreter
+
+    @property
+    def reads_shared(self) -> bool:
+        """Whether the products read their right operand from shared memory, where a table can then stay."""
+        return has_shared_operands(self.capability) and self.rows >= 64
+
+    @property
+    def loops(self) -> bool:
+        """Whether a program may take several windows. The largest precise tile leaves no registers for a loop."""
+        return not (self.precise and self.values == 4096)
 
     @property
     def columns(self) -> int:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from flashbutterfly.operands import Operands, empty_gradients, empty_like
+from flashbutterfly.operands import Gradients, Operands, empty_gradients, empty_like
 from flashbutterfly.triton import planner
 from flashbutterfly.triton.calls import Call
 from flashbutterfly.triton.launches import Launch
@@ -29,19 +29,17 @@ def compare_with_torch(like: Call, plan: planner.Plan | planner.Direct, launch: 
         """Returns a random stand-in for `tensor`, cut to the trial's batch and channels."""
         return random_twin(tensor[:batch, :channels] if tensor.ndim == 3 else tensor[:channels], generator, whole)
 
-    def call_on(operands: Operands, grad_y: Tensor | None) -> Call:
-        """Returns a call on `operands` that asks for the same results as `like`, in new tensors."""
-        if grad_y is None or like.grads is None:
-            return Call(operands, empty_like(operands.u))
-        return Call(operands, grad_y, empty_gradients(operands, [grad is not None for grad in like.grads]))
+    def blank(result: Tensor) -> Tensor:
+        """Returns a stand-in for a result, filled with NaN, as its memory may still hold an earlier trial's answer."""
+        return (sample(result) if result.ndim == 3 else torch.empty_like(result[:channels])).fill_(torch.nan)
 
     operands = Operands._make(None if tensor is None else sample(tensor) for tensor in like.operands)
-    ours = call_on(operands, None if like.grads is None else sample(like.y))
-    for result in ours.grads or [ours.y]:
-        if result is not None:
-            result.fill_(torch.nan)  # its memory may still hold an earlier trial's answer
+    if like.grads is None:
+        ours = Call(operands, blank(like.y))
+    else:
+        ours = Call(operands, sample(like.y), Gradients._make(None if x is None else blank(x) for x in like.grads))
     chunks = math.prod(plan.radices) if isinstance(plan, planner.Plan) else 1
-    ours.run(plan, launch, busy_programs=2 * channels * chunks)  # two programs share a channel, and one loops
+    ours.run(plan, launch, busy_programs=16 * channels * chunks)  # two programs share a channel, and one loops
 
     step = math.ceil(batch * channels * length / _COMPARED_POINTS) | 1  # odd, to meet every lane of a tile
 
@@ -49,7 +47,11 @@ def compare_with_torch(like: Call, plan: planner.Plan | planner.Direct, launch: 
         """Returns the channels to compare: every `step`-th one, ending with the last."""
         return tensor[:, (channels - 1) % step :: step] if tensor.ndim == 3 else tensor[(channels - 1) % step :: step]
 
-    theirs = call_on(Operands._make(None if tensor is None else spread(tensor) for tensor in operands), spread(ours.y))
+    compared = Operands._make(None if tensor is None else spread(tensor) for tensor in operands)
+    if like.grads is None:
+        theirs = Call(compared, empty_like(compared.u))
+    else:
+        theirs = Call(compared, spread(ours.y), empty_gradients(compared, [grad is not None for grad in like.grads]))
     theirs.run_in_torch()
     names = ["the output"] if like.grads is None else [f"the gradient of `{name}`" for name in Operands._fields]
     for name, actual, expected in zip(names, ours.grads or [ours.y], theirs.grads or [theirs.y], strict=True):

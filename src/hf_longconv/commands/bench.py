@@ -1,11 +1,10 @@
-"""`hf-longconv bench`: times `long_conv` against `torch.fft`, and against FlashFFTConv if that is installed.
+"""`hf-longconv bench`: times `long_conv` against `torch.fft`. `bench_gpu.py` has the longer report for a GPU.
 
 Every timing includes the transform of the kernel.
 """
 
 import argparse
 import functools
-import importlib.util
 import statistics
 from collections.abc import Callable
 
@@ -16,7 +15,8 @@ import flashbutterfly
 from flashbutterfly.timing import describe_machine, median_seconds
 
 CPU_SHAPES = [(32, 128, 256), (32, 128, 1024), (8, 768, 1024), (32, 128, 4096), (8, 128, 16384), (2, 128, 65536)]
-GPU_SHAPES = [(32, 128, 2**bits) for bits in range(10, 18)]
+GPU_SHAPES = [(8, 768, 1024), (64, 768, 1024), (4, 768, 4096), *((32, 128, 2**bits) for bits in range(10, 18, 2))]
+DTYPES = ["float32", "bfloat16", "float16"]
 PASSES = {"Forward": False, "Forward and backward": True}
 _DEFAULTS = {
     "cpu": {"backend": "cpu", "dtype": "float32", "shapes": CPU_SHAPES, "calls": 1},
@@ -32,19 +32,6 @@ def fft_conv(u: Tensor, k: Tensor) -> Tensor:
     size = 2 * u.shape[-1]
     spectrum = torch.fft.rfft(u.to(k.dtype), size) * torch.fft.rfft(k, size)
     return torch.fft.irfft(spectrum)[..., : u.shape[-1]].to(u.dtype)
-
-
-@functools.cache
-def flashfftconv_module(size: int, dtype: torch.dtype, device: torch.device) -> Convolution:
-    """Builds the FlashFFTConv module for an FFT of `size`, once, so that building it is not timed."""
-    from flashfftconv import FlashFFTConv
-
-    return FlashFFTConv(size, dtype=dtype).to(device)
-
-
-def flashfftconv(u: Tensor, k: Tensor) -> Tensor:
-    """Convolves `u` causally with `k` through the authors' FlashFFTConv."""
-    return flashfftconv_module(2 * u.shape[-1], u.dtype, u.device)(u.contiguous(), k)
 
 
 def channels_last(signal: Tensor) -> Tensor:
@@ -65,10 +52,16 @@ def relative_error(actual: Tensor, expected: Tensor) -> float:
     return float((actual.double() - expected.double()).norm() / expected.double().norm())
 
 
-def require_agreement(actual: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
-    """Raises if two results differ by more than rounding in `dtype` explains."""
-    if not relative_error(actual, expected) < (1e-5 if dtype == torch.float32 else 2e-2):
-        raise ArithmeticError(f"the results of shape {tuple(actual.shape)} disagree")
+def require_agreement(actual: Tensor, expected: Tensor, dtype: torch.dtype) -> float:
+    """Returns the relative error, and raises if that is more than rounding in `dtype` explains."""
+    if not (error := relative_error(actual, expected)) < (1e-5 if dtype == torch.float32 else 2e-2):
+        raise ArithmeticError(f"the results of shape {tuple(actual.shape)} disagree, by {error:.0e}")
+    return error
+
+
+def in_brief(error: Exception, most: int = 200) -> str:
+    """Returns an error as a table's cell."""
+    return f"{type(error).__name__}: {' '.join(str(error).replace('|', ' ').split())[:most]}"
 
 
 def measure(rival: Convolution, shape: Shape, backward: bool, options: argparse.Namespace) -> list[float]:
@@ -98,38 +91,39 @@ def measure(rival: Convolution, shape: Shape, backward: bool, options: argparse.
     return [copy, min(seconds[:-2]), min(seconds[-2:]), max(errors[:-2]), max(errors[-2:])]
 
 
-def compare(name: str, rival: Convolution, title: str, options: argparse.Namespace) -> dict[str, float]:
-    """Prints the table of one pass against `rival`, and returns the speed-up at each shape that ran."""
-    print(f"\n| {title} | A copy | `{options.backend}` | {name} | Gain | Errors |\n|---|--:|--:|--:|--:|---|")
+def compare(title: str, options: argparse.Namespace) -> dict[str, float]:
+    """Prints the table of one pass, and returns the speed-up at each shape that ran."""
+    print(f"\n| {title} | A copy | `{options.backend}` | `torch.fft` | Gain | Errors |\n|---|--:|--:|--:|--:|---|")
     gains = {}
     for shape in options.shapes:
         label = ", ".join(map(str, shape))
         try:
-            copy_time, long_conv_time, rival_time, *errors = measure(rival, shape, PASSES[title], options)
+            copy_time, long_conv_time, rival_time, *errors = measure(fft_conv, shape, PASSES[title], options)
             gains[label] = rival_time / long_conv_time
             times = " | ".join(f"{1e3 * seconds:.2f} ms" for seconds in (copy_time, long_conv_time, rival_time))
             print(f"| {label} | {times} | {gains[label]:.1f}× | {errors[0]:.0e}, {errors[1]:.0e} |", flush=True)
         except Exception as error:  # a shape that runs out of memory or fails to compile must not stop the others
-            print(f"| {label} | {type(error).__name__}: {' '.join(str(error).split())[:200]} |", flush=True)
+            print(f"| {label} | {in_brief(error)} |", flush=True)
     if len(gains) == len(options.shapes):
         print(f"| Geometric mean | | | | **{statistics.geometric_mean(gains.values()):.1f}×** | |")
     return gains
 
 
-def report(options: argparse.Namespace) -> dict[str, dict[str, float]]:
-    """Prints every table, and returns the speed-ups over `torch.fft`, by pass and by shape."""
+def fill_in_defaults(options: argparse.Namespace) -> None:
+    """Gives each option that was left out its value for the device."""
     if options.device == "cuda" and not torch.cuda.is_available():
         raise ValueError("torch finds no CUDA or ROCm device")
     for name, value in _DEFAULTS[options.device].items():
         setattr(options, name, getattr(options, name) or value)
+
+
+def report(options: argparse.Namespace) -> dict[str, dict[str, float]]:
+    """Prints a table for each pass, and returns the speed-ups over `torch.fft`, by pass and by shape."""
+    fill_in_defaults(options)
     torch.manual_seed(0)
     print(f"{describe_machine(options.device)}, {options.dtype}")
     print("Shapes are batch, channels, length. Errors are relative to float64, in the last channel.")
-    gains = {title: compare("`torch.fft`", fft_conv, title, options) for title in PASSES}
-    if options.device == "cuda" and options.dtype != "float32" and importlib.util.find_spec("flashfftconv"):
-        for title in PASSES:
-            compare("FlashFFTConv", flashfftconv, title, options)
-    return gains
+    return {title: compare(title, options) for title in PASSES}
 
 
 def _shape(text: str) -> Shape:
@@ -148,8 +142,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     device = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", choices=_DEFAULTS, default=device, help="by default, a GPU if there is one")
     parser.add_argument("--backend", choices=flashbutterfly.BACKENDS, help="by default, cpu or triton, by the device")
-    parser.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], help="by default, bfloat16 on a GPU")
-    parser.add_argument("--shapes", nargs="+", type=_shape, metavar="BATCH,CHANNELS,LENGTH", help="the inputs' sizes")
+    parser.add_argument("--dtype", choices=DTYPES, help="by default, bfloat16 on a GPU")
+    parser.add_argument("--shapes", nargs="+", type=_shape, metavar="BATCH,CHANNELS,LENGTH", help="time only these")
     layout_help = "time long_conv in the memory layout that models use; by default, in whichever is faster"
     parser.add_argument("--channels_last", action="store_true", help=layout_help)
     parser.add_argument("--rounds", type=_count, default=7, help="timings of each contender (default: %(default)s)")
@@ -157,5 +151,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    if any(len(gains) < len(set(options.shapes)) for gains in report(options).values()):
+    if options.device == "cuda":
+        from hf_longconv.commands import bench_gpu  # which builds on this module
+
+        if bench_gpu.report(options):
+            raise ValueError("some cases failed, as their rows say")
+    elif any(len(gains) < len(set(options.shapes)) for gains in report(options).values()):
         raise ValueError("some shapes failed, as their rows say")

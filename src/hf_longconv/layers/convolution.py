@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -102,7 +102,8 @@ class Convolution(nn.Module):
 
     def _fused(self, u: Tensor, spans: Tensor | None, **gates: Tensor | None) -> Tensor:
         """Convolves whole rows, and leaves the gates and any padding at their ends to the same call of the operator."""
-        return convolve_channels(self._regularized(u.shape[1]), self.skip, u, self._backend, spans=spans, **gates)
+        kernels = self._regularized(u.shape[1])
+        return convolve_channels(kernels, self.skip, u, self._backend, spans=spans, keep_layout=True, **gates)
 
     def _kernel_version(self) -> Hashable | None:
         """Returns a value that changes whenever the taps do, or None if nothing made from them may be kept."""
@@ -114,13 +115,11 @@ class Convolution(nn.Module):
         return writes, settings.squash, settings.smooth_width, settings.smooth_domain
 
 
-def convolve_channels(
-    kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **extras: Tensor | None
-) -> Tensor:
+def convolve_channels(kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **options: Any) -> Tensor:
     """Calls the operator on `(batch, length, channels)`, with the kernel over the past and any over the future."""
-    transposed = {name: x if name == "spans" else x.mT for name, x in extras.items() if x is not None}
+    options |= {name: x.mT for name, x in options.items() if name.endswith("gate") and x is not None}
     future = kernels[1] if len(kernels) > 1 else None
-    return long_conv(u.mT, kernels[0], skip, k_future=future, backend=backend, **transposed).mT
+    return long_conv(u.mT, kernels[0], skip, k_future=future, backend=backend, **options).mT
 
 
 def continue_convolution(conv: Convolution, state: ConvState, x: Tensor, real: Tensor | None) -> Tensor:

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from hf_longconv.layers.chain import chain
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
+from hf_longconv.layers.projections import project_in, thirds
 
 
 class Gated(GatedMixer):
@@ -24,7 +24,7 @@ class Gated(GatedMixer):
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        query, gate, value = chain(hidden_states, self.in_proj).chunk(3, 2)
+        query, gate, value = thirds(*project_in(hidden_states, layout, self.conv, self.in_proj))
         return Projections(value, gate, [query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from hf_longconv.layers.chain import chain
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
 from hf_longconv.layers.pieces import may_cut
+from hf_longconv.layers.projections import project_in
 
 
 class H3(GatedMixer):
@@ -28,7 +28,7 @@ class H3(GatedMixer):
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        query, key, value = (chain(hidden_states, linear) for linear in (self.q_proj, self.k_proj, self.v_proj))
+        query, key, value = project_in(hidden_states, layout, self.key_conv, self.q_proj, self.k_proj, self.v_proj)
         return Projections(key, None, [value, query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

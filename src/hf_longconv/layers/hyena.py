@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hf_longconv.layers.chain import chain
 from hf_longconv.layers.convolution import Convolution, ConvSettings
 from hf_longconv.layers.implicit_conv import ImplicitConv
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
+from hf_longconv.layers.projections import project_in, thirds
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.layers.streaming import ConvState
 
@@ -65,8 +65,8 @@ class Hyena(GatedMixer):
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        state = states[0] if states else None
-        query, gate, value = convolve(self.short_conv, chain(hidden_states, self.in_proj), layout, state).chunk(3, 2)
+        (projected,) = project_in(hidden_states, layout, self.long_conv, self.in_proj)
+        query, gate, value = thirds(convolve(self.short_conv, projected, layout, states[0] if states else None))
         return Projections(value, gate, [query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

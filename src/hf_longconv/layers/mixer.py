@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from hf_longconv.layers.chain import chain
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.pieces import several_in_pieces
+from hf_longconv.layers.projections import project_out
 from hf_longconv.layers.streaming import ConvState
 
 States = Sequence[ConvState] | None  # one for each of a mixer's convolutions, or None with no cache
@@ -61,7 +62,7 @@ class GatedMixer(Mixer):
         raise NotImplementedError
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
-        return chain(self.mix(self.project(hidden_states, layout, states), layout, states), self.out_proj)
+        return project_out(self.mix(self.project(hidden_states, layout, states), layout, states), self.out_proj)
 
 
 def project_in_pieces(

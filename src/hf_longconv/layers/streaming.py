@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from flashbutterfly import long_conv
+from flashbutterfly.backends import resolve
 from hf_longconv.layers.layout import slots_when_first
 
 SMALLEST_TILE = 32  # measured: 16 and 64 cost a step about a tenth more
@@ -30,6 +31,13 @@ class Kernel(NamedTuple):
     first_taps: Callable[[int], Tensor]
     version: Hashable | None  # changes when the taps do. None if nothing made from them may be kept
     backend: str
+
+    def continuing_backend(self, like: Tensor) -> str:
+        """Returns the backend for the calls after the first.
+
+        They are few, and of ever new sizes. Triton would stall for seconds to compile each, so torch takes its place.
+        """
+        return "torch" if resolve(self.backend, like) == "triton" else self.backend
 
 
 class _Epoch:
@@ -62,7 +70,8 @@ class _Epoch:
             reach = padded.shape[1]
             taps = self.taps if reach <= _KEPT_TAPS else kernel.first_taps(reach).to(earlier.dtype)
             self.keep_tiles_up_to(start - size)
-            self.tiles[start] = earlier + long_conv(padded.mT, taps, backend=kernel.backend).mT[:, size:]
+            added = long_conv(padded.mT, taps, backend=kernel.continuing_backend(padded)).mT
+            self.tiles[start] = earlier + added[:, size:]
         return self.tiles[start]
 
     def keep_tiles_up_to(self, position: int) -> None:
@@ -161,7 +170,8 @@ class ConvState:
         first = max(0, past.shape[1] - (kernel.length - 1))
         window = inputs[:, first:].to(torch.promote_types(x.dtype, torch.float32))
         taps = kernel.first_taps(window.shape[1]).to(window.dtype)
-        y = long_conv(window.mT, taps, backend=kernel.backend).mT
+        backend = kernel.backend if self.is_empty() else kernel.continuing_backend(window)
+        y = long_conv(window.mT, taps, backend=backend).mT
 
         self._keep(inputs, known)
         self._epoch = _Epoch(self._end, y[:, known - first :], taps, kernel.version) if ahead else None

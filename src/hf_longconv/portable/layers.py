@@ -19,6 +19,21 @@ def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:
     return x if residual is None else residual + x
 
 
+def project_in(x: Tensor, _layout: Any, _conv: Any, *linears: Any) -> list[Tensor]:
+    """Returns each of the `linears` applied to `x`."""
+    return [linear(x) for linear in linears]
+
+
+def thirds(x: Tensor) -> tuple[Tensor, ...]:
+    """Cuts the features into three parts."""
+    return x.chunk(3, 2)
+
+
+def project_out(x: Tensor, linear: Any) -> Tensor:
+    """Applies `linear` to the result of the convolutions."""
+    return linear(x)
+
+
 def is_recorded() -> bool:
     """Returns whether this pass will be replayed on other inputs, and so must not branch on their values."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()

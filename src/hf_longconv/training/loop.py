@@ -22,6 +22,7 @@ from hf_longconv.training.checkpoints import Checkpoints, Progress, edition_of, 
 from hf_longconv.training.launch import check_folder_is_shared, describe_launch, make_accelerator, putting_off_sigterm
 from hf_longconv.training.learner import Learner, NotFiniteError
 from hf_longconv.training.options import Housekeeping, Optimization
+from hf_longconv.training.precision import with_default_precision
 from hf_longconv.training.reporting import Reporter, compare_with_baselines, in_words, progress_bar, say
 from hf_longconv.training.task import EDITION, Task
 
@@ -36,7 +37,7 @@ class Loop:
     """
 
     def __init__(self, optimization: Optimization, options: Housekeeping, recipe: dict[str, Any] | None = None) -> None:
-        self._stored_recipe = recipe
+        self._stored_recipe, optimization = recipe, with_default_precision(optimization, options)
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
         self.accelerator = make_accelerator(optimization, options)
         self._on_main_process(lambda: check_can_write(self.folder))

@@ -29,7 +29,9 @@ class Optimization:
     lr_scheduler_type: Literal["cosine", "linear", "constant"] = described("cosine", "what follows the warm-up")
     min_lr_ratio: float = described(0.0, "the share of their peaks to which the rates fall")
     max_grad_norm: float = described(0.0, "gradients are clipped to this; 0 is off")
-    mixed_precision: Literal["no", "bf16", "fp16"] | None = described(None, "by default, as `accelerate launch` says")
+    mixed_precision: Literal["no", "bf16", "fp16"] | None = described(
+        None, "by default, as `accelerate launch` says, or else bf16 on a GPU that has it"
+    )
     embedding_learning_rate: float | None = described(None, "a separate peak for token embeddings, with no decay")
     stop_at_score: float | None = described(
         None, "end early once the score that picks the best checkpoint is this good"

@@ -97,6 +97,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     Runtime fields:
         use_cache: Whether a forward pass returns a cache, unless its caller says otherwise.
         conv_backend: The backend of `flashbutterfly.long_conv`. It depends on the machine, so it is never saved.
+            Decoding from a cache uses `"torch"` in place of `"triton"`, which would compile for each new size.
         format_version: The version of the saved format. A config from a later one is refused.
     """
 

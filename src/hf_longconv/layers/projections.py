@@ -1,0 +1,71 @@
+"""A gated mixer's linear layers, in the memory layout that its convolutions are fastest on.
+
+The Triton kernels copy any signal whose time steps are not adjacent. A matrix product can write `W xᵀ` as cheaply as
+`x Wᵀ`, and read either. So on a GPU, the signals between a mixer's first and last linear layers lie in memory as
+`(features, batch, length)`. Their shape stays `(batch, length, features)`.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx.experimental.symbolic_shapes import statically_known_true
+from torch.nn import functional
+
+from flashbutterfly.backends import resolve
+from flashbutterfly.operands import is_channels_first
+from flashbutterfly.transforms import is_transformed
+from flashbutterfly.triton.tiles import RUN
+from hf_longconv.layers.chain import chain, is_hooked
+from hf_longconv.layers.convolution import Convolution
+from hf_longconv.layers.layout import Layout
+
+_BIAS_COLUMNS = 8  # keeps the rows of a half-precision matrix aligned
+
+
+def project_in(x: Tensor, layout: Layout | None, conv: Convolution, *linears: Any) -> list[Tensor]:
+    """Returns each of the `linears` applied to `x`, laid out to suit `conv`."""
+    if not (_wants_channels_first(x, layout, conv) and all(map(_is_plain, linears))):
+        return [chain(x, linear) for linear in linears]
+    dtype = torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
+    rows = x.flatten(0, 1).to(dtype)
+    # The bias is one more column of the weights. `addmm` would add one in this layout by a pass over each result.
+    rows = torch.cat([rows, rows.new_ones(len(rows), _BIAS_COLUMNS)], 1)
+    weights = [torch.cat([y.weight, functional.pad(y.bias[:, None], (0, _BIAS_COLUMNS - 1))], 1) for y in linears]
+    return [(weight @ rows.T).unflatten(1, x.shape[:2]).permute(1, 2, 0) for weight in weights]
+
+
+def thirds(x: Tensor) -> tuple[Tensor, ...]:
+    """Cuts the features into three parts, whose gradients are joined again in `x`'s own layout."""
+    if not _lies_channels_first(x):
+        return x.chunk(3, 2)
+    return tuple(part.permute(1, 2, 0) for part in x.permute(2, 0, 1).chunk(3))
+
+
+def project_out(x: Tensor, linear: nn.Module) -> Tensor:
+    """Applies `linear` to the result of the convolutions."""
+    if not (_lies_channels_first(x) and _is_plain(linear)):
+        return chain(x, linear)
+    return linear(x.flatten(0, 1)).unflatten(0, x.shape[:2])  # on a matrix, the bias is fused into the product
+
+
+def _wants_channels_first(x: Tensor, layout: Layout | None, conv: Convolution) -> bool:
+    if _is_portable() or resolve(conv.settings.conv_backend, x) != "triton":
+        return False
+    # The kernels would copy rows that are not whole runs anyway, and other layouts are gathered first.
+    return statically_known_true(x.shape[1] % RUN == 0) and (layout is None or layout.spans is not None)
+
+
+def _lies_channels_first(x: Tensor) -> bool:
+    return not _is_portable() and x.stride(1) == 1 and is_channels_first(x.mT)
+
+
+def _is_portable() -> bool:
+    """Returns whether this pass is being exported, traced or transformed, and so should stay plain."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing() or is_transformed()
+
+
+def _is_plain(linear: Any) -> bool:
+    """Returns whether `linear` is a stock one with no hook, no adapter and no quantised or sharded weight."""
+    is_stock = type(linear) is nn.Linear and not is_hooked(linear)
+    return is_stock and all(type(tensor) in (Tensor, nn.Parameter) for tensor in (linear.weight, linear.bias))
