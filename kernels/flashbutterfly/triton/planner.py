@@ -111,7 +111,7 @@ def _largest_tile(problem: Problem) -> int:
     if not problem.precise:
         return 4096
     if has_shared_operands(problem.capability):
-        return 2048 if problem.backward else 4096
+        return 4096 if problem.length <= 4096 and not problem.backward else 2048  # a longer row has imaginary parts
     return 1024
 
 
