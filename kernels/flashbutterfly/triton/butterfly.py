@@ -36,52 +36,80 @@ def transform_back(spectrum: "Complex", tables: Tables, tile: tl.constexpr) -> "
 
 @triton.jit
 def open_tables(tables: Tables, chunk: tl.tensor, tile: tl.constexpr) -> Tables:
-    """Returns the tables for one chunk: their values if the tile is `resident`, and otherwise their addresses."""
-    return Tables(
-        matrix(tables.left, chunk, tile.rows, tile, tile.resident),
-        matrix(tables.left_inverse, chunk, tile.rows, tile, tile.resident),
-        table(tables.twiddles, chunk, tile.rows, tile.columns, tile.resident),
-        _right_matrix(tables.right, tile),
-    )
+    """Returns the tables for one chunk: their values if the tile is `resident`, and otherwise their addresses.
+
+    Where products read shared memory, `right` is loaded too. It stays there, and takes no registers.
+    """
+    right = _matrix(tables.right, 0, tile.columns, tile.precise, tile.resident or tile.reads_shared, False)
+    return _with_right(tables, chunk, right, tile)
 
 
 @triton.jit
-def matrix(start: tl.tensor, index: tl.tensor, SIDE: tl.constexpr, tile: tl.constexpr, LOAD: tl.constexpr) -> "Terms":
-    """Returns complex `(SIDE, SIDE)` matrix number `index`, with its remainder if the tile is `precise`."""
-    if tile.precise:
-        terms = [table(start, 2 * index, SIDE, SIDE, LOAD), table(start, 2 * index + 1, SIDE, SIDE, LOAD)]
-    else:
-        terms = [table(start, index, SIDE, SIDE, LOAD)]
-    return terms
+def open_again(tables: Tables, opened: Tables, chunk: tl.tensor, zero: tl.tensor, tile: tl.constexpr) -> Tables:
+    """Returns tables equal to `opened`, whose addresses depend on `zero`. What was loaded is not loaded again."""
+    right = opened.right if tile.reads_shared else _matrix(tables.right, zero, tile.columns, tile.precise, False, False)
+    return opened if tile.resident else _with_right(tables, chunk + zero, right, tile)
 
 
 @triton.jit
-def _right_matrix(start: tl.tensor, tile: tl.constexpr) -> "Terms":
-    """Returns the matrix of the second stage. It is stored row by row, as it goes through shared memory anyway."""
-    side, size = tl.arange(0, tile.columns), tile.columns * tile.columns
-    re = start + side[:, None] * tile.columns + side[None, :]
-    terms = ((re, re + size), (re + 2 * size, re + 3 * size)) if tile.precise else ((re, re + size),)
-    return [fetch(parts) for parts in terms] if tile.resident or tile.reads_shared else terms
+def _with_right(tables: Tables, chunk: tl.tensor, right: "Terms", tile: tl.constexpr) -> Tables:
+    twiddles = table(tables.twiddles, chunk, tile.rows, tile.columns, tile.resident)
+    return Tables(left_matrix(tables.left, chunk, tile), left_matrix(tables.left_inverse, chunk, tile), twiddles, right)
+
+
+@triton.jit
+def left_matrix(start: tl.tensor, index: tl.tensor, tile: tl.constexpr) -> "Terms":
+    """Returns matrix number `index` of those that multiply a tile from the left."""
+    return _matrix(start, index, tile.rows, tile.precise, tile.resident, tile.reads_shared)
+
+
+@triton.jit
+def _matrix(
+    start: tl.tensor,
+    index: tl.tensor,
+    SIDE: tl.constexpr,
+    PRECISE: tl.constexpr,
+    LOAD: tl.constexpr,
+    FRAGMENTS: tl.constexpr,
+) -> "Terms":
+    """Returns complex `(SIDE, SIDE)` matrix number `index`, with its remainder if `PRECISE`."""
+    entries = (2 * index, 2 * index + 1) if PRECISE else (index,)
+    return [table(start, entry, SIDE, SIDE, LOAD, FRAGMENTS) for entry in entries]
 
 
 @triton.jit
 def table(
-    start: tl.tensor, index: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, LOAD: tl.constexpr
+    start: tl.tensor,
+    index: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    LOAD: tl.constexpr,
+    FRAGMENTS: tl.constexpr = True,
 ) -> "Complex":
-    """Returns entry `index` of an array of complex `(ROWS, COLUMNS)` matrices, stored as `tables.in_fragments` says.
+    """Returns entry `index` of an array of shape `(entries, 2, ROWS, COLUMNS)`, as real and imaginary parts.
 
-    With `LOAD` the real and imaginary parts are values. Otherwise they are addresses, for `fetch` to load at each use.
+    With `LOAD` they are values. Otherwise they are addresses, for `fetch` to load at each use. With `FRAGMENTS` each
+    matrix is stored as `tables.in_fragments` orders it, and its addresses have three axes.
     """
-    A_WARP: tl.constexpr = 32 * 128 // start.dtype.element_ty.primitive_bitwidth  # each thread loads 128 bits
-    vector, warp = tl.arange(0, 16 * COLUMNS // A_WARP)[:, None, None], tl.arange(0, ROWS // 16)[None, :, None]
-    offsets = (vector * (ROWS // 16) + warp) * A_WARP + tl.arange(0, A_WARP)[None, None, :]
+    if FRAGMENTS:
+        A_WARP: tl.constexpr = 32 * 128 // start.dtype.element_ty.primitive_bitwidth  # each thread loads 128 bits
+        vector, warp = tl.arange(0, 16 * COLUMNS // A_WARP)[:, None, None], tl.arange(0, ROWS // 16)[None, :, None]
+        offsets = (vector * (ROWS // 16) + warp) * A_WARP + tl.arange(0, A_WARP)[None, None, :]
+    else:
+        offsets = tl.arange(0, ROWS)[:, None] * COLUMNS + tl.arange(0, COLUMNS)[None, :]
     re = start + tl.cast(index, tl.int64) * (2 * ROWS * COLUMNS) + offsets
     parts = re, re + ROWS * COLUMNS
-    return (_as_matrix(tl.load(parts[0])), _as_matrix(tl.load(parts[1]))) if LOAD else parts
+    return (_load_matrix(parts[0]), _load_matrix(parts[1])) if LOAD else parts
 
 
 @triton.jit
-def _as_matrix(fragments: tl.tensor) -> tl.tensor:
+def _load_matrix(pointers: tl.tensor) -> tl.tensor:
+    values = tl.load(pointers)
+    return _from_fragments(values) if len(pointers.shape) == 3 else values
+
+
+@triton.jit
+def _from_fragments(fragments: tl.tensor) -> tl.tensor:
     """Undoes `tables.in_fragments`. On NVIDIA no value moves, as each thread has loaded those that it needs."""
     VECTORS: tl.constexpr = fragments.shape[0]
     WARPS: tl.constexpr = fragments.shape[1]
@@ -107,9 +135,7 @@ def fetch(parts: "Complex") -> "Complex":
 def _fetch_part(part: tl.tensor) -> tl.tensor:
     if part.dtype.is_ptr():
         tl.debug_barrier()  # or the compiler would keep the last load's values, and spill them
-        part = tl.load(part)
-        if len(part.shape) == 3:
-            part = _as_matrix(part)
+        part = _load_matrix(part)
     return part
 
 

@@ -17,10 +17,11 @@ import triton.language as tl
 from flashbutterfly.triton.butterfly import (
     as_fragments,
     fetch,
-    matrix,
+    left_matrix,
     multiply,
     multiply_conjugate,
     narrow,
+    open_again,
     open_tables,
     product,
     split,
@@ -175,15 +176,19 @@ def differentiate(
     without a window's margins. dx needs those, so where windows have margins the caller leaves dx to `convolve`.
     """
     channel, share = tl.program_id(0) // shares, tl.program_id(0) % shares
-    chunk_tables = open_tables(tables, channel % chunks, tile)
-    k, k_scale = table(kernel.data, channel, tile.rows, tile.columns, tile.resident), tl.load(kernel.scales + channel)
+    opened, k_scale = open_tables(tables, channel % chunks, tile), tl.load(kernel.scales + channel)
+    kept = table(kernel.data, channel, tile.rows, tile.columns, tile.resident)
     total_re = tl.full((tile.rows, tile.columns), 0.0, tl.float32)
     total_im = total_re
     step = share
     while tl.condition(step < steps, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         end = tl.minimum(begin + overlap.hop, signal.length)
-        place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
+        # The compiler cannot tell that this is zero. So it computes addresses anew, and keeps no registers for them.
+        zero = step >> 31
+        chunk_tables = open_again(tables, opened, channel % chunks, zero, tile)
+        k = kept if tile.resident else table(kernel.data, channel + zero, tile.rows, tile.columns, False)
+        place = _tile_at(step // windows, channel + zero, begin - overlap.lead, tile)
         x, x_scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
         x_spectrum = transform(x, chunk_tables, tile)
         z = transform_back(multiply(x_spectrum, fetch(k)), chunk_tables, tile)
@@ -197,7 +202,7 @@ def differentiate(
             if tile.resident:
                 total_re, total_im = total_re + term[0] * weight, total_im + term[1] * weight
             else:  # the registers have no room for the running sum, so it waits in `sums`, in the cache
-                sum_pointers = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
+                sum_pointers = table(sums, tl.program_id(0) + zero, tile.rows, tile.columns, False)
                 has_sum = tl.full(sum_pointers[0].shape, step, tl.int32) > share
                 for part in tl.static_range(2):
                     tl.debug_barrier()
@@ -266,7 +271,7 @@ def outer_pass(
     time_in_chunk = (((piece - digit) << copy_bits) + row) * tile.width
     in_row = place_rows(entry, group, channels, digit * chunk_size + time_in_chunk, tile)
     in_chunks = place_rows(entry, group, channels, digit * 2 * chunk_size + time_in_chunk, tile)
-    size, dft = radix * chunk_size, matrix(matrices, group % chunks, tile.rows, tile, False)
+    size, dft = radix * chunk_size, left_matrix(matrices, group % chunks, tile)
     if INVERSE:
         z, scale = load_complex(source, in_chunks, 0, source.length, chunk_size, tile, True)
         store_complex(targets, in_row, 0, 2 * size, size, product(dft, split(z, tile)), scale, tile, UPPER)

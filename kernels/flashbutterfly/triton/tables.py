@@ -30,7 +30,8 @@ class Tables(NamedTuple):
     """The DFT matrices and twiddles of a tile's transform.
 
     Each is `(chunks, 2, rows, columns)` for its own rows and columns, with the real parts first. All chunks share
-    `right`, and the others are `in_fragments`. For a precise tile, each float16 matrix is followed by its remainder.
+    `right`. For a precise tile, each float16 matrix is followed by its remainder. The twiddles are `in_fragments`, and
+    so are the left matrices of a tile that `reads_shared`.
     """
 
     left: Any
@@ -77,7 +78,9 @@ def inner_tables(device: torch.device, tile: Tile, radices_before: tuple[int, ..
     twiddles = _unit(frequencies * _count(device, tile.columns) / tile.values)
     left, right = _dft(shifts, tile.rows), _dft(shifts.new_zeros(1), tile.columns)
     twiddles = twiddles.float() if tile.precise else twiddles.half()
-    return Tables(*map(in_fragments, (_terms(left, tile), _terms(_inverse(left), tile), twiddles)), _terms(right, tile))
+    lefts = _terms(left, tile), _terms(_inverse(left), tile)
+    left, left_inverse = map(in_fragments, lefts) if tile.reads_shared else lefts  # elsewhere, registers would spill
+    return Tables(left, left_inverse, in_fragments(twiddles), _terms(right, tile))
 
 
 @_kept
@@ -90,7 +93,7 @@ def outer_matrices(
     """
     copies = torch.eye(tile.rows // radix, dtype=torch.float64, device=device)
     matrices = torch.kron(_dft(_shifts(device, radices_before), radix), copies[None])
-    return in_fragments(_terms(_inverse(matrices) if inverse else matrices, tile))
+    return _terms(_inverse(matrices) if inverse else matrices, tile)
 
 
 def in_fragments(matrices: Tensor) -> Tensor:
