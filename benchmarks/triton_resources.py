@@ -1,7 +1,7 @@
 """Compiles the Triton kernels for six GPUs, forward and backward, and fails if a binary misses its mark.
 
 Each must fit its target's shared memory and tensor memory, use matrix instructions, and on sm_80 and sm_90 spill
-nothing. Some of the convolution's still spill, so its whole run fails. A sample, which guards against new faults,
+nothing. Some of the convolution's still spill, so its whole run fails. A part of it, which guards against new faults,
 allows `KNOWN_SPILLS`.
 """
 
@@ -39,7 +39,9 @@ from triton_compilation import (
 
 BATCH, CHANNELS = 4, 64
 LENGTHS = [*(2**n for n in range(4, MAX_LENGTH.bit_length())), 1000, 4001]
-SAMPLE = 6  # binaries for each target
+SAMPLE = 4  # binaries for each target
+# The dtype, length and direction of the gated calls whose inner kernels ask the most of a GPU.
+LARGEST = [("bfloat16", 4096, True), ("bfloat16", 8192, False), ("float32", 1024, True), ("float32", 4096, False)]
 # Bytes that ptxas still spills in some variants of these kernels. No one limit on registers cures them all.
 KNOWN_SPILLS = {("sm_80", "differentiate"): 56, ("sm_80", "convolve"): 40, ("sm_90", "differentiate"): 16}
 
@@ -67,6 +69,11 @@ def distinct_binaries(cases: Iterable[Case]) -> list[tuple[Case, int]]:
     return list(first.values())
 
 
+def largest_binaries(targets: Iterable[str]) -> list[tuple[Case, int]]:
+    cases = (Case(x, dtype, LAYOUTS[0], length, None, back, True) for x in targets for dtype, length, back in LARGEST)
+    return [(case, index) for case, index in distinct_binaries(cases) if "steps" in case.launches()[index][2]]
+
+
 def measure_binary(case: Case, index: int, only_new: bool) -> tuple[str, list[str]]:
     """The binary's row of the table, and the marks that it misses."""
     kernel, _, arguments = case.launches()[index]
@@ -85,7 +92,8 @@ def measure_binary(case: Case, index: int, only_new: bool) -> tuple[str, list[st
 
 def convolution(options: argparse.Namespace) -> None:
     choices = options.targets, options.dtypes, options.layouts, options.lengths, options.taps, *[(False, True)] * 2
-    binaries = distinct_binaries(itertools.starmap(Case, itertools.product(*choices)))
+    cases = itertools.starmap(Case, itertools.product(*choices))
+    binaries = largest_binaries(options.targets) if options.largest else distinct_binaries(cases)
     if options.sample is not None:
         random.Random(options.sample).shuffle(binaries)
         by_target = ([binary for binary in binaries if binary[0].target == target] for target in options.targets)
@@ -94,9 +102,9 @@ def convolution(options: argparse.Namespace) -> None:
     print(f"Triton {triton.__version__}. Each binary, with the first case that needs it.\n")
     print("| Target | Dtype | Layout | Length | Taps | Kernel | Tile | Registers | Spilled | Shared | Tensor columns |")
     print("|---|---|---|--:|--:|---|---|--:|--:|--:|--:|", flush=True)
-    start = time.perf_counter()
+    start, is_partial = time.perf_counter(), options.sample is not None or options.largest
     try:
-        report(measure_binary, *zip(*binaries, strict=True), itertools.repeat(options.sample is not None))
+        report(measure_binary, *zip(*binaries, strict=True), itertools.repeat(is_partial))
     finally:
         print(f"\n{len(binaries)} binaries in {time.perf_counter() - start:.0f} s")
 
@@ -153,6 +161,7 @@ def main() -> None:
     table.add_argument("--lengths", nargs="+", type=int, default=LENGTHS)
     table.add_argument("--taps", nargs="+", type=int, default=[0, 3, 64, 600], help="0 for as many as the length")
     table.add_argument("--sample", nargs="?", const="0", metavar="SEED", help=f"only {SAMPLE} binaries for each target")
+    table.add_argument("--largest", action="store_true", help="only the binaries that need the most memory on the chip")
     table.set_defaults(run=convolution)
     table = tables.add_parser("butterfly", help="the Butterfly product, in the MLP and in learned transforms")
     table.add_argument("--sample", action="store_true", help="only the MLP in bfloat16")

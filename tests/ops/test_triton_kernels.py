@@ -105,6 +105,13 @@ def test_wide_types_keep_their_range_through_float16_products(triton_conv, dtype
     assert_matches_float64_fft(triton_conv, operands | {"u": scale * operands["u"]})
 
 
+@pytest.mark.parametrize(("length", "most"), [(1024, 0.025), (4096, 0.012)])
+def test_an_outlier_leaks_backwards_no_further_than_the_docs_say(triton_conv, length, most):
+    u, k = torch.randn(1, 4, length).bfloat16(), torch.randn(4, length) * torch.exp(-8 * torch.arange(length) / length)
+    leaked = triton_conv(u.index_fill(2, torch.tensor(length - 1), 1000), k)
+    assert relative_error(leaked[..., :-1], long_conv(u.double(), k.double())[..., :-1]) < most
+
+
 def test_tf32_trades_accuracy_only_when_allowed(triton_conv):
     u, k = torch.randn(1, 2, 256), torch.randn(2, 256)
     torch.set_float32_matmul_precision("high")
