@@ -27,7 +27,7 @@ warmup_ratio: 0.1
 max_grad_norm: 1
 
 earlier_stages:
-  # The earlier stages of `pathfinder_small`.
+  # Pathfinder's paths, from 2 dashes to 13.
   - dashes: [2]
     stop_at_score: 0.78
     max_steps: 1050
