@@ -5,6 +5,7 @@ import collections
 import pytest
 import torch
 
+from hf_longconv.layers.projections import thirds
 from support.models import gradients, tiny_model, tokens
 from support.numerics import relative_error
 from support.triton import needs_triton
@@ -44,8 +45,9 @@ def test_whole_runs_need_no_copy_and_all_agree_with_torch(launched, block_type, 
 
 @pytest.mark.usefixtures("triton_conv")
 @pytest.mark.parametrize("block_type", BLOCKS)
-def test_torch_makes_no_copy_of_a_signal_either(block_type):
-    mixer, x = small_model(block_type).model.layers[0].mixer, torch.randn(3, 48, 8, requires_grad=True)
+@pytest.mark.parametrize("batch", [1, 2])
+def test_torch_makes_no_copy_of_a_signal_either(block_type, batch):
+    mixer, x = small_model(block_type).model.layers[0].mixer, torch.randn(batch, 48, 8, requires_grad=True)
     with torch.profiler.profile(record_shapes=True) as profile:
         mixer(x).backward(x)
     shapes = [event.input_shapes[0] for event in profile.events() if event.name == "aten::clone"]
@@ -64,6 +66,15 @@ def test_autocast_and_compiling_keep_the_layout(launched, compiles):
     assert not launched["restage"]
     model.config.conv_backend = "torch"
     assert relative_error(actual, gradients(model, input_ids=ids, labels=ids)) < 5e-2
+
+
+@pytest.mark.usefixtures("triton_conv")
+@pytest.mark.parametrize("batch", [1, 2])
+def test_the_gradients_of_thirds_are_joined_along_time(batch):
+    x, joined = torch.randn(6, batch, 16, requires_grad=True).permute(1, 2, 0), []
+    x.register_hook(joined.append)
+    sum(part.square().sum() for part in thirds(x)).backward()
+    assert joined[0].permute(2, 0, 1).is_contiguous()
 
 
 @pytest.mark.usefixtures("triton_conv")

@@ -8,6 +8,7 @@ import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 
+import hf_longconv
 from hf_longconv.training.checkpoints import Progress
 from hf_longconv.training.options import Housekeeping, Optimization
 from hf_longconv.training.precision import with_default_precision
@@ -41,10 +42,12 @@ def test_a_flag_or_the_launcher_decides(precision, monkeypatch):
 
 
 @pytest.mark.parametrize("own", [None, "bf16"])
-def test_a_stopped_run_goes_on_with_its_own(precision, tmp_path, own):
+def test_a_stopped_run_goes_on_with_its_own(precision, tmp_path, monkeypatch, own):
     (tmp_path / "checkpoint-2").mkdir()
     progress = dataclasses.asdict(Progress({"mixed_precision": own}, step=2))
     (tmp_path / "checkpoint-2" / "progress.json").write_text(json.dumps(progress))
+    assert precision() == own
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "bf16")
     assert precision() == own
 
 
@@ -52,3 +55,25 @@ def test_a_stopped_run_goes_on_with_its_own(precision, tmp_path, own):
 def test_a_later_stage_follows_the_first(precision, first):
     Accelerator(cpu=True, mixed_precision=first)
     assert precision() == first
+
+
+def test_autocast_leaves_numbers_in_the_users_units_fine():
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_labels": 1}
+    image = hf_longconv.LongConvForImageClassification(hf_longconv.LongConvImageConfig(**sizes))
+    fmri = hf_longconv.LongConvFMRIForClassification(hf_longconv.LongConvFMRIConfig(input_size=2, **sizes))
+    for model, inputs in ((image, [torch.randn(2, 3, 4, 4)]), (fmri, [torch.randn(2, 5, 2), 2.0])):
+        model.eval().classifier.bias.data.fill_(2003)
+        expected = model(*inputs).logits
+        with torch.autocast("cpu", torch.bfloat16):
+            assert (model(*inputs).logits - expected).abs().max() < 0.1
+
+
+def test_autocast_leaves_the_linear_path_of_a_forecast_alone():
+    config = hf_longconv.LongConvForecastConfig(hidden_size=8, num_hidden_layers=1, linear_path=True)
+    model, past = hf_longconv.LongConvForForecasting(config).eval(), torch.randn(2, config.context_length, 1)
+    model.linear_path.weight.data.normal_(std=10)
+    for weight in model.head.parameters():
+        weight.data.zero_()
+    expected = model(past).prediction_outputs
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(model(past).prediction_outputs, expected)

@@ -72,7 +72,7 @@ def run_guarded(describe: Callable[..., Work], tensors: Tensors, like: Tensor, r
     """
     key = describe, like.device, planner.is_precise(like), *signature_of(tensors)
     broken = None
-    if replay := _replays.get(key):
+    if (replay := _replays.get(key)) is not None:
         try:
             return replay.run(tensors, like)
         except TypeError as error:  # a later Triton's launcher may take other arguments
@@ -104,7 +104,7 @@ def _fail(plan: tuple[torch.device, torch.dtype, str], error: Exception) -> str:
 
 def _run_and_record(work: Work, plan: Hashable, requested: str, key: Hashable, tensors: Tensors) -> None:
     """Runs `work`, after a trial of each new binary. In a graph's capture, a named backend skips the trial."""
-    launches, in_capture = [], is_capturing(work.like.device)
+    replay, in_capture = Replay(tensors), is_capturing(work.like.device)
 
     def launch(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
         """Launches a kernel, and notes the launch unless the interpreter ran it."""
@@ -115,13 +115,13 @@ def _run_and_record(work: Work, plan: Hashable, requested: str, key: Hashable, t
             elif requested == "auto":
                 raise _UntriedInCaptureError
         if (compiled := launch_now(kernel, programs, arguments)) is not None:
-            launches.append((compiled, programs, tuple(arguments[name] for name in kernel.arg_names)))
+            replay.add(compiled, programs, tuple(arguments[name] for name in kernel.arg_names))
 
     work.run(launch)
-    if launches and not in_capture:  # a capture's binaries may be untried, and its tables are the graph's own
+    if len(replay) and not in_capture:  # a capture's binaries may be untried, and its tables are the graph's own
         if len(_replays) >= _MOST_REPLAYS:
             _replays.clear()
-        _replays[key] = Replay(tensors, launches)
+        _replays[key] = replay
 
 
 def _try_out(work: Work, plan: Hashable, binary: Hashable) -> None:

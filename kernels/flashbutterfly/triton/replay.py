@@ -36,37 +36,40 @@ class _Address:
 
 
 class Replay:
-    """Launches that have run, with an `_Address` for each of the call's tensors and each intermediate buffer.
+    """The launches of a call, with an `_Address` for each of its tensors and each intermediate buffer.
 
-    Args:
-        tensors: The call's own tensors, which must be distinct objects, and appear as such among the arguments.
-        launches: Each launch's compiled kernel, number of programs, and arguments in the kernel's order.
+    The call's own `tensors` must be distinct objects, and appear as such among the kernels' arguments.
     """
 
-    def __init__(self, tensors: Tensors, launches: Sequence[tuple[Any, int, tuple[Any, ...]]]) -> None:
-        slots = {id(tensor): slot for slot, tensor in enumerate(tensors)}
-        offsets: dict[int, int] = {}  # of each buffer in the workspace
-        self._workspace_bytes = 0
+    def __init__(self, tensors: Tensors) -> None:
+        self._slots = {id(tensor): slot for slot, tensor in enumerate(tensors)}
+        self._workspace_slot, self._workspace_bytes = len(tensors), 0
+        self._offsets: dict[tuple[int, int], int] = {}  # in the workspace, by a buffer's address and size
+        self._launches: list[tuple[Any, int, tuple[Any, ...]]] = []
 
-        def stand_in(value: Any) -> Any:
-            """Returns an argument with addresses in place of its tensors, other than the tables."""
-            if isinstance(value, tuple):
-                return tuple(map(stand_in, value))
-            if not isinstance(value, Tensor) or is_table(value):
-                return value
-            if id(value) in slots:
-                return _Address(slots[id(value)])
-            storage = value.untyped_storage()
-            if (start := storage.data_ptr()) not in offsets:
-                offsets[start] = self._workspace_bytes
-                self._workspace_bytes += -(-storage.nbytes() // _ALIGNMENT) * _ALIGNMENT
-            return _Address(len(tensors), offsets[start] + value.data_ptr() - start)
+    def __len__(self) -> int:
+        return len(self._launches)
 
+    def add(self, binary: Any, programs: int, arguments: tuple[Any, ...]) -> None:
+        """Notes a launch that has just run. The `arguments` are in the kernel's order."""
         # What Triton's own launch passes after the stream. The three `None`s leave out its profiler's hooks.
-        self._launches = [
-            (binary.run, programs, (binary.function, binary.packed_metadata, None, None, None, *stand_in(arguments)))
-            for binary, programs, arguments in launches
-        ]
+        passed = binary.function, binary.packed_metadata, None, None, None, *self._stand_in(arguments)
+        self._launches.append((binary, programs, passed))  # a binary is unloaded once nothing refers to it
+
+    def _stand_in(self, value: Any) -> Any:
+        """Returns an argument with addresses in place of its tensors, other than the tables."""
+        if isinstance(value, tuple):
+            return tuple(map(self._stand_in, value))
+        if not isinstance(value, Tensor) or is_table(value):
+            return value
+        if id(value) in self._slots:
+            return _Address(self._slots[id(value)])
+        # Where torch gave a freed buffer's memory to a later one, they share their place in the workspace too.
+        start, size = buffer = value.untyped_storage().data_ptr(), value.untyped_storage().nbytes()
+        if buffer not in self._offsets:
+            self._offsets[buffer] = self._workspace_bytes
+            self._workspace_bytes += -(-size // _ALIGNMENT) * _ALIGNMENT
+        return _Address(self._workspace_slot, self._offsets[buffer] + value.data_ptr() - start)
 
     def run(self, tensors: Tensors, like: Tensor) -> None:
         """Queues the launches on the current stream of `like`'s device."""
@@ -74,5 +77,5 @@ class Replay:
         _running.starts = [0 if x is None else x.data_ptr() for x in (*tensors, workspace)]
         with torch.cuda.device(device):
             stream = driver.active.get_current_stream(device)
-            for launcher, programs, arguments in self._launches:
-                launcher(programs, 1, 1, stream, *arguments)
+            for binary, programs, arguments in self._launches:
+                binary.run(programs, 1, 1, stream, *arguments)

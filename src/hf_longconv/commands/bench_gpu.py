@@ -56,7 +56,8 @@ def each_plan(dtype: torch.dtype, last: bool, capability: int) -> list[tuple[Sha
 def check(shape: Shape, taps: int, dtype: torch.dtype, last: bool, options: argparse.Namespace) -> float:
     """Returns the worst error of a gated call's result and gradients against float64, and raises if it is too large."""
     signals = [torch.randn(shape, dtype=dtype, device=options.device) for _ in range(4)]
-    inputs = [torch.randn(shape[1], taps, device=options.device), *(map(channels_last, signals) if last else signals)]
+    k = torch.randn(shape[1], taps, device=options.device) / taps**0.5  # or a long row could overflow float16
+    inputs = [k, *(map(channels_last, signals) if last else signals)]
 
     def results(backend: str, *tensors: Tensor) -> list[Tensor]:
         """Returns the output, and the gradient of every input."""
@@ -147,7 +148,10 @@ def report(options: argparse.Namespace) -> int:
     torch.manual_seed(0)
     print(f"{describe_machine(options.device)}. Times are in {options.dtype}, and shapes are batch, channels, length.")
     print("Errors are relative to float64. A training step's is that of its logits, relative to `torch.fft`'s.")
-    print(f"\n| Case | `{options.backend}` | `torch.fft` | Gain | Error |\n|---|--:|--:|--:|--:|", flush=True)
+    print(
+        f"\n| Case | `{options.backend}` | `torch.fft`, or the rival named | Gain | Error |\n|---|--:|--:|--:|--:|",
+        flush=True,
+    )
     failed = 0
     for name, row in _rows(options, dtypes, is_whole):
         try:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from flashbutterfly.triton import why_slow
 from hf_longconv.layers.convolution import Convolution, ConvSettings
 from hf_longconv.layers.implicit_conv import ImplicitConv
 from hf_longconv.layers.layout import Layout
@@ -39,7 +40,8 @@ class ShortConv(Convolution):
         """Avoids the `torch` backend, which would run an FFT. The C++ core and Triton sum so few taps directly."""
         backend, weight = self.settings.conv_backend, self.weight
         has_fast_backend = (weight.is_cpu or weight.is_cuda) and weight.dtype != torch.float64
-        return backend if has_fast_backend and backend != "torch" and not is_recorded() else "direct"
+        is_fast = has_fast_backend and backend != "torch" and not is_recorded()
+        return backend if is_fast and not (backend == "auto" and why_slow(weight.device)) else "direct"
 
     def _regularized(self, length: int) -> list[Tensor]:
         return [self.weight[:, 0].flip(1)]

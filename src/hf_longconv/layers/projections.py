@@ -57,7 +57,8 @@ def _wants_channels_first(x: Tensor, layout: Layout | None, conv: Convolution) -
 
 
 def _lies_channels_first(x: Tensor) -> bool:
-    return not _is_portable() and x.stride(1) == 1 and is_channels_first(x.mT)
+    """Returns whether `(batch, length, features)` lies in memory as `(features, batch, length)`."""
+    return not _is_portable() and x.stride(1) == 1 < x.stride(2) and (x.shape[0] == 1 or is_channels_first(x.mT))
 
 
 def _is_portable() -> bool:

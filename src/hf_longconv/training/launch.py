@@ -90,9 +90,10 @@ def check_folder_is_shared(accelerator: Accelerator, folder: Path) -> None:
 def describe_launch(accelerator: Accelerator) -> str:
     """Says how the run is launched, such as "2 cpu processes (DDP)" or "1 cuda process", for messages."""
     count, device = accelerator.num_processes, accelerator.device.type
+    precision = "" if accelerator.mixed_precision == "no" else f" in {accelerator.mixed_precision}"
     if count == 1:
-        return f"1 {device} process"
-    return f"{count} {device} processes ({'FSDP2' if accelerator.is_fsdp2 else 'DDP'})"
+        return f"1 {device} process{precision}"
+    return f"{count} {device} processes ({'FSDP2' if accelerator.is_fsdp2 else 'DDP'}){precision}"
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from torch.nn import functional
 from transformers.modeling_outputs import BaseModelOutputWithPast, SequenceClassifierOutput
 from transformers.utils import ModelOutput
 
+from hf_longconv.layers.precision import without_autocast
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
 from hf_longconv.models.longconv.classification import classification_loss
@@ -168,6 +169,6 @@ class LongConvFMRIForClassification(LongConvFMRIPreTrainedModel):
         """
         query = self.query(input_values.new_zeros(input_values.shape[0], 1, dtype=torch.long))
         body = self.model(input_values, sampling_interval, attention_mask, query, **kwargs)
-        logits = self.classifier(self.pooler(body.last_hidden_state[:, -1]).tanh())
+        logits = without_autocast(self.classifier, self.pooler(body.last_hidden_state[:, -1]).tanh(), self.dtype)
         loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)

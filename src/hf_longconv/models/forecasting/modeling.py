@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from transformers.utils import ModelOutput
 
+from hf_longconv.layers.precision import without_autocast
 from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
 from hf_longconv.transformers_internals import can_return_tuple
@@ -123,7 +124,7 @@ class LongConvForForecasting(LongConvPreTrainedModel):
             return past.new_zeros(past.shape[0], self.config.prediction_length)
         taps = cast(int, self.config.kernel_length)
         recent = functional.pad(past, (taps, 0))[:, -taps:] / taps
-        return self.linear_path(recent.to(self.dtype)).to(past.dtype)
+        return without_autocast(self.linear_path, recent, self.dtype).to(past.dtype)
 
     def _loc_and_scale(self, values: Tensor, observed: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         """Returns each window's centre and scale, `(batch, 1, series)`. An empty window gets its series' statistics."""

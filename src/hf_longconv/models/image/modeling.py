@@ -5,6 +5,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 from transformers.modeling_outputs import ImageClassifierOutputWithNoAttention
 
+from hf_longconv.layers.precision import without_autocast
 from hf_longconv.models.image.configuration import LongConvImageConfig
 from hf_longconv.models.longconv.classification import classification_loss
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
@@ -44,6 +45,6 @@ class LongConvForImageClassification(LongConvPreTrainedModel):
             raise ValueError(f"`pixel_values` must have shape (batch, {channels}, height, width), got {tuple(shape)}")
         pixels, mask = pixel_values.flatten(2).mT, kwargs.pop("attention_mask", None)
         body = self.model.encode(None, mask, None, input_values=pixels, image_width=shape[3], **kwargs)
-        logits = self.classifier(body.last_hidden_state.mean(1))
+        logits = without_autocast(self.classifier, body.last_hidden_state.mean(1), self.dtype)
         loss = None if labels is None else classification_loss(self.config, logits, labels)
         return ImageClassifierOutputWithNoAttention(loss, logits, body.hidden_states)
