@@ -21,11 +21,11 @@ def current_capability() -> int:
 
 
 def options(kernel: Any, arguments: dict[str, Any], is_nvidia: bool) -> dict[str, Any]:
-    """Returns the compiler options for a launch, which on NVIDIA include a register limit for two kernels.
+    """Returns the compiler options for a launch, which on NVIDIA include a register limit for three kernels.
 
-    Without a limit, ptxas spills a few of their values: in one to use fewer registers, and in the other to load early.
+    Without a limit, ptxas spills a few of their values: in `convolve` to load early, elsewhere to save registers.
     """
-    limit = 255 if kernel.__name__ == "grouped_matmul" else None
+    limit = 255 if kernel.__name__ in ("grouped_matmul", "from_spectrum") else None
     if kernel.__name__ == "convolve" and arguments["tile"].values == 4096:
         limit = 255 if arguments["tile"].precise else 200
     return {"enable_fp_fusion": True} | ({"maxnreg": limit} if limit and is_nvidia else {})
