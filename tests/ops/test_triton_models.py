@@ -5,7 +5,7 @@ import collections
 import pytest
 import torch
 
-from hf_longconv.layers.projections import thirds
+from hf_longconv.layers.projections import chunk
 from support.models import gradients, tiny_model, tokens
 from support.numerics import relative_error
 from support.triton import needs_triton
@@ -70,10 +70,10 @@ def test_autocast_and_compiling_keep_the_layout(launched, compiles):
 
 @pytest.mark.usefixtures("triton_conv")
 @pytest.mark.parametrize("batch", [1, 2])
-def test_the_gradients_of_thirds_are_joined_along_time(batch):
+def test_the_gradients_of_chunks_are_joined_along_time(batch):
     x, joined = torch.randn(6, batch, 16, requires_grad=True).permute(1, 2, 0), []
     x.register_hook(joined.append)
-    sum(part.square().sum() for part in thirds(x)).backward()
+    sum(part.square().sum() for part in chunk(x, 3, 2)).backward()
     assert joined[0].permute(2, 0, 1).is_contiguous()
 
 

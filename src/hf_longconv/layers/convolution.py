@@ -34,6 +34,7 @@ class Convolution(nn.Module):
     A subclass supplies the kernel, through `_regularized`, and the fresh values of its parameters.
     """
 
+    # Not in a checkpoint's code.
     skip: nn.Parameter | None
     # Not in a checkpoint's code.
     fuses_gates = True
@@ -117,6 +118,7 @@ class Convolution(nn.Module):
 
 def convolve_channels(kernels: list[Tensor], skip: Tensor | None, u: Tensor, backend: str, **options: Any) -> Tensor:
     """Calls the operator on `(batch, length, channels)`, with the kernel over the past and any over the future."""
+    # Not in a checkpoint's code.
     options |= {name: x.mT for name, x in options.items() if name.endswith("gate") and x is not None}
     future = kernels[1] if len(kernels) > 1 else None
     return long_conv(u.mT, kernels[0], skip, k_future=future, backend=backend, **options).mT

@@ -8,7 +8,7 @@ from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
-from hf_longconv.layers.projections import project_in, thirds
+from hf_longconv.layers.projections import chunk, project_in
 
 
 class Gated(GatedMixer):
@@ -24,7 +24,8 @@ class Gated(GatedMixer):
         self.out_proj = nn.Linear(width, width)
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
-        query, gate, value = thirds(*project_in(hidden_states, layout, self.conv, self.in_proj))
+        (projected,) = project_in(hidden_states, layout, self.conv, self.in_proj)
+        query, gate, value = chunk(projected, 3, 2)
         return Projections(value, gate, [query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

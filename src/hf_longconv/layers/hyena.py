@@ -11,7 +11,7 @@ from hf_longconv.layers.implicit_conv import ImplicitConv
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixer import GatedMixer, Projections, States
 from hf_longconv.layers.per_sample import convolve
-from hf_longconv.layers.projections import project_in, thirds
+from hf_longconv.layers.projections import chunk, project_in
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.layers.streaming import ConvState
 
@@ -68,7 +68,7 @@ class Hyena(GatedMixer):
 
     def project(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Projections:
         (projected,) = project_in(hidden_states, layout, self.long_conv, self.in_proj)
-        query, gate, value = thirds(convolve(self.short_conv, projected, layout, states[0] if states else None))
+        query, gate, value = chunk(convolve(self.short_conv, projected, layout, states[0] if states else None), 3, 2)
         return Projections(value, gate, [query])
 
     def mix(self, projections: Projections, layout: Layout | None, states: States) -> Tensor:

@@ -28,6 +28,7 @@ class ImplicitConv(Convolution):
     loading one only renames its weights.
     """
 
+    # Not in a checkpoint's code.
     skip: nn.Parameter
 
     def __init__(self, channels: int, settings: ConvSettings) -> None:

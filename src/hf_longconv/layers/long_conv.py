@@ -19,6 +19,7 @@ _FEWEST_ALIVE = 0.01
 class LongConv(Convolution):
     """A long convolution whose kernel's taps are parameters, or are made from them by the config's `kernel_form`."""
 
+    # Not in a checkpoint's code.
     skip: nn.Parameter
 
     def __init__(self, channels: int, settings: ConvSettings) -> None:
@@ -61,6 +62,7 @@ class LongConv(Convolution):
         skip = torch.zeros if self.settings.kernel_init == "local" else torch.randn
         return [*values, (self.skip, skip(self.skip.shape))]
 
+    # Not in a checkpoint's code.
     def extra_repr(self) -> str:
         return f"channels={len(self.skip)}, taps={self.taps}, bidirectional={self.future_kernel is not None}"
 

@@ -62,7 +62,7 @@ class GatedMixer(Mixer):
         raise NotImplementedError
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
-        return project_out(self.mix(self.project(hidden_states, layout, states), layout, states), self.out_proj)
+        return project_out(self.out_proj, self.mix(self.project(hidden_states, layout, states), layout, states))
 
 
 def project_in_pieces(

@@ -35,14 +35,14 @@ def project_in(x: Tensor, layout: Layout | None, conv: Convolution, *linears: An
     return [(weight @ rows.T).unflatten(1, x.shape[:2]).permute(1, 2, 0) for weight in weights]
 
 
-def thirds(x: Tensor) -> tuple[Tensor, ...]:
-    """Cuts the features into three parts, whose gradients are joined again in `x`'s own layout."""
+def chunk(x: Tensor, parts: int, axis: int) -> tuple[Tensor, ...]:
+    """Returns `x.chunk(parts, axis)`. The parts' gradients are joined again in `x`'s own layout."""
     if not _lies_channels_first(x):
-        return x.chunk(3, 2)
-    return tuple(part.permute(1, 2, 0) for part in x.permute(2, 0, 1).chunk(3))
+        return x.chunk(parts, axis)
+    return tuple(part.permute(1, 2, 0) for part in x.permute(2, 0, 1).chunk(parts, (axis + 1) % 3))
 
 
-def project_out(x: Tensor, linear: nn.Module) -> Tensor:
+def project_out(linear: nn.Module, x: Tensor) -> Tensor:
     """Applies `linear` to the result of the convolutions."""
     if not (_lies_channels_first(x) and _is_plain(linear)):
         return chain(x, linear)

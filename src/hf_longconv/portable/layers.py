@@ -9,7 +9,7 @@ from transformers import DynamicLayer
 
 from hf_longconv.layers.layout import Layout
 
-drop_taps, convolve = functional.dropout, nn.Module.__call__
+drop_taps, chunk, convolve, project_out = functional.dropout, torch.chunk, nn.Module.__call__, nn.Module.__call__
 
 
 def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:
@@ -22,16 +22,6 @@ def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:
 def project_in(x: Tensor, _layout: Any, _conv: Any, *linears: Any) -> list[Tensor]:
     """Returns each of the `linears` applied to `x`."""
     return [linear(x) for linear in linears]
-
-
-def thirds(x: Tensor) -> tuple[Tensor, ...]:
-    """Cuts the features into three parts."""
-    return x.chunk(3, 2)
-
-
-def project_out(x: Tensor, linear: Any) -> Tensor:
-    """Applies `linear` to the result of the convolutions."""
-    return linear(x)
 
 
 def is_recorded() -> bool:
