@@ -43,7 +43,7 @@ SAMPLE = 4  # binaries for each target
 # The dtype, length and direction of the gated calls whose inner kernels ask the most of a GPU.
 LARGEST = [("bfloat16", 4096, True), ("bfloat16", 8192, False), ("float32", 1024, True), ("float32", 4096, False)]
 # Bytes that ptxas still spills in some variants of these kernels. No one limit on registers cures them all.
-KNOWN_SPILLS = {("sm_80", "differentiate"): 56, ("sm_80", "convolve"): 40, ("sm_90", "differentiate"): 16}
+KNOWN_SPILLS = {("sm_80", "differentiate"): 56, ("sm_80", "convolve"): 40}
 
 
 class Case(NamedTuple):
