@@ -1,7 +1,5 @@
 """The public operator, `long_conv`."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -68,7 +66,8 @@ def _with_masks(operands: Operands, spans: Tensor, backend: str, keep_layout: bo
     times = torch.arange(u.shape[2], device=u.device)
     real = ((spans[:, :1] <= times) & (times < spans[:, 1:]))[:, None]
     in_gate, out_gate = (None if gate is None else gate.where(real, 0) for gate in gates)
-    signals: dict[str, Any] = {"u": u.where(real, 0), "in_gate": in_gate, "out_gate": out_gate}
-    return long_conv(k=k, skip=skip, k_future=k_future, backend=backend, keep_layout=keep_layout, **signals).where(
-        real, 0
+    x = u.where(real, 0)
+    y = long_conv(
+        x, k, skip, k_future=k_future, in_gate=in_gate, out_gate=out_gate, backend=backend, keep_layout=keep_layout
     )
+    return y.where(real, 0)
