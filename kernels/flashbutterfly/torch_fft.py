@@ -21,8 +21,9 @@ def backward(operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
     kernel = torch.fft.rfft(join_taps(operands, size))
     gradient = signal_spectrum(grad_y, operands.out_gate, size)
 
+    # `conj()` only sets a flag, which operations inside a custom operator ignore under a dispatch mode.
     if grads.u is not None or grads.in_gate is not None:
-        grad_x = torch.fft.irfft(gradient * kernel.conj(), size)
+        grad_x = torch.fft.irfft(gradient * kernel.conj_physical(), size)
         _store(grads.u, grad_x, operands.in_gate)
         _store(grads.in_gate, grad_x, operands.u)
         del grad_x
@@ -30,7 +31,7 @@ def backward(operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
     if grads.wants_kernel or grads.out_gate is not None:
         signal = signal_spectrum(operands.u, operands.in_gate, size)
         if grads.wants_kernel:
-            split_gradient(torch.fft.irfft(gradient.mul_(signal.conj()).sum(0), size), operands, grads)
+            split_gradient(torch.fft.irfft(gradient.mul_(signal.conj_physical()).sum(0), size), operands, grads)
         if grads.out_gate is not None:
             _store(grads.out_gate, torch.fft.irfft(signal.mul_(kernel), size), grad_y)
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
 
 import flashbutterfly
 from support.numerics import exact_values_and_gradients, random_operands, relative_error, values_and_gradients
@@ -209,3 +210,11 @@ def test_backward_stores_the_operands_and_nothing_else(fft_conv):
     with torch.autograd.graph.saved_tensors_hooks(lambda tensor: saved.append(tensor.data_ptr()), lambda _: None):
         fft_conv(**operands)
     assert sorted(saved) == sorted(tensor.data_ptr() for tensor in operands.values())
+
+
+def test_gradients_are_right_under_a_dispatch_mode(conv):
+    operands = random_operands(1, 2, 16)
+    with FlopCounterMode(display=False):
+        actual = values_and_gradients(conv, operands, operands["u"])
+    for name, expected in values_and_gradients(conv, operands, operands["u"]).items():
+        assert relative_error(actual[name], expected) < 1e-6, name
