@@ -248,3 +248,12 @@ def test_import_leaves_triton_alone_and_its_absence_is_explained():
         print(flashbutterfly.backend_status()["triton"])
     """
     assert run_python(script).startswith("Triton cannot be imported")
+
+
+def test_a_triton_below_the_floor_is_called_too_old(monkeypatch, operands):
+    monkeypatch.setattr("triton.__version__", "3.5.1+git1a2b")
+    monkeypatch.setattr(flashbutterfly.triton, "why_unavailable", flashbutterfly.triton.why_unavailable.__wrapped__)
+    monkeypatch.setitem(backends._FASTEST, DEVICE, "triton")
+    assert "3.5.1+git1a2b is too old" in flashbutterfly.backend_status()["triton"]
+    with pytest.warns(RuntimeWarning, match="too old"):
+        assert torch.equal(long_conv(**operands), long_conv(**operands, backend="torch"))

@@ -3,6 +3,9 @@
 import functools
 
 import torch
+from torch.torch_version import TorchVersion
+
+OLDEST_TRITON = "3.6"
 
 
 @functools.cache
@@ -12,6 +15,8 @@ def why_unavailable() -> str | None:
         import triton
     except ImportError as error:
         return f"Triton cannot be imported ({error}); torch's GPU builds for Linux install it"
+    if TorchVersion(triton.__version__) < OLDEST_TRITON:
+        return f"Triton {triton.__version__} is too old; torch 2.11 and later install {OLDEST_TRITON} or a later one"
     if not torch.cuda.is_available() and not triton.knobs.runtime.interpret:
         return "torch finds no CUDA or ROCm device, and TRITON_INTERPRET=1 is not set"
     return None

@@ -70,8 +70,7 @@ def sum_taps(
     place, z = own_tile(channels, groups, pieces, tile), 0.0
     for index in tl.static_range(len(LAGS)):
         z += _weight(taps, place, index, LAGS) * _lagged(signal, place, LAGS[index])
-    for index in tl.static_range(len(targets)):
-        store(targets[index], place, 0, signal.length, z, 1.0)
+    store(targets, place, 0, signal.length, z, 1.0)
 
 
 @triton.jit(do_not_specialize=COUNTS)

@@ -29,6 +29,7 @@ from flashbutterfly.triton.butterfly import (
     transform,
     transform_back,
 )
+from flashbutterfly.triton.loops import loop_condition
 from flashbutterfly.triton.memory import (
     COUNTS,
     PEAK,
@@ -132,7 +133,7 @@ def convolve(
     k, k_scale = table(kernel.data, channel, tile.rows, tile.columns, tile.resident), tl.load(kernel.scales + channel)
     step = tl.program_id(0) % shares
     # From a `for`, Triton would hoist every product's tensor memory, and together they exceed a B200's.
-    while tl.condition(step < steps, disable_licm=not tile.resident):
+    while loop_condition(step < steps, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
         x, scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
@@ -181,7 +182,7 @@ def differentiate(
     total_re = tl.full((tile.rows, tile.columns), 0.0, tl.float32)
     total_im = total_re
     step = share
-    while tl.condition(step < steps, disable_licm=not tile.resident):
+    while loop_condition(step < steps, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         end = tl.minimum(begin + overlap.hop, signal.length)
         # The compiler cannot tell that this is zero. So it computes addresses anew, and keeps no registers for them.
@@ -298,5 +299,4 @@ def restage(
     if source.scales is None:
         scale = scale_of(tl.abs(values), PEAK, tile.across)
         values *= reciprocal(scale)
-    for index in tl.static_range(len(targets)):
-        store(targets[index], place, 0, targets[index].length, values, scale)
+    store(targets, place, 0, targets[0].length, values, scale)

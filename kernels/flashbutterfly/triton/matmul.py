@@ -14,6 +14,7 @@ from torch import Tensor
 from flashbutterfly.butterfly.matmul import specification
 from flashbutterfly.triton import guard, is_interpreted
 from flashbutterfly.triton.launches import Launch
+from flashbutterfly.triton.loops import loop_range
 from flashbutterfly.triton.planner import is_precise
 from flashbutterfly.triton.tiles import SMALLEST_DOT
 from flashbutterfly.triton.trial import random_twin, require_close
@@ -82,7 +83,7 @@ def grouped_matmul(
     columns = program // down % across * TILE[1] + tl.arange(0, TILE[1])
     group = program // down // across
     total = tl.full((TILE[0], TILE[1]), 0.0, tl.float32)
-    for start in tl.range(0, depth, TILE[2]):
+    for start in loop_range(0, depth, TILE[2]):
         inner = start + tl.arange(0, TILE[2]).to(tl.int64)
         left = tl.load(_pointers(a, group, rows, inner), (rows < height)[:, None] & (inner < depth)[None, :], 0.0)
         right = tl.load(_pointers(b, group, inner, columns), (inner < depth)[:, None] & (columns < width)[None, :], 0.0)

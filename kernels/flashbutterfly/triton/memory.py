@@ -70,7 +70,7 @@ class Place(NamedTuple):
 
     entry: Any  # of the batch
     channel: Any
-    is_live: Any  # false past the last channel, or None if the tile holds a single channel
+    is_live: Any  # false past the last channel
     start: Any  # each run's first time, (rows, runs or 1, 1)
 
 
@@ -87,7 +87,7 @@ def place_rows(
         channel = group.to(tl.int64) * tile.runs + runs
         place = Place(entry.to(tl.int64), channel, channel < channels, start)
     else:
-        place = Place(entry.to(tl.int64), group.to(tl.int64), None, start + runs * RUN)
+        place = Place(entry.to(tl.int64), group.to(tl.int64), tl.full((), 1, tl.int1), start + runs * RUN)
     return place
 
 
@@ -113,8 +113,7 @@ def later(place: Place, by: tl.tensor) -> Place:
 
 @triton.jit
 def _mask(place: Place, time: tl.tensor, begin: tl.tensor, end: tl.tensor) -> tl.tensor:
-    mask = (time >= begin) & (time < end)
-    return mask if place.is_live is None else mask & place.is_live
+    return (time >= begin) & (time < end) & place.is_live
 
 
 @triton.jit
@@ -147,12 +146,23 @@ def load(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor) -> tl.t
 
 
 @triton.jit
-def store(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor, values: tl.tensor, scale: tl.tensor) -> None:
-    """Stores `values * scale`, multiplied by the signal's gate, at those times in `[begin, end)` that the signal has.
+def store(
+    targets: tl.tuple, place: Place, begin: tl.tensor, end: tl.tensor, values: tl.tensor, scale: tl.tensor
+) -> None:
+    """Stores `values * scale` in each target, multiplied by its gate, at those times in `[begin, end)` that it has.
 
-    A signal with scales keeps `values` and `scale` apart.
+    A target with scales keeps `values` and `scale` apart.
     """
-    time, end = place.start + tl.arange(0, RUN)[None, None, :], tl.minimum(end, signal.length)
+    lengths = [target.length for target in targets]  # Triton 3.6 has no `len` of a tuple that holds a `None`
+    for index in tl.static_range(len(lengths)):
+        _store_in(targets[index], place, begin, tl.minimum(end, lengths[index]), values, scale)
+
+
+@triton.jit
+def _store_in(
+    signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor, values: tl.tensor, scale: tl.tensor
+) -> None:
+    time = place.start + tl.arange(0, RUN)[None, None, :]
     mask = _mask(place, time, begin, end)
     if signal.scales is not None:
         tl.store(_scale_pointers(signal, place), scale, _mask(place, place.start, begin, end))
@@ -230,5 +240,4 @@ def store_complex(
     """Stores the complex `(rows, columns)` matrix `z * scale` in every target, laid out as `load_complex` reads it."""
     for part in tl.static_range(2 if UPPER else 1):
         values = tl.reshape(z[part], (tile.rows, tile.runs, RUN))
-        for index in tl.static_range(len(targets)):
-            store(targets[index], later(place, part * apart), begin, end, values, scale)
+        store(targets, later(place, part * apart), begin, end, values, scale)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from flashbutterfly.operands import Gradients, Operands, taps_in_reach
 from flashbutterfly.triton.launches import Launch
+from flashbutterfly.triton.loops import loop_range
 from flashbutterfly.triton.memory import COUNTS
 
 _BLOCK = tl.constexpr(512)  # the taps of one program
@@ -97,7 +98,7 @@ def add_shares(
     group = (tl.program_id(0) // pieces).to(tl.int64)
     column = tl.program_id(0) % pieces * TILE[1] + tl.arange(0, TILE[1])
     running = tl.full((TILE[0], TILE[1]), 0.0, tl.float32)
-    for first in tl.range(0, shares, TILE[0], loop_unroll_factor=1):
+    for first in loop_range(0, shares, TILE[0], loop_unroll_factor=1):
         share = first + tl.arange(0, TILE[0])[:, None]
         running += tl.load(parts + (group * shares + share) * width + column, (share < shares) & (column < width), 0.0)
     tl.store(total + group * width + column, tl.sum(running, 0), column < width)
