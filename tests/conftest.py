@@ -27,6 +27,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# NVIDIA's containers allow TF32 by default, and the tests of float32 expect all of its bits.
+if os.environ.pop("TORCH_ALLOW_TF32_CUBLAS_OVERRIDE", None):
+    torch.set_float32_matmul_precision("highest")
+
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")  # Triton reads it once, when it is imported
 
@@ -38,9 +42,24 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already, a
 _COSTLY_VARIANTS = re.compile(r"\[triton-three-pass|::Test(?!Hybrid::)\w+::test_(compiles|onnx)")
 
 
+def _selects_gpu(config):
+    return re.match(r"gpu\b(?!.*\bor\b)", config.option.markexpr)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--interpreted", action="store_true", help="let `-m gpu` run in Triton's interpreter")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The other folders have no GPU tests, and import libraries that a GPU machine may lack."""
+    is_elsewhere = collection_path.name.startswith("test_") and collection_path.parent.name != "ops"
+    return True if is_elsewhere and _selects_gpu(config) else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if re.search(r"(?<!not )\bgpu\b", config.option.markexpr) and not torch.cuda.is_available():
+    needs_gpu = re.search(r"(?<!not )\bgpu\b", config.option.markexpr) and not config.getoption("--interpreted")
+    if needs_gpu and not torch.cuda.is_available():
         pytest.exit("`-m gpu` needs a GPU, and torch finds none", pytest.ExitCode.USAGE_ERROR)
     for item in items:
         if item.path.parent.name == "ops" and "triton" in item.nodeid:
@@ -55,8 +74,9 @@ def _seed():
 
 
 @pytest.fixture(autouse=True)
-def _no_dataset_viewer(monkeypatch):
-    monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it is a server of its own
+def _no_dataset_viewer(monkeypatch, request):
+    if request.path.parent.name != "ops":  # the operator's tests must run where `datasets` is not installed
+        monkeypatch.setattr("datasets.config.USE_PARQUET_EXPORT", False)  # it is a server of its own
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ def test_a_folder_imports_only_from_those_below_it(folder):
         names = [f"{node.module}.{alias.name}".split(".") for node in nodes for alias in node.names]
         imported = {name[1] for name in names if name[0] == "hf_longconv"}
         public = hf_longconv.__all__ if folder == "commands" else ()
-        assert imported <= {*FOLDERS[FOLDERS.index(folder) :], "transformers_internals", *public}, path
+        assert imported <= {*FOLDERS[FOLDERS.index(folder) :], "transformers_internals", "versions", *public}, path
 
 
 def test_loading_a_model_imports_none_of_the_commands_dependencies(tmp_path):

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from flashbutterfly.operands import Operands, compute_dtype, is_channels_first, is_channels_last
+from flashbutterfly.transforms import is_exporting
 from flashbutterfly.validation import is_autocasting
 
 # `conv1d` may unfold its input once for every tap, and its sums lose accuracy as they grow.
@@ -41,7 +42,7 @@ def _causal(x: Tensor, k: Tensor) -> Tensor:
         return x * k[:, :1]
     if k.shape[-1] <= FEW_TAPS:
         return _by_shifts(x.mT, k.T.contiguous()).mT
-    if not (torch.compiler.is_exporting() or torch.jit.is_tracing()):  # such a graph may meet longer inputs
+    if not (is_exporting() or torch.jit.is_tracing()):  # such a graph may meet longer inputs
         k = k[:, :length]
     taps = k.shape[-1]
     padded = functional.pad(x, (taps - 1, 0))

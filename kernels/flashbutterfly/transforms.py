@@ -15,6 +15,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_exporting() -> bool:
+    """Returns whether `torch.export` is recording. Torch 2.11's own function says so under `torch.compile` too."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
 def is_eager(*tensors: Tensor | None) -> bool:
     """Returns whether the tensors are ordinary, and nothing but autograd records or changes what is done to them."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed():

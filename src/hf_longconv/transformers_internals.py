@@ -24,8 +24,12 @@ def _advising() -> Iterator[None]:
 with _advising():
     from transformers.cache_utils import STATIC_LAYER_TYPE_MAPPING
     from transformers.convert_slow_tokenizer import bytes_to_unicode
+    from transformers.core_model_loading import WeightRenaming
     from transformers.masking_utils import create_bidirectional_mask, create_causal_mask
-    from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS, slice_logits_to_keep
+    from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+
+    # Transformers 5.17 gives out the public name only if torchvision is installed, which our processors do not need.
+    from transformers.models.auto.image_processing_auto import AutoImageProcessor
     from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
     from transformers.models.gpt2.modeling_gpt2 import eager_attention_forward
     from transformers.utils import cached_file, can_return_tuple

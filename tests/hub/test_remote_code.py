@@ -7,7 +7,7 @@ def test_the_image_processor_loads_in_a_fresh_process(tmp_path):
     PixelSequenceImageProcessor(height=7).save_pretrained(tmp_path)
     script = """
         import sys
-        from transformers import AutoImageProcessor
+        from transformers.models.auto.image_processing_auto import AutoImageProcessor
         print(AutoImageProcessor.from_pretrained(sys.argv[1], trust_remote_code=True).height)
     """
     assert run_python(script, tmp_path).strip() == "7"

@@ -1,10 +1,12 @@
+import contextlib
 import copy
 
 import pytest
 import torch
-from transformers import DynamicCache
+from transformers import DynamicCache, DynamicLayer
 
 from hf_longconv import LongConvModel
+from hf_longconv.versions import CACHE_NAME
 from support.generation_checks import assert_cached_equals_uncached
 from support.models import KERNEL_LENGTH, assert_close, tiny_model, tokens
 
@@ -65,7 +67,19 @@ def test_a_prompts_cache_can_be_copied_and_reset(model):
     model(tokens(1, 1), cache=copy.deepcopy(cache))
     assert_close(model(ids[:, 10:11], cache=cache).logits, model(ids).logits[:, 10:11])
     cache.reset()
-    assert_close(model(ids, cache=cache).logits, model(ids).logits)
+    if any(layer.get_seq_length() for layer in cache.layers if type(layer) is DynamicLayer):
+        with pytest.raises(ValueError, match="different lengths"):  # Transformers 5.17 only zeroes attention's keys
+            model(ids, cache=cache)
+    else:
+        assert_close(model(ids, cache=cache).logits, model(ids).logits)
+
+
+@torch.no_grad()
+def test_generate_goes_on_from_a_cache(model):
+    ids, options = tokens(1, 9), {"max_new_tokens": 6, "output_logits": True, "return_dict_in_generate": True}
+    actual = model.generate(ids, cache=(cache := model(ids[:, :8]).cache), **options)
+    assert cache.get_seq_length() > 8
+    assert_close(actual.logits, model.generate(ids, use_cache=False, **options).logits)
 
 
 @torch.no_grad()
@@ -90,7 +104,7 @@ def test_the_old_name_of_the_cache_argument_is_not_swallowed(model):
     ids = tokens(1, 9)
     for module in (model, model.model):
         cache = module(ids[:, :8]).cache
-        with pytest.warns(FutureWarning, match="`cache`"):
+        with pytest.warns(FutureWarning, match="`cache`") if CACHE_NAME == "cache" else contextlib.nullcontext():
             assert_close(module(ids[:, 8:], past_key_values=cache)[0], module(ids)[0][:, 8:])
 
 

@@ -5,6 +5,7 @@ from transformers import DynamicCache
 
 from flashbutterfly import BackendUnavailableError
 from hf_longconv import LongConvForCausalLM, LongConvModel
+from hf_longconv.versions import enable_activation_checkpointing
 from support.models import KERNEL_LENGTH, assert_close, gradients, tiny_config, tiny_model, tokens
 from support.numerics import relative_error
 
@@ -96,6 +97,9 @@ def test_embeddings_hidden_states_attentions_and_tuples():
     assert torch.equal(model.lm_head(output.hidden_states[-1]), output.logits)
     assert [weights.shape for weights in output.attentions] == [(2, 2, 7, 7)]
     assert_close(model(ids, logits_to_keep=2).logits, output.logits[:, -2:])
+    for_each_row, marked = torch.arange(len(ids))[:, None], ids % 2 == 0
+    assert_close(model(ids, logits_to_keep=for_each_row).logits[:, 0], output.logits.diagonal().T)
+    assert_close(model(ids, logits_to_keep=marked).logits, output.logits[marked])
 
 
 def test_gradients_agree_with_cache_and_with_checkpointing():
@@ -110,10 +114,11 @@ def test_gradients_agree_with_cache_and_with_checkpointing():
 
     plain = run(use_cache=False)
     assert relative_error(run(use_cache=True), plain) < 1e-6
-    model.activation_checkpointing_enable()
+    enable_activation_checkpointing(model)
     calls.clear()
     assert relative_error(run(), plain) < 1e-6
     assert len(calls) == 2
+    assert relative_error(run(cache=DynamicCache(config=model.config)), plain) < 1e-6  # no block adds to it twice
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -1,9 +1,9 @@
 import numpy
 import pytest
 from PIL import Image
-from transformers import AutoImageProcessor
 
 from hf_longconv import PixelSequenceImageProcessor
+from hf_longconv.transformers_internals import AutoImageProcessor
 
 GREY = numpy.array([[0, 51, 102], [153, 204, 255]], numpy.uint8)
 

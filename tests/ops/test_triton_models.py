@@ -1,17 +1,29 @@
 """The calls that models send to the Triton kernels."""
 
 import collections
+from unittest import mock
 
 import pytest
 import torch
 
-from hf_longconv.layers.projections import chunk
+from flashbutterfly import long_conv
+from hf_longconv import (
+    LongConvConfig,
+    LongConvForecastConfig,
+    LongConvForForecasting,
+    LongConvForImageClassification,
+    LongConvForSequenceClassification,
+    LongConvImageConfig,
+)
+from hf_longconv.layers.projections import chunk, hand_over
+from hf_longconv.layers.transfers import send
 from support.models import gradients, tiny_model, tokens
 from support.numerics import relative_error
-from support.triton import needs_triton
+from support.triton import DEVICE, needs_gpu, needs_triton
 
 pytestmark = needs_triton
-BLOCKS = ["gated", "h3", "hyena"]
+GATED_BLOCKS = ["gated", "h3", "hyena"]
+BLOCKS = [*GATED_BLOCKS, "s4"]
 
 
 @pytest.fixture
@@ -44,7 +56,7 @@ def test_whole_runs_need_no_copy_and_all_agree_with_torch(launched, block_type, 
 
 
 @pytest.mark.usefixtures("triton_conv")
-@pytest.mark.parametrize("block_type", BLOCKS)
+@pytest.mark.parametrize("block_type", GATED_BLOCKS)
 @pytest.mark.parametrize("batch", [1, 2])
 def test_torch_makes_no_copy_of_a_signal_either(block_type, batch):
     mixer, x = small_model(block_type).model.layers[0].mixer, torch.randn(batch, 48, 8, requires_grad=True)
@@ -56,9 +68,10 @@ def test_torch_makes_no_copy_of_a_signal_either(block_type, batch):
 
 @pytest.mark.usefixtures("triton_conv")
 @pytest.mark.parametrize("compiles", [False, pytest.param(True, marks=pytest.mark.costly)])
-def test_autocast_and_compiling_keep_the_layout(launched, compiles):
+@pytest.mark.parametrize("block_type", ["gated", "s4"])
+def test_autocast_and_compiling_keep_the_layout(launched, block_type, compiles):
     torch.compiler.reset()
-    model, ids = small_model("gated"), tokens(2, 16)
+    model, ids = small_model(block_type), tokens(2, 16)
     with torch.autocast(ids.device.type, torch.bfloat16):
         run = torch.compile(model, fullgraph=True, backend="aot_eager") if compiles else model
         actual = gradients(run, input_ids=ids, labels=ids, use_cache=False)
@@ -102,3 +115,53 @@ def test_decoding_launches_nothing_after_the_prompt(launched, block_type, paddin
     assert not launched
     model.config.conv_backend = "torch"
     assert relative_error(output.logits[:, -1], model(ids, attention_mask=mask).logits[:, -1]) < 1e-4
+
+
+@pytest.mark.usefixtures("triton_conv")
+@pytest.mark.parametrize("family", ["classifier", "postnorm", "forecaster", "images"])
+def test_s4_blocks_send_half_precision_under_autocast(launched, monkeypatch, family):
+    fields = {"hidden_size": 8, "num_hidden_layers": 1, "conv_backend": "triton"}
+    if family == "forecaster":
+        model = LongConvForForecasting(LongConvForecastConfig(**fields, context_length=24, prediction_length=8))
+        inputs = {"past_values": torch.randn(2, 24, 1), "future_values": torch.randn(2, 8, 1)}
+    elif family == "images":
+        model = LongConvForImageClassification(LongConvImageConfig(**fields))
+        inputs = {"pixel_values": torch.randn(2, 3, 4, 4), "labels": torch.tensor([0, 1])}
+    else:
+        fields |= {"kernels_per_feature": 2, "bidirectional": True, "hidden_dropout": 0.1, "norm_type": "batch"}
+        config = LongConvConfig(
+            **fields, block_type="s4", kernel_length=32, vocab_size=64, prenorm=family != "postnorm"
+        )
+        model, mask = LongConvForSequenceClassification(config), torch.arange(32) < torch.tensor([[32], [9]])
+        inputs = {"input_ids": tokens(2, 32) % 64, "attention_mask": mask, "labels": torch.tensor([0, 1])}
+    monkeypatch.setattr("hf_longconv.layers.convolution.long_conv", spy := mock.Mock(wraps=long_conv))
+    with torch.autocast(DEVICE, torch.bfloat16):
+        loss = model(**inputs).loss
+    loss.backward()
+    assert {call.args[0].dtype for call in spy.call_args_list} == {torch.bfloat16}
+    assert launched["differentiate"]
+    assert bool(launched["restage"]) == (family == "images")  # whose rows are padded first
+
+
+@pytest.mark.parametrize(
+    ("length", "taps", "pays"), [(4096, 4096, True), (8192, 8192, False), (8192, 64, True), (64, 8, False)]
+)
+def test_a_signal_is_handed_over_only_where_the_kernels_would_copy_it(length, taps, pays):
+    conv, x = small_model("s4", kernel_length=taps).model.layers[0].mixer.convs[0], torch.randn(2, length, 8).half()
+    handed = hand_over(x, None, conv)
+    assert torch.equal(handed, x)
+    assert (handed.stride(1) == 1) == pays
+
+
+@needs_gpu
+@pytest.mark.parametrize("block_type", BLOCKS)
+def test_a_padded_batch_that_was_sent_trains_on_triton_without_waiting(block_type):
+    model, device = small_model(block_type, use_cache=False).to(DEVICE), torch.device(DEVICE)
+    ids, mask = tokens(2, 32), torch.arange(32) < torch.tensor([[32], [9]])
+    try:
+        for mode in ("default", "error"):  # the first step compiles and checks the kernels
+            torch.cuda.set_sync_debug_mode(mode)
+            model(send(ids, device), send(mask, device), labels=send(ids, device)).loss.backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert send(mask, device).tolist() == mask.tolist()

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import torch
 import transformers
+from transformers.models.auto.image_processing_auto import (
+    AutoImageProcessor,  # 5.17 wants torchvision for the short name
+)
 
 folder, job = Path(sys.argv[1]), sys.argv[2]
 sys.modules["hf_longconv"] = sys.modules["flashbutterfly"] = None
@@ -60,7 +63,7 @@ for name, model in models.items():  # after all are loaded, so that their copies
     assert torch.equal(again(**case["batch"])[1], model.eval()(**case["batch"])[1])
     torch.save(model(**case["batch"])[1].detach(), folder / "trained" / f"{name}.pt")
     if name in ("image", "pixels"):
-        processor = transformers.AutoImageProcessor.from_pretrained(source, trust_remote_code=True)
+        processor = AutoImageProcessor.from_pretrained(source, trust_remote_code=True)
         assert processor(torch.zeros(3, 9, 9))[model.main_input_name].size == 3 * 4 * 4
         processor.save_pretrained(arguments.output_dir)
 

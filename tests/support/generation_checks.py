@@ -5,6 +5,7 @@ import torch
 from transformers import DataCollatorWithFlattening, DynamicCache, TextStreamer, pipeline
 
 from hf_longconv.data.byte_level import byte_tokenizer
+from hf_longconv.versions import CACHE_NAME
 from support.model_checks import with_lora
 from support.models import KERNEL_LENGTH, assert_close, gradients, tokens
 from support.numerics import relative_error
@@ -64,7 +65,7 @@ class GenerationChecks:
             "prompt lookup": {"prompt_lookup_num_tokens": 20},
             "early exit": {"assistant_early_exit": 2},
             "chunked prefill": {"prefill_chunk_size": 7},
-            "own cache": {"cache": DynamicCache()},
+            "own cache": {CACHE_NAME: DynamicCache()},
         }[method]
         expected = generate(model, ids, use_cache=False, max_new_tokens=options.get("max_new_tokens", FAR))
         assert_same_generation(generate(model, ids, **options), expected)
@@ -80,8 +81,8 @@ class GenerationChecks:
         ids, cache, logits = tokens(2, 20), None, []
         with torch.set_grad_enabled(with_grad):
             for chunk in ids.split(chunks, dim=1):
-                output = model(chunk, cache=cache)
-                cache = output.cache
+                output = model(chunk, **{CACHE_NAME: cache})
+                cache = output[CACHE_NAME]
                 logits.append(output.logits)
         assert_close(torch.cat(logits, dim=1), model(ids, use_cache=False).logits)
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from huggingface_hub import ModelCard
 from PIL import Image
-from transformers import AutoImageProcessor, AutoModelForSequenceClassification, AutoTokenizer, pipeline
+from transformers import AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
 import classification
 import language_modeling
@@ -17,6 +17,7 @@ from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.layers import chain
 from hf_longconv.tasks import metrics
 from hf_longconv.training import checkpoints
+from hf_longconv.transformers_internals import AutoImageProcessor
 from support.lra import generate, pictures, publish, write_retrieval
 from support.model_checks import run_card_snippet
 from support.models import tiny_model

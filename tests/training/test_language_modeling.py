@@ -232,6 +232,17 @@ def test_what_is_not_finite_stops_the_run_and_the_last_good_checkpoint_stays(tmp
     assert [path.name for path in tmp_path.glob("out/checkpoint-*")] == ["checkpoint-2"]
 
 
+def test_a_loss_that_is_not_finite_between_two_reports_is_found_before_the_next_checkpoint(
+    tmp_path, corpus, monkeypatch
+):
+    offsets = iter([0, 0, 0, math.inf, 0, 0])  # which leave the gradients finite, so only that one step shows it
+    loss = "hf_longconv.tasks.language.task.LanguageTask.loss"
+    monkeypatch.setattr(loss, lambda _, model, batch: model.lm_head.weight.sum() + next(offsets))
+    with pytest.raises(ValueError, match=r"loss is inf after step 3.*checkpoint-3"):
+        run(tmp_path / "out", data_dir=corpus, max_steps=9, save_steps=3, logging_steps=50, global_batch_size=2)
+    assert [path.name for path in tmp_path.glob("out/checkpoint-*")] == ["checkpoint-3"]
+
+
 GPT2_SCORED = """
     import math, sys, torch
     from transformers import AutoTokenizer, GPT2LMHeadModel

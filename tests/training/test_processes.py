@@ -142,6 +142,20 @@ def test_a_folder_that_one_process_cannot_see_is_refused_at_the_start(tmp_path):
     assert list(tmp_path.glob("machine-*/*")) == []
 
 
+@pytest.mark.costly
+def test_processes_that_train_over_nccl_talk_through_a_group_of_their_hosts(tmp_path):
+    (tmp_path / "script.py").write_text(
+        f"import sys\nsys.path.insert(0, {str(EXAMPLES)!r})\nimport language_modeling\n"
+        "from unittest import mock\nfrom hf_longconv.training import launch\n"
+        "launch.distributed = spy = mock.Mock(wraps=launch.distributed, get_backend=lambda: 'nccl')\n"
+        "language_modeling.main(sys.argv[1:])\n"
+        "assert {call.args[2] is None for call in spy.all_gather_object.call_args_list} == {False}"
+    )
+    flags = TINY_LM | UNEVEN | {"data_dir": write_corpus(tmp_path / "corpus"), "max_steps": 2}
+    finish(launch("one_node", tmp_path / "script.py", tmp_path / "two", flags))
+    assert results(tmp_path / "two")["steps"] == 2
+
+
 def test_a_process_that_dies_as_it_exits_does_not_cost_the_model(tmp_path):
     (tmp_path / "y.csv").write_text("t,y\n" + "".join(f"{t},{t % 3}\n" for t in range(300)))
     (tmp_path / "script.py").write_text(

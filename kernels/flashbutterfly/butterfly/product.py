@@ -7,7 +7,7 @@ from torch import Tensor
 
 from flashbutterfly import backends
 from flashbutterfly.butterfly import matmul
-from flashbutterfly.transforms import differentiable, vmap_as_groups
+from flashbutterfly.transforms import differentiable, is_exporting, vmap_as_groups
 from flashbutterfly.validation import is_autocasting, refuse_tangents
 
 
@@ -45,7 +45,7 @@ def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor
         blocks, x = (tensor.to(torch.get_autocast_dtype(x.device.type)) for tensor in (blocks, x))
     if blocks.dtype != x.dtype:
         raise TypeError(f"`blocks` must have the dtype of `x`, {x.dtype}, got {blocks.dtype}")
-    if backend in ("torch", "direct") or torch.compiler.is_exporting():
+    if backend in ("torch", "direct") or is_exporting():
         return matmul.by_formula(blocks, x)
     refuse_tangents("block_product", blocks, x)
     return _product(blocks, x, backend)

@@ -3,8 +3,10 @@
 A binary runs only once it has agreed with `torch` there. A call that has run is kept as a `Replay`.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import logging
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -18,10 +20,12 @@ from flashbutterfly.triton.launches import Launch, binary_of, current_capability
 from flashbutterfly.triton.replay import Replay, Tensors, signature_of
 
 _MOST_REPLAYS = 4096  # batches of many lengths need one for each
+_ANNOUNCEMENT = "Compiling and checking GPU kernel %d: `%s`, for %s"
 
 _tried: set[Hashable] = set()  # binaries that have agreed with `torch`
 _failures: dict[Hashable, str] = {}  # the reason for each failed plan; one failure, in either direction, rules it out
 _replays: dict[Hashable, Replay] = {}
+_diversions: list[Callable[["Work"], None]] = []  # the last one gets every call, in place of the GPU
 
 
 class Work(NamedTuple):
@@ -39,27 +43,34 @@ class _UntriedInCaptureError(Exception):
 
 
 class GuardedBackend:
-    """The `triton` backend of `long_conv`, which sends every call through `run_guarded`."""
+    """The `triton` backend of `long_conv`, which sends every call through `run_guarded`.
 
-    def __init__(self, requested: str) -> None:
+    With a `plan`, it follows that one in place of the planner's.
+    """
+
+    def __init__(self, requested: str, plan: planner.Plan | planner.Direct | None = None) -> None:
         self._requested = requested
+        self._describe = _convolution if plan is None else functools.partial(_convolution, plan=plan)
 
     def forward(self, operands: Operands, y: Tensor) -> None:
         """Writes the convolution into `y`."""
-        run_guarded(_convolution, (*operands, y), y, self._requested)
+        run_guarded(self._describe, (*operands, y), y, self._requested)
 
     def backward(self, operands: Operands, grad_y: Tensor, grads: Gradients) -> None:
         """Writes the wanted gradients into `grads`."""
-        run_guarded(_convolution, (*operands, grad_y, *grads), operands.u, self._requested)
+        run_guarded(self._describe, (*operands, grad_y, *grads), operands.u, self._requested)
 
 
-def _convolution(*tensors: Any) -> Work:
+def _convolution(*tensors: Any, plan: planner.Plan | planner.Direct | None = None) -> Work:
     """Plans a call of the operator, given the operands, the output or its gradient, and any gradients to fill."""
     count = len(Operands._fields)
     operands, (y, *grads) = Operands(*tensors[:count]), tensors[count:]
     call = Call(operands, y, Gradients(*grads) if grads else None)
-    plan = call.plan_for(current_capability())
-    subject = "a kernel of a few taps" if isinstance(plan, planner.Direct) else f"a transform of {plan.size} points"
+    if plan is None:
+        plan = call.plan_for(current_capability())
+        subject = "a kernel of a few taps" if isinstance(plan, planner.Direct) else f"a transform of {plan.size} points"
+    else:
+        subject = repr(plan)  # so that its failure does not rule out the planner's own
     run, try_out = functools.partial(call.run, plan), functools.partial(trial.compare_with_torch, call, plan)
     return Work(operands.u, subject, run, try_out, call.run_in_torch)
 
@@ -70,6 +81,8 @@ def run_guarded(describe: Callable[..., Work], tensors: Tensors, like: Tensor, r
     If Triton fails, a backend requested by name raises, and `auto` warns and uses torch. The failure is remembered for
     that device, dtype and subject.
     """
+    if _diversions:
+        return _diversions[-1](describe(*tensors))
     key = describe, like.device, planner.is_precise(like), *signature_of(tensors)
     broken = None
     if (replay := _replays.get(key)) is not None:
@@ -93,6 +106,16 @@ def run_guarded(describe: Callable[..., Work], tensors: Tensors, like: Tensor, r
                 reason = _fail(plan, error)
     give_way(requested, reason)
     work.run_in_torch()
+
+
+@contextlib.contextmanager
+def diverted_to(take: Callable[[Work], None]) -> Iterator[None]:
+    """Hands every call on any thread to `take`, and runs none. Their results are left uninitialised."""
+    _diversions.append(take)
+    try:
+        yield
+    finally:
+        _diversions.pop()
 
 
 def _fail(plan: tuple[torch.device, torch.dtype, str], error: Exception) -> str:
@@ -130,7 +153,9 @@ def _try_out(work: Work, plan: Hashable, binary: Hashable) -> None:
 
     def launch(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
         """Launches a kernel, and records which binary ran."""
-        launched.add((plan, binary_of(kernel, arguments)))
+        if (this := (plan, binary_of(kernel, arguments))) not in _tried and this not in launched:
+            launched.add(this)
+            logging.getLogger(__name__).info(_ANNOUNCEMENT, len(_tried | launched), kernel.__name__, work.subject)
         launch_now(kernel, programs, arguments)
 
     for whole in (False, True):  # a smaller case may get another binary

@@ -94,7 +94,8 @@ class Passes:
         windows = math.ceil(length / overlap.hop)
         steps, busy = batch * windows, math.ceil(self._busy_programs / channels)
         # A share costs a program's setting up, and a partial sum. So it gets four steps, unless the GPU would idle.
-        shares = min(steps, busy, max(math.ceil(steps / 4), math.ceil(busy / 8))) if self._plan.inner.loops else steps
+        wanted = self._plan.shares or min(busy, max(math.ceil(steps / 4), math.ceil(busy / 8)))
+        shares = min(steps, wanted) if self._plan.inner.loops else steps
         return {"overlap": overlap, "windows": windows, "steps": steps, "shares": shares}
 
     def _run_inner(self, kernel: Any, loop: dict[str, Any], /, signal: Signal, **arguments: Any) -> None:

@@ -28,6 +28,16 @@ class Problem(NamedTuple):
     capability: int
     backward: bool
 
+    @property
+    def size(self) -> int:
+        """The number of complex points in a transform of the whole row."""
+        return max(_SMALLEST_TILE, _power_of_two(math.ceil((self.length + max(self.before, self.after)) / 2)))
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        """What an overlap-save window must read before and after its results."""
+        return whole_runs(self.before), whole_runs(self.after)
+
 
 class Direct(NamedTuple):
     """The plan for a few taps, which are summed with no transform. Tap `i` multiplies `x[t - lags[i]]`."""
@@ -49,6 +59,7 @@ class Plan(NamedTuple):
     inner: Tile
     outer: tuple[Outer, ...] = ()  # the passes that cut a row into chunks of the inner tile's size
     margins: tuple[int, int] | None = None  # for overlap-save: what a window reads before and after its results
+    shares: int | None = None  # how many programs share a channel; by default as many as fill a GPU
 
     @property
     def radices(self) -> tuple[int, ...]:
@@ -75,22 +86,32 @@ def choose(operands: Operands, backward: bool, capability: int) -> Plan | Direct
     past, future = (0 if kernel is None else kernel.shape[-1] for kernel in (operands.k, operands.k_future))
     if past + future <= _MOST_DIRECT_TAPS:
         return Direct(copy_tile(u), (*range(past), *range(-future, 0)))
-    past, after = taps_in_reach(operands)
+    return make_plan(problem_of(operands, backward, capability))
+
+
+def problem_of(operands: Operands, backward: bool, capability: int) -> Problem:
+    """Returns what the plan of a call's transform depends on."""
+    u, (past, after) = operands.u, taps_in_reach(operands)
     before = past - 1
     if backward:  # the input's gradient reaches the other way, from the same windows
         before = after = max(before, after)
-    return make_plan(Problem(u.shape[-1], before, after, is_precise(u), _is_across(u), capability, backward))
+    return Problem(u.shape[-1], before, after, is_precise(u), _is_across(u), capability, backward)
+
+
+def copies_channels_last(length: int, taps: int, bidirectional: bool, dtype: torch.dtype) -> bool:
+    """Returns whether a channels-last call would be copied. Direct sums and outer passes read any layout as it is."""
+    before, precise = min(taps, length) - 1, is_precise(torch.empty(0, dtype=dtype, device="meta"))
+    plan = make_plan(Problem(length, before, min(taps, length - 1) * bidirectional, precise, True, 0, False))
+    return taps * (1 + bidirectional) > _MOST_DIRECT_TAPS and not plan.outer
 
 
 @functools.lru_cache(maxsize=1024)
 def make_plan(problem: Problem) -> Plan:
     """Plans a transform: in overlap-save windows if the kernel is short for its row, and otherwise of the whole row."""
-    (length, before, after, *_), largest = problem, _largest_tile(problem)
-    size = max(_SMALLEST_TILE, _power_of_two(math.ceil((length + max(before, after)) / 2)))
-    margins = whole_runs(before), whole_runs(after)
+    size, margins, largest = problem.size, problem.margins, _largest_tile(problem)
     window = min(largest, max(_SMALLEST_WINDOW, _power_of_two(4 * sum(margins))))
     if size > window >= sum(margins):  # at least half of a window's real points are results
-        return Plan(_inner_tile(window, problem), margins=margins)
+        return Plan(inner_tile(window, problem), margins=margins)
     return in_passes(problem, size, min(size, largest))
 
 
@@ -103,7 +124,7 @@ def in_passes(problem: Problem, size: int, chunk_size: int) -> Plan:
         Outer(radix, _outer_tile(radix, chunk_size, problem.precise, problem.across and index == 0))
         for index, radix in enumerate(radices)
     )
-    return Plan(_inner_tile(chunk_size, problem), tuple(outer))
+    return Plan(inner_tile(chunk_size, problem), tuple(outer))
 
 
 def _largest_tile(problem: Problem) -> int:
@@ -115,7 +136,7 @@ def _largest_tile(problem: Problem) -> int:
     return 1024
 
 
-def _inner_tile(size: int, problem: Problem) -> Tile:
+def inner_tile(size: int, problem: Problem) -> Tile:
     """Returns the inner kernels' tile for `size` complex points.
 
     It has a warp for each 16 rows, because with more Triton computes each product twice. A precise tile is as

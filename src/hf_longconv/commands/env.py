@@ -22,6 +22,7 @@ def run(options: argparse.Namespace) -> None:
         "platform": platform.platform(),
         "python": platform.python_version(),
         **{package: _version(package) for package in _PACKAGES},
+        "torch": torch.__version__,  # which names its build of CUDA too
         "threads": torch.get_num_threads(),
         "GPUs": ", ".join(gpus) or "none",
         "instruction sets": ", ".join(cpu.instruction_sets()) or "none",

@@ -18,7 +18,7 @@ _STAND_INS = ("flashbutterfly.portable", "hf_longconv.portable.layers", "hf_long
 # Torch and Transformers look for these. Any other member of a class is left out unless the file mentions it.
 _HOOKS = {"forward", "generate", "preprocess", "post_init", "_init_weights", "validate", "dummy_inputs"}
 _HOOKS |= {"save_pretrained", "register_for_auto_class", "resize_token_embeddings"}
-_ALWAYS_THERE = {"math", "nn", "Any", "dict", "list", "str", "slice"}  # imported at the top, or built in
+_ALWAYS_THERE = {"math", "torch", "nn", "functional", "Tensor", "Any", "dict", "list", "str", "slice"}  # no definitions
 _WRITTEN_FOR = "WRITTEN_FOR"  # the empty dict of `portable/transformers.py`, which is filled with the fixed fields
 
 
@@ -121,7 +121,7 @@ def _resolve(module: str, name: str) -> _Definition | _Import | None:
     if (meaning := _read(module).get(name)) is None:
         return None
     for stand_in in (_read(stand_ins).get(name) for stand_ins in _STAND_INS):
-        if isinstance(stand_in, _Definition):
+        if isinstance(stand_in, _Definition) or (stand_in and meaning.module == "hf_longconv.versions"):
             return stand_in
     if isinstance(meaning, _Definition) or meaning.module.partition(".")[0] not in _OURS:
         return meaning

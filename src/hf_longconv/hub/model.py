@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from huggingface_hub import ModelCard
-from transformers import PreTrainedModel
 
 from hf_longconv.hub.adapters import add_to_new_adapters
 from hf_longconv.hub.card import architecture_table, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card, sign, unsigned
 from hf_longconv.hub.sources import Listed, is_ours
+from hf_longconv.versions import PreTrainedModel
 
 
 class HubModel(Listed, PreTrainedModel):

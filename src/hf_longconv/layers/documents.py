@@ -7,13 +7,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from flashbutterfly.transforms import is_transformed
+from hf_longconv.layers.transfers import send
 
 
 def number_documents(position_ids: Tensor, real: Tensor | None) -> Tensor:
     """Numbers each row's documents from 1. A new one starts where the real tokens' positions are not consecutive."""
     if real is None:
         return functional.pad(position_ids.diff() != 1, (1, 0)).long().cumsum(1) + 1
-    position_ids = position_ids.expand_as(real)
+    position_ids = position_ids.to(real.device).expand_as(real)
     columns = torch.arange(real.shape[1], device=real.device)
     previous = functional.pad(torch.where(real, columns, -1).cummax(1).values[:, :-1], (1, 0), value=-1)
     advance = position_ids - position_ids.gather(1, previous.clamp(min=0))
@@ -28,6 +29,11 @@ class Documents:
         self._numbers = numbers
         # Not in a checkpoint's code.
         self._batches = None if torch.compiler.is_compiling() or is_transformed() else _batches_of_like_length(numbers)
+
+    def send_to(self, device: torch.device) -> None:
+        """Moves documents that were found on the host to the device of the signals."""
+        self._numbers = send(self._numbers, device)
+        self._batches = self._batches and [send(batch, device) for batch in self._batches]
 
     def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
         """Applies `conv` to `x` as if each document were alone in its row."""

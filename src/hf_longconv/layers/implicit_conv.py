@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from flashbutterfly.transforms import is_exporting
 from hf_longconv.layers.convolution import Convolution, ConvSettings, convolve_channels
 from hf_longconv.layers.pieces import in_pieces, may_cut
 from hf_longconv.layers.regularization import regularize
@@ -96,7 +97,7 @@ class ImplicitConv(Convolution):
 
     def _regularized(self, length: int, channels: slice = _ALL) -> list[Tensor]:
         settings = self.settings
-        has_any_length = torch.compiler.is_exporting() or torch.jit.is_tracing()
+        has_any_length = is_exporting() or torch.jit.is_tracing()
         needs_all = has_any_length or (settings.smooth_width and settings.smooth_domain != "time")
         taps = self.taps if needs_all else torch.sym_min(self.taps, length + settings.smooth_width)
         return [regularize(kernel, settings, self.training) for kernel in self.kernels(taps, channels)]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hf_longconv.layers.documents import Documents
 from hf_longconv.layers.recording import is_recorded
+from hf_longconv.layers.transfers import send
 
 
 class Layout:
@@ -28,6 +29,13 @@ class Layout:
         self._documents = None if documents is None else Documents(self._hide(documents[..., None])[..., 0])
         # Not in a checkpoint's code.
         self.spans = None if real is None or documents is not None or is_recorded() else _single_runs(real)
+
+    def send_to(self, device: torch.device) -> None:
+        """Moves a layout that was worked out on the host to the device of the signals."""
+        tensors = self.real, self.spans, self._slots, self._numbers
+        self.real, self.spans, self._slots, self._numbers = (None if x is None else send(x, device) for x in tensors)
+        if self._documents is not None:
+            self._documents.send_to(device)
 
     def convolve(self, conv: Callable[[Tensor], Tensor], x: Tensor, bidirectional: bool) -> Tensor:
         """Applies `conv` to `x` as if each document were alone in its row, with no padding."""

@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -12,6 +11,7 @@ from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixer import NO_FILTER, Mixer, States
 from hf_longconv.layers.per_sample import convolve
+from hf_longconv.layers.projections import cat, hand_over, project_out
 
 
 class S4(Mixer):
@@ -29,14 +29,16 @@ class S4(Mixer):
         self.out_proj = nn.Linear(self.convolutions * width, 2 * width)
 
     def forward(self, hidden_states: Tensor, layout: Layout | None = None, states: States = None) -> Tensor:
-        return chain(self.mix(hidden_states, layout, states), *self.last_steps())
+        mixed = chain(self.mix(hidden_states, layout, states), functional.gelu, self.dropout)
+        return chain(project_out(self.out_proj, mixed), functional.glu)
 
     def mix(self, hidden_states: Tensor, layout: Layout | None, states: States) -> Tensor:
         """Runs the convolutions, and joins their results."""
+        signal = hand_over(hidden_states, layout, self.convs[0])
         pairs = itertools.zip_longest(self.convs, states or ())
-        results = [convolve(conv, hidden_states, layout, state) for conv, state in pairs]
-        return torch.cat(results, 2) if len(results) > 1 else results[0]
+        results = [convolve(conv, signal, layout, state) for conv, state in pairs]
+        return cat(results, 2) if len(results) > 1 else results[0]
 
     def last_steps(self) -> list[Step]:
-        """Returns the position-wise steps that follow the convolutions."""
+        """Returns the position-wise steps that follow the convolutions, for a block to fuse with its own."""
         return [functional.gelu, self.dropout, self.out_proj, functional.glu]

@@ -213,7 +213,7 @@ class Modality(abc.ABC):
         """The model's arguments for some examples."""
 
     def augment(self, batch: Tensors) -> Tensors:
-        """Changes a batch at random, in training only."""
+        """Changes a batch at random, in training only. The batch is still on the CPU."""
         return batch
 
     def views(self, batch: Tensors) -> list[Tensors]:

@@ -155,9 +155,8 @@ def _decoded(content: bytes) -> Any:
 
 
 def _load_processor(source: str) -> Any:
-    from transformers import AutoImageProcessor
-
     from hf_longconv.models.pretrained import naming_damage
+    from hf_longconv.transformers_internals import AutoImageProcessor
 
     with naming_damage(source, "the image processor"):
         return AutoImageProcessor.from_pretrained(source)

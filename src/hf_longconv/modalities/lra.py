@@ -118,7 +118,7 @@ class Pathfinder(Images):
         # `pixel_values` is (batch, colours, side, side), and `input_values` (batch, side * side, colours).
         name, down = ("pixel_values", 2) if "pixel_values" in batch else ("input_values", 1)
         images = batch[name] if down == 2 else batch[name].unflatten(1, [self.options.image_size] * 2)
-        coins = torch.rand(3, len(images), 1, 1, 1, device=images.device) < 0.5
+        coins = torch.rand(3, len(images), 1, 1, 1) < 0.5
         images = torch.where(coins[0], images.flip(down), images)
         images = torch.where(coins[1], images.flip(down + 1), images)
         images = torch.where(coins[2], images.transpose(down, down + 1), images)

@@ -16,8 +16,7 @@ def crop_and_stretch(values: Tensor, mask: Tensor, crop: float, stretch: float) 
             length of the next, since the others would be padded to theirs.
         stretch: The log of a row's speed is up to this far from 0.
     """
-    # Float32 cannot count the samples of a long recording, and not every device has float64.
-    lengths = mask.sum(1, keepdim=True).cpu().double()
+    lengths = mask.sum(1, keepdim=True).double()  # float32 cannot count the samples of a long recording
     is_changed, lost, place, speed = torch.rand(4, len(values), 1, dtype=torch.float64)
     is_changed = is_changed < _CHANGED_SHARE
     kept = (lengths * (1 - crop * lost * is_changed)).ceil()
@@ -29,10 +28,10 @@ def crop_and_stretch(values: Tensor, mask: Tensor, crop: float, stretch: float) 
     times = (start + columns * step).minimum(lengths - 1)
     signals = values.reshape(*mask.shape, -1)
     before, after = (
-        signals.gather(1, index.long().to(values.device)[..., None].expand(-1, -1, signals.shape[2]))
+        signals.gather(1, index.long()[..., None].expand(-1, -1, signals.shape[2]))
         for index in (times.floor(), times.ceil())
     )
-    real = (columns < counts).to(values.device)
+    real = columns < counts
     changed = before.lerp(after, times.frac().float().to(values)[..., None]) * real[..., None]
     return changed.reshape(*real.shape, *values.shape[2:]), real.to(mask.dtype)
 

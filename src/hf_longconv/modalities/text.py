@@ -296,8 +296,8 @@ def _random_windows(batch: Tensors, size: int) -> Tensors:
     if mask.shape[1] <= size:
         return batch
     choices = (mask.sum(1) - size).clamp(min=0) + 1
-    starts = mask.argmax(1) + (torch.rand(len(mask), device=mask.device) * choices).long()
-    columns = starts.clamp(max=mask.shape[1] - size)[:, None] + torch.arange(size, device=mask.device)
+    starts = mask.argmax(1) + (torch.rand(len(mask)) * choices).long()
+    columns = starts.clamp(max=mask.shape[1] - size)[:, None] + torch.arange(size)
     return {name: rows if name == "labels" else rows.gather(1, columns) for name, rows in batch.items()}
 
 

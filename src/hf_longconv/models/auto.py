@@ -1,7 +1,6 @@
 """Imports every model, and makes it known to Transformers' Auto classes and pipelines."""
 
 import transformers
-from transformers.pipelines import PIPELINE_REGISTRY
 
 from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
 from hf_longconv.models.butterfly_gpt2.modeling import (
@@ -29,6 +28,8 @@ from hf_longconv.models.longconv.modeling import LongConvModel
 from hf_longconv.models.signal.configuration import LongConvSignalConfig
 from hf_longconv.models.signal.modeling import LongConvForAudioClassification
 from hf_longconv.models.signal.processing import LongConvFeatureExtractor
+from hf_longconv.transformers_internals import AutoImageProcessor
+from hf_longconv.versions import replace_pipeline
 
 _CONFIGS = (
     ButterflyGPT2Config,
@@ -53,12 +54,10 @@ def _register() -> None:
             if auto_class != "AutoConfig":
                 getattr(transformers, auto_class).register(config, globals()[name])
     for config, processor in _IMAGE_PROCESSORS.items():
-        transformers.AutoImageProcessor.register(config, image_processor_classes={"pil": processor})
+        AutoImageProcessor.register(config, image_processor_classes={"pil": processor})
     transformers.AutoFeatureExtractor.register(LongConvSignalConfig, LongConvFeatureExtractor)
-    for name, class_name in _PIPELINES.items():  # by name, so that they are imported only when they are used
-        task = PIPELINE_REGISTRY.supported_tasks[name]
-        if str(task["impl"]).startswith("transformers."):  # another library's choice stays
-            task["impl"] = f"hf_longconv.models.pipelines.{class_name}"
+    for task, name in _PIPELINES.items():
+        replace_pipeline(task, f"hf_longconv.models.pipelines.{name}")
     register_hyenadna()
 
 

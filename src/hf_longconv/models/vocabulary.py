@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hf_longconv.layers.recording import is_recorded
+from hf_longconv.layers.transfers import on_host
 
 
 def suppress_padding_rows(model: Any, tokens: int) -> None:
@@ -53,7 +54,7 @@ class PaddedVocabulary:
         Scripts do not resize the embeddings when their added tokens fit in the padding, so there is no other sign.
         """
         padding = _padding_rows(self) if torch.is_grad_enabled() and not is_recorded() else None
-        if padding and (highest := int(ids.max())) in padding:
+        if padding and (highest := int(on_host(ids).max())) in padding:
             suppress_padding_rows(self, highest + 1)
 
     def on_adapters(self, adapters: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from transformers import DynamicLayer
 from hf_longconv.layers.layout import Layout
 
 drop_taps, chunk, convolve, project_out = functional.dropout, torch.chunk, nn.Module.__call__, nn.Module.__call__
+cat, is_exporting, on_host, send = torch.cat, torch.compiler.is_exporting, Tensor.detach, Tensor.to
 
 
 def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:
@@ -22,6 +23,12 @@ def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:
 def project_in(x: Tensor, _layout: Any, _conv: Any, *linears: Any) -> list[Tensor]:
     """Returns each of the `linears` applied to `x`."""
     return [linear(x) for linear in linears]
+
+
+def hand_over(x: Tensor, *_: Any) -> Tensor:
+    """Returns `x` in autocast's dtype, as a linear layer would give it."""
+    is_cast = not x.is_meta and x.dtype != torch.float64 and torch.is_autocast_enabled(x.device.type)
+    return x.to(torch.get_autocast_dtype(x.device.type)) if is_cast else x
 
 
 def is_recorded() -> bool:

@@ -13,8 +13,8 @@ import torch
 import transformers
 from torch import Tensor
 from torch.nn import functional
-from transformers import DynamicCache
-from transformers.modeling_outputs import BaseModelOutputWithPast
+from transformers import DynamicCache, GradientCheckpointingLayer, PreTrainedModel  # noqa: F401
+from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast  # noqa: F401
 
 from hf_longconv.hub.remote_code import SavesCode
 

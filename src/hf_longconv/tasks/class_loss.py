@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, Labels
+from hf_longconv.layers.transfers import send
 
 _ROWS_AT_ONCE = 4096  # a multi-label row's target has a number for every class
 
@@ -33,7 +34,7 @@ def weighted_loss(logits: Tensor, labels: Tensor, weights: Tensor | None, smooth
     torch would divide by the batch's own weights. A step would then depend on how it is split into passes.
     """
     logits = logits.float()
-    weights = logits.new_ones(logits.shape[1]) if weights is None else weights.to(logits.device)
+    weights = logits.new_ones(logits.shape[1]) if weights is None else send(weights, logits.device)
     if weights.ndim == 1:
         losses = functional.cross_entropy(logits, labels, reduction="none", label_smoothing=smoothing)
         return (losses * weights[labels]).mean()

@@ -22,7 +22,6 @@ class LabelledTask(Task):
     metric: Metric  # of logits and labels
     baseline: tuple[str, list[float]]  # its name, and the logits that it gives every row
     other_baselines: Callable[[str], dict[str, float]] = lambda split: {}  # their scores on a split
-    augment: Callable[[Any], Batch] = dict  # changes a training batch
     infer: Callable[[Any, Batch], Any] = lambda model, batch: model(**batch)  # runs a held-out batch
     class_weights: Tensor | None = None  # of the training loss
     label_smoothing: float = 0.0  # likewise
@@ -36,7 +35,7 @@ class LabelledTask(Task):
         return ("confusion_matrix.png",) if is_scored and isinstance(self.metric, Classes) else ()
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        inputs = dict(self.augment(batch))
+        inputs = dict(batch)
         if self.class_weights is None and not self.label_smoothing:
             return super().loss(model, inputs)
         labels = inputs.pop("labels")

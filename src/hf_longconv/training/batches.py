@@ -9,13 +9,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy
 import torch
-from accelerate import Accelerator
-from accelerate.utils import gather_object, send_to_device
 from torch.utils.data import DataLoader
 
 from hf_longconv.common.background import ahead
 from hf_longconv.common.team import Team
-from hf_longconv.training.launch import TERMINATED, leave_sigterm_to_parent
+from hf_longconv.layers.transfers import send
+from hf_longconv.training.launch import leave_sigterm_to_parent
 from hf_longconv.training.task import Batch, Task
 
 Weighted = tuple[Batch, float]  # a batch, and its share of the step's rows
@@ -65,10 +64,10 @@ def shuffled_steps(rows: int, seed: int, size: int, first: int = 0) -> Iterator[
 
 @dataclasses.dataclass
 class Feed:
-    """A task's batches, on this process's device."""
+    """This process's share of a task's batches, on the host."""
 
     task: Task
-    accelerator: Accelerator
+    team: Team
     workers: int
     position: Any = None  # in a stream, after the last step that was handed out
 
@@ -76,16 +75,15 @@ class Feed:
         """Yields each step's batches, from the `first` step on. An error in one process's data is raised in all."""
         sharing, data = self._sharing(rows, size), self.task.splits["train"]
         shares = [len(batch) / rows for batch in sharing.batches()]
-        team = Team(sharing.process, sharing.processes, gather_object, TERMINATED.is_set)
         if isinstance(data, Stream):
-            with contextlib.closing(data.steps(seed, rows, self.position, team)) as steps:
+            with contextlib.closing(data.steps(seed, rows, self.position, self.team)) as steps:
                 for step_rows, self.position in steps:
-                    batches = (self._on_device(self.task.collate(part)) for part in sharing.deal(step_rows))
+                    batches = (self.task.collate(part) for part in sharing.deal(step_rows))
                     yield list(zip(batches, shares, strict=True))
         indices = itertools.chain.from_iterable(map(sharing.deal, shuffled_steps(len(data), seed, rows, first)))
         with contextlib.closing(self._load(data, indices, len(shares))) as loaded:
             while True:
-                yield team.together(lambda: [(next(loaded), share) for share in shares])[0]
+                yield self.team.together(lambda: [(next(loaded), share) for share in shares])[0]
 
     def evaluation(self, split: str, size: int) -> tuple[Iterator[Batch], list[bool]]:
         """This process's batches of a split, and for each whether it counts or is only a filler."""
@@ -94,7 +92,7 @@ class Feed:
         return self._load(data, sharing.deal(range(len(data))), 1), list(map(bool, sharing.batches()))
 
     def _sharing(self, rows: int, size: int) -> Sharing:
-        return Sharing(rows, size, self.accelerator.process_index, self.accelerator.num_processes)
+        return Sharing(rows, size, self.team.process, self.team.processes)
 
     def _load(self, data: Any, indices: Iterable[list[int]], depth: int) -> Generator[Batch]:
         """Yields the batches of `indices`, and prepares `depth` more while the last are in use."""
@@ -108,7 +106,9 @@ class Feed:
         )
         prepared = (batch for batch in loader) if self.workers else ahead(iter(loader), depth)
         with contextlib.closing(prepared) as batches:
-            yield from map(self._on_device, batches)
+            yield from batches
 
-    def _on_device(self, batch: Batch) -> Batch:
-        return send_to_device(dict(batch), self.accelerator.device)
+
+def on_device(batch: Batch, device: torch.device) -> Batch:
+    """Starts to copy a batch to `device`, and does not wait for that."""
+    return {name: send(tensor, device) for name, tensor in batch.items()}

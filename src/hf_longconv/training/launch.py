@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import os
 import signal
 import sys
@@ -9,10 +10,12 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from accelerate import Accelerator, DistributedType, FullyShardedDataParallelPlugin, PartialState
-from accelerate.utils import InitProcessGroupKwargs, gather_object, parse_flag_from_env
+from accelerate.utils import InitProcessGroupKwargs, parse_flag_from_env
+from torch import distributed
 
 from hf_longconv.common.team import Team
 from hf_longconv.training.options import Housekeeping, Optimization
@@ -61,24 +64,39 @@ def _ensure_sharding(accelerator: Accelerator, sharding: FullyShardedDataParalle
     sharding.mixed_precision_policy = None
 
 
-def check_folder_is_shared(accelerator: Accelerator, folder: Path) -> None:
+def make_team(accelerator: Accelerator) -> Team:
+    """Returns the processes of a run. They talk from host to host: a message through the GPUs would wait for them."""
+    if (processes := accelerator.num_processes) == 1:
+        return Team(is_stopping=TERMINATED.is_set)
+    hosts = None if distributed.get_backend() == "gloo" else distributed.new_group(timeout=_PATIENCE, backend="gloo")
+
+    def gather(items: list[Any]) -> list[Any]:
+        """Returns the items of all processes."""
+        lists: list[Any] = [None] * processes
+        distributed.all_gather_object(lists, items, hosts)
+        return list(itertools.chain.from_iterable(lists))
+
+    return Team(accelerator.process_index, processes, gather, TERMINATED.is_set)
+
+
+def check_folder_is_shared(team: Team, folder: Path) -> None:
     """Raises unless all processes see the same `folder`.
 
     They look for a file of a new name, of which no network file system can have a stale view.
     """
-    if accelerator.num_processes == 1:
+    if team.processes == 1:
         return
-    probe = folder / gather_object([f".probe-{uuid.uuid4().hex}"])[0]
+    probe = folder / team.gather([f".probe-{uuid.uuid4().hex}"])[0]
 
     def leave_probe() -> None:
         """Makes the folder and, on the main process, the file to look for."""
         folder.mkdir(parents=True, exist_ok=True)
-        if accelerator.is_main_process:
+        if team.process == 0:
             probe.touch()
 
-    Team(accelerator.process_index, gather=gather_object).together(leave_probe)
-    seen = gather_object([probe.exists()])
-    if accelerator.is_main_process:
+    team.together(leave_probe)
+    seen = team.gather([probe.exists()])
+    if team.process == 0:
         probe.unlink()
     if not all(seen):
         raise ValueError(
@@ -97,7 +115,7 @@ def describe_launch(accelerator: Accelerator) -> str:
 
 
 @contextlib.contextmanager
-def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]]:
+def putting_off_sigterm(team: Team) -> Iterator[Callable[[], bool]]:
     """Delays SIGTERM until the block ends, so that the run can save first.
 
     It yields a function, for all processes to call together, that says whether any of them was sent the signal.
@@ -106,7 +124,7 @@ def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]
 
     def is_terminated() -> bool:
         """Whether any process has been sent SIGTERM."""
-        if accelerator.reduce(torch.tensor(float(TERMINATED.is_set()), device=accelerator.device), "sum"):
+        if any(team.gather([TERMINATED.is_set()])):
             TERMINATED.set()
             return True
         return False
@@ -119,7 +137,7 @@ def putting_off_sigterm(accelerator: Accelerator) -> Iterator[Callable[[], bool]
         if may_handle:
             signal.signal(signal.SIGTERM, previous)
     if TERMINATED.is_set():
-        accelerator.print("Terminated. The run is saved, and the same command resumes it.", flush=True)
+        PartialState().print("Terminated. The run is saved, and the same command resumes it.", flush=True)
         raise SystemExit(128 + signal.SIGTERM)
 
 

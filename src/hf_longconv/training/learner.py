@@ -13,10 +13,11 @@ from torch import Tensor
 
 from hf_longconv.layers.long_conv import LongConv
 from hf_longconv.layers.regularization import regularize
-from hf_longconv.training.batches import Weighted
+from hf_longconv.training.batches import Weighted, on_device
 from hf_longconv.training.options import Optimization
 from hf_longconv.training.task import Task
 from hf_longconv.transformers_trainer.parameter_groups import parameter_groups
+from hf_longconv.versions import enable_activation_checkpointing
 
 
 class NotFiniteError(ValueError):
@@ -33,7 +34,7 @@ class Learner:
         self._task, self._accelerator, self._max_norm = task, accelerator, settings.max_grad_norm or math.inf
         self._bare: Any = copy.deepcopy(task.model) if accelerator.is_fsdp2 else task.model.to(accelerator.device)
         if checkpointing:
-            self._bare.activation_checkpointing_enable()
+            enable_activation_checkpointing(self._bare)
         groups = parameter_groups(
             self._bare, weight_decay=settings.weight_decay, kernel_learning_rate=settings.kernel_learning_rate
         )
@@ -50,33 +51,44 @@ class Learner:
         optimizer = torch.optim.AdamW(groups, settings.learning_rate, fused=True)
         self.model, self._optimizer = accelerator.prepare(self._bare, optimizer)
         self._peak_rates = [group["lr"] for group in self._optimizer.param_groups]
+        self._unread: list[Tensor] = []  # each step's loss on this process, and its gradient's norm
 
-    def step(self, batches: Sequence[Weighted], rate_factor: float) -> tuple[float, float]:
-        """Takes one step of the optimiser on `batches`.
+    def step(self, batches: Sequence[Weighted], rate_factor: float) -> None:
+        """Queues one step of the optimiser on `batches`, and does not wait for the device.
 
-        Returns the loss and the gradient's norm, over all processes. If either is not finite, no weight changes.
+        So nothing is checked here. Call `outcomes` before saving the weights.
         """
         accelerator = self._accelerator
         total = torch.zeros((), device=accelerator.device)
         self.model.train()
         for number, (batch, share) in enumerate(batches, 1):
+            inputs = on_device(self._task.augment(batch), accelerator.device)
             with accelerator.no_sync(self.model) if number < len(batches) else contextlib.nullcontext():
                 with accelerator.autocast():  # Accelerate adds it to no model that FSDP2 shards
-                    loss = self._task.loss(self.model, batch).float() * share
+                    loss = self._task.loss(self.model, inputs).float() * share
                 # Processes average their gradients, and `backward` divides by an accumulation that a launcher has set.
                 accelerator.backward(loss * accelerator.num_processes * accelerator.gradient_accumulation_steps)
             total += loss.detach()
-        norm = _whole(accelerator.clip_grad_norm_(self.model.parameters(), self._max_norm)).item()
-        mean = accelerator.reduce(total, "sum").item()
-        if not math.isfinite(mean):
-            raise NotFiniteError(f"the loss is {mean}")
-        if not math.isfinite(norm) and accelerator.scaler is None:  # float16's scaler skips the step, and adapts
-            raise NotFiniteError(f"the gradient's norm is {norm}")
+        norm = _whole(accelerator.clip_grad_norm_(self.model.parameters(), self._max_norm))
+        self._unread.append(torch.stack([total, norm]))
         for group, peak in zip(self._optimizer.param_groups, self._peak_rates, strict=True):
             group["lr"] = peak * rate_factor
         self._optimizer.step()
         self._optimizer.zero_grad()
-        return mean, norm
+
+    def outcomes(self, last_step: int) -> list[tuple[float, float]]:
+        """Waits for the steps since the last call, and returns each one's loss and gradient's norm.
+
+        Raises if either is not finite. All processes call this together.
+        """
+        (shares, norms), self._unread = torch.stack(self._unread).T.contiguous(), []
+        outcomes = list(zip(self._accelerator.reduce(shares, "sum").tolist(), norms.tolist(), strict=True))
+        for done, (loss, norm) in enumerate(outcomes, last_step - len(outcomes)):
+            if not math.isfinite(loss):
+                raise NotFiniteError(f"the loss is {loss} after step {done}")
+            if not math.isfinite(norm) and self._accelerator.scaler is None:  # float16's scaler skips the step
+                raise NotFiniteError(f"the gradient's norm is {norm} after step {done}")
+        return outcomes
 
     def rates(self) -> dict[str, float]:
         """The present learning rates, by the names of their flags."""

@@ -14,16 +14,28 @@ import transformers
 from accelerate.utils import gather_object, set_seed
 
 from hf_longconv.common.folder_lock import check_can_write, locked
-from hf_longconv.common.team import Team
 from hf_longconv.hub.card import Run
 from hf_longconv.training import results, resuming
-from hf_longconv.training.batches import Feed, Stream
+from hf_longconv.training.batches import Feed, Stream, on_device
 from hf_longconv.training.checkpoints import Checkpoints, Progress, edition_of, newest_progress
-from hf_longconv.training.launch import check_folder_is_shared, describe_launch, make_accelerator, putting_off_sigterm
+from hf_longconv.training.launch import (
+    check_folder_is_shared,
+    describe_launch,
+    make_accelerator,
+    make_team,
+    putting_off_sigterm,
+)
 from hf_longconv.training.learner import Learner, NotFiniteError
 from hf_longconv.training.options import Housekeeping, Optimization
 from hf_longconv.training.precision import with_default_precision
-from hf_longconv.training.reporting import Reporter, compare_with_baselines, in_words, progress_bar, say
+from hf_longconv.training.reporting import (
+    Reporter,
+    announcing_compilation,
+    compare_with_baselines,
+    in_words,
+    progress_bar,
+    say,
+)
 from hf_longconv.training.task import EDITION, Task
 
 _STREAM_EVAL_STEPS = 1000
@@ -40,8 +52,9 @@ class Loop:
         self._stored_recipe, optimization = recipe, with_default_precision(optimization, options)
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
         self.accelerator = make_accelerator(optimization, options)
+        self._team = make_team(self.accelerator)
         self._on_main_process(lambda: check_can_write(self.folder))
-        check_folder_is_shared(self.accelerator, self.folder)
+        check_folder_is_shared(self._team, self.folder)
         self._rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
         set_seed(optimization.seed)
 
@@ -50,7 +63,7 @@ class Loop:
 
         The processes part afterwards, unless `is_last` is false because another run follows.
         """
-        with contextlib.ExitStack() as holding:
+        with contextlib.ExitStack() as holding, announcing_compilation(self.accelerator):
             self._on_main_process(lambda: holding.enter_context(locked(self.folder)))
             summary = self._run(task)
             if is_last:
@@ -62,8 +75,7 @@ class Loop:
 
     def _on_main_process(self, work: Callable[[], None]) -> None:
         """Does `work` on the main process. If it fails, so do all processes."""
-        team = Team(self.accelerator.process_index, gather=gather_object)
-        team.together(work if self.accelerator.is_main_process else lambda: None)
+        self._team.together(work if self.accelerator.is_main_process else lambda: None)
 
     def _run(self, task: Task) -> dict[str, Any]:
         accelerator, trains = self.accelerator, self.optimization.max_steps != 0
@@ -93,7 +105,7 @@ class Loop:
         accelerator.init_trackers(self.folder.resolve().name, vars(self.optimization))
 
         transformers.logging.disable_progress_bar()  # it would draw one for each checkpoint
-        feed = Feed(task, accelerator, self.options.dataloader_num_workers, progress.stream_position)
+        feed = Feed(task, self._team, self.options.dataloader_num_workers, progress.stream_position)
         if trains:
             self._train(feed, checkpoints, progress)
             accelerator.free_memory()
@@ -141,12 +153,12 @@ class Loop:
         def save() -> None:
             """Logs and saves the present step, unless it has a checkpoint already."""
             if progress.step > last_saved:
-                reporter.report_training(learner)
+                reporter.report_training(learner)  # raises if the weights are spoilt
                 checkpoints.save(progress, learner)
 
         def train_to_a_checkpoint() -> None:
             """Takes steps until a checkpoint is due, SIGTERM comes or the data fails, and then saves."""
-            with putting_off_sigterm(accelerator) as is_terminated:
+            with putting_off_sigterm(self._team) as is_terminated:
                 while True:
                     start = time.monotonic()
                     try:
@@ -158,9 +170,9 @@ class Loop:
                         if progress.step:
                             say(accelerator, f"The data failed. Step {progress.step} is saved, to resume from.")
                         raise
-                    loss, gradient_norm = learner.step(passes, settings.rate_factor(progress.step, steps))
+                    learner.step(passes, settings.rate_factor(progress.step, steps))
                     progress.step, progress.stream_position = progress.step + 1, feed.position
-                    reporter.count(loss, gradient_norm, time.monotonic() - start)
+                    reporter.count(time.monotonic() - start)
                     if is_terminated() or is_due(eval_steps) or is_due(options.save_steps):
                         return save()
                     if is_due(options.logging_steps):
@@ -183,7 +195,7 @@ class Loop:
                 if saved := checkpoints.steps():
                     good = checkpoints.path(saved[-1])
                     advice += f" in a new --output_dir, from the last good checkpoint: --model_name_or_path {good}"
-                raise ValueError(f"{error} after step {progress.step}. {advice}") from None
+                raise ValueError(f"{error}. {advice}") from None
 
     def _is_good_enough(self, task: Task, score: float | None) -> bool:
         if score is None or (goal := self.optimization.stop_at_score) is None:
@@ -228,7 +240,7 @@ class Loop:
         scores = self._evaluate(feed, learner.model, "validation")
         if not math.isfinite(scores["loss"]):
             checkpoints.remove(progress.step)
-            raise NotFiniteError(f"the validation loss is {scores['loss']}")
+            raise NotFiniteError(f"the validation loss is {scores['loss']} after step {progress.step}")
         score, sign = scores[feed.task.main_metric], 1 if feed.task.greater_is_better else -1
         losses = {entry["step"]: entry["eval_loss"] for entry in progress.history if "eval_loss" in entry}
         best_loss = losses.get(progress.best_step or 0, math.inf)
@@ -244,7 +256,7 @@ class Loop:
         measures = []
         for batch in progress_bar(self.accelerator, split, iterable=batches, total=len(counts), leave=False):
             with self.accelerator.autocast():
-                measures.append(feed.task.measure(model.eval(), batch))
+                measures.append(feed.task.measure(model.eval(), on_device(batch, self.accelerator.device)))
         return feed.task.score(split, gather_object(list(itertools.compress(measures, counts))))
 
     def _settings(self) -> dict[str, Any]:

@@ -1,7 +1,10 @@
 """Tells the terminal, the trackers and the run's history how training is going."""
 
+import contextlib
+import logging
 import sys
 import time
+from collections.abc import Iterator
 from statistics import fmean
 
 from accelerate import Accelerator
@@ -17,6 +20,25 @@ def say(accelerator: Accelerator, message: str) -> None:
     if accelerator.is_main_process:
         tqdm.write(message, sys.stdout)
         sys.stdout.flush()  # a scheduler's log file would otherwise lag by many steps
+
+
+@contextlib.contextmanager
+def announcing_compilation(accelerator: Accelerator) -> Iterator[None]:
+    """Prints the line that `flashbutterfly` logs before it compiles a GPU kernel, as the run would seem to hang."""
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say(accelerator, record.getMessage())
+
+    logger, printer = logging.getLogger("flashbutterfly"), Printer()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(printer)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(level)
 
 
 def progress_bar(accelerator: Accelerator, name: str, **options: object) -> tqdm:
@@ -54,22 +76,24 @@ class Reporter:
         self._accelerator, self._progress, self._steps = accelerator, progress, steps
         self._unit, self._units_a_step = unit, units_a_step
         self._first_step, self._start = progress.step, time.monotonic()
-        self._unreported: list[tuple[float, float, float]] = []
+        self._unreported: list[float] = []  # the host's seconds for each step
         self.bar = progress_bar(accelerator, "Training", initial=progress.step, total=steps)
 
-    def count(self, loss: float, gradient_norm: float, seconds: float) -> None:
-        """Notes one finished step."""
-        self._unreported.append((loss, gradient_norm, seconds))
+    def count(self, seconds: float) -> None:
+        """Notes one step, which the device may not have finished."""
+        self._unreported.append(seconds)
         self.bar.update()
 
     def report_training(self, learner: Learner) -> None:
-        """Reports the means since the last report.
+        """Reports the means since the last report, and raises if a loss or a gradient was not finite.
 
         The estimate of the time left includes saving and evaluating. The speed counts only the training steps.
         """
         if not self._unreported:
             return
-        loss, gradient_norm, seconds = map(fmean, zip(*self._unreported, strict=True))
+        waiting_since = time.monotonic()
+        loss, gradient_norm = map(fmean, zip(*learner.outcomes(self._progress.step), strict=True))
+        seconds = (sum(self._unreported) + time.monotonic() - waiting_since) / len(self._unreported)
         self._unreported.clear()
         values = {"loss": loss, **learner.rates(), "grad_norm": gradient_norm}
         if (live := learner.live_taps()) is not None:

@@ -28,6 +28,7 @@ class Task(abc.ABC):
     processor: Any = None  # a tokenizer or an image processor, which is saved with the model
     splits: Mapping[str, Any]  # "train", "validation" and "test", where they exist: rows by index, or a `Stream`
     collate: Callable[[list[Any]], Batch]
+    augment: Callable[[Any], Batch] = dict  # changes a training batch at random, on the host
     main_metric: str  # picks the best checkpoint
     greater_is_better: bool
     data_name: str  # in words

@@ -10,9 +10,9 @@ from http import HTTPStatus
 from typing import Any
 
 import fsspec
-from httpx2 import TransportError
 from huggingface_hub import HfFileSystem, HfFileSystemFile
 from huggingface_hub.errors import HfHubHTTPError
+from huggingface_hub.utils import httpx  # the HTTP library that this version of the client uses
 
 PATIENCE_SECONDS = 30 * 60
 _LONGEST_PAUSE = 60
@@ -38,7 +38,7 @@ def _patient(request: Any) -> Any:
         while True:
             try:
                 return request(*arguments, **options)
-            except (TransportError, ConnectionError, TimeoutError, HfHubHTTPError) as error:
+            except (httpx.TransportError, ConnectionError, TimeoutError, HfHubHTTPError) as error:
                 status = error.response.status_code if isinstance(error, HfHubHTTPError) else None
                 if status is not None and status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _RETRIED:
                     raise

@@ -11,6 +11,7 @@ from transformers.utils import ModelOutput
 
 from hf_longconv.layers.precision import without_autocast
 from hf_longconv.layers.recording import is_recorded
+from hf_longconv.layers.transfers import on_host, send
 from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
 from hf_longconv.models.longconv.classification import classification_loss
 from hf_longconv.models.longconv.inputs import check_source
@@ -75,14 +76,14 @@ class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
         embeds = embeds + self.embed_intervals(self._interval_ids(sampling_interval, input_values))
         if appended is not None:
             embeds = torch.cat([embeds, appended.expand(batch, 1, -1)], 1)
-            real = functional.pad(real, (0, 1), value=True)
+            if attention_mask is not None:
+                attention_mask = send(functional.pad(on_host(attention_mask) != 0, (0, 1), value=True), embeds.device)
         if kwargs.pop("use_cache", None) or any(x in kwargs for x in ("cache", "past_key_values", "position_ids")):
             raise ValueError("this model reads whole rows, and has no `cache` or `position_ids`")
-        mask = None if attention_mask is None else real
-        return super().forward(inputs_embeds=embeds, attention_mask=mask, use_cache=False, **kwargs)
+        return super().forward(inputs_embeds=embeds, attention_mask=attention_mask, use_cache=False, **kwargs)
 
     def _interval_ids(self, sampling_interval: Tensor | float, input_values: Tensor) -> Tensor:
-        seconds = torch.as_tensor(sampling_interval, dtype=torch.float32, device=input_values.device).reshape(-1, 1)
+        seconds = on_host(torch.as_tensor(sampling_interval)).float().reshape(-1, 1)
         if not is_recorded():
             longest = self.config.max_sampling_interval
             if len(seconds) not in (1, len(input_values)) or not ((seconds > 0) & (seconds <= longest)).all():
@@ -90,7 +91,8 @@ class LongConvFMRIModel(LongConvFMRIPreTrainedModel, LongConvModel):
                     f"`sampling_interval` must be seconds above 0 and up to {longest}, one for all rows or for each; "
                     f"got {seconds.flatten()[:4].tolist()}"
                 )
-        return (seconds / self.config.interval_resolution).round().long().expand(input_values.shape[0], 1)
+        ids = (seconds / self.config.interval_resolution).round().long()
+        return send(ids, input_values.device).expand(input_values.shape[0], 1)
 
 
 @dataclasses.dataclass

@@ -9,6 +9,7 @@ from torch.nn import functional
 from transformers.utils import ModelOutput
 
 from hf_longconv.layers.precision import without_autocast
+from hf_longconv.layers.transfers import send
 from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
 from hf_longconv.transformers_internals import can_return_tuple
@@ -108,7 +109,8 @@ class LongConvForForecasting(LongConvPreTrainedModel):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Returns the past in the model's units, its mask, its `loc` and `scale`, and its series' deviations."""
         values, observed = _observed("past", past_values, mask, past_values.shape)
-        mean, unit = (values.new_tensor(x) for x in (self.config.series_mean or [0], self.config.series_std or [1]))
+        statistics = self.config.series_mean or [0], self.config.series_std or [1]
+        mean, unit = (send(torch.tensor(x, dtype=values.dtype), values.device) for x in statistics)
         if series_indices is not None and self.config.series_mean:
             mean, unit = mean[series_indices][:, None], unit[series_indices][:, None]
         loc, scale = self._loc_and_scale(values, observed, mean, unit)

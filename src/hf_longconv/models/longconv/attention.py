@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from transformers import Cache
 
 from hf_longconv.layers.recording import is_recorded
+from hf_longconv.layers.transfers import send
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.transformers_internals import (
     ALL_ATTENTION_FUNCTIONS,
@@ -20,8 +21,8 @@ def make_mask(
     config: LongConvConfig, embeds: Tensor, padding: Tensor | None, cache: Cache | None, documents: Tensor | None
 ) -> Any:
     """Returns the mask of the tokens that each token attends to. None means all, or all earlier ones if causal."""
-    # To see if it can do without a mask, Transformers looks at the padding, even under `vmap`.
-    may_skip = documents is None and (padding is None or not is_recorded())
+    # To see if it can do without a mask, Transformers looks at the padding, even under `vmap`, and so waits for a GPU.
+    may_skip = documents is None and (padding is None or (cache is not None and not is_recorded()))
     mask: Any
     if config.bidirectional:
         mask = create_bidirectional_mask(config, embeds, padding, allow_is_bidirectional_skip=may_skip)
@@ -29,6 +30,7 @@ def make_mask(
         mask = create_causal_mask(config, embeds, padding, cache, allow_is_causal_skip=may_skip)
     if documents is None:
         return mask
+    documents = send(documents, embeds.device)
     apart = documents[:, None, :, None] != documents[:, None, None, :]  # a mask function could not be traced
     return mask & ~apart if mask.dtype == torch.bool else torch.where(apart, torch.finfo(mask.dtype).min, mask)
 

@@ -5,8 +5,9 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers import Cache, GradientCheckpointingLayer
+from transformers import Cache
 
+from flashbutterfly.backends import resolve
 from hf_longconv.layers.batch_norm import MaskedBatchNorm
 from hf_longconv.layers.chain import Step, chain, is_hooked, tanh_gelu
 from hf_longconv.layers.dropout import SequenceDropout
@@ -18,6 +19,7 @@ from hf_longconv.layers.s4 import S4
 from hf_longconv.models.longconv.attention import LongConvAttention
 from hf_longconv.models.longconv.cache import conv_states
 from hf_longconv.models.longconv.configuration import LongConvConfig
+from hf_longconv.versions import GradientCheckpointingLayer
 
 # A checkpoint's code has only the entry of its `norm_type`.
 _NORMS = {"layer": nn.LayerNorm, "rms": nn.RMSNorm, "batch": MaskedBatchNorm}
@@ -129,6 +131,11 @@ class LongConvBlock(GradientCheckpointingLayer):
         return chain(hidden_states, self.mlp_norm, self.mlp, self.dropout, residual=hidden_states)
 
 
+def _may_share_a_pass(mixer: Mixer, config: LongConvConfig, x: Tensor) -> bool:
+    """Returns whether the block may fuse the mixer's last steps with its own. On Triton they keep another layout."""
+    return type(mixer) is S4 and not is_hooked(mixer) and resolve(config.conv_backend, x) != "triton"
+
+
 class LongConvS4Block(GradientCheckpointingLayer):
     """The S4-style mixer on a residual branch, with a norm before or after. It has no MLP."""
 
@@ -148,7 +155,7 @@ class LongConvS4Block(GradientCheckpointingLayer):
         mix: Callable[..., Tensor] = self.mixer
         steps: list[Step] = [self.dropout]
         # Not in a checkpoint's code.
-        if type(self.mixer) is S4 and not is_hooked(self.mixer):  # its last steps can share a pass with the block's
-            mix, steps = self.mixer.mix, [*self.mixer.last_steps(), *steps]
+        if _may_share_a_pass(self.mixer, self.config, branch):
+            mix, steps = cast(S4, self.mixer).mix, [*cast(S4, self.mixer).last_steps(), *steps]
         hidden_states = chain(mix(branch, layout, states), *steps, residual=hidden_states)
         return hidden_states if self.prenorm else apply_norm(self.config, self.norm, hidden_states, layout)

@@ -26,7 +26,7 @@ class ConvCacheLayer(DynamicLayer):
     _layer_type = CONV_LAYER_TYPE
     supports_early_init = False
 
-    def __init__(self) -> None:
+    def __init__(self, **_: Any) -> None:
         super().__init__()
         self.record_past = False
         self.reset()
@@ -54,9 +54,9 @@ class ConvCacheLayer(DynamicLayer):
         self.record_past, self._since_crop = True, 0
 
     def crop(self, tokens_to_remove: int) -> None:
-        super().crop(tokens_to_remove)  # refuses a positive number
-        count, remaining = -tokens_to_remove, self._length + tokens_to_remove
-        if remaining <= 0:
+        if (count := -int(tokens_to_remove)) < 0:
+            raise ValueError(f"`crop` takes a negative number of tokens, not the positive {tokens_to_remove}")
+        if (remaining := self._length - count) <= 0:
             return self.reset()
         if not all(state.can_take_back(count, self._length) for state in self._states):
             raise ValueError(
@@ -109,7 +109,7 @@ def prepare_cache(cache: Cache | None, config: LongConvConfig) -> Cache:
         raise ValueError("`cache` was made for other layers. Convolutions take no keys and values, as of prefix tuning")
     if len({cache.get_seq_length(index) for index in range(config.num_hidden_layers)}) > 1:
         raise ValueError(
-            "the layers of `cache` hold different lengths, as after a call or a crop that failed; reset it"
+            "the layers of `cache` hold different lengths, as after a call or a crop that failed; start a new one"
         )
     return cache
 

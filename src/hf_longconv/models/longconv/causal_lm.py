@@ -3,13 +3,13 @@
 from typing import Any
 
 from torch import Tensor, nn
-from transformers import Cache, GenerationMixin
-from transformers.modeling_outputs import CausalLMOutputWithPast
+from transformers import Cache
 
 from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel, accepts_past_key_values
+from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
 from hf_longconv.models.vocabulary import PaddedVocabulary
-from hf_longconv.transformers_internals import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, can_return_tuple, slice_logits_to_keep
+from hf_longconv.transformers_internals import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, can_return_tuple
+from hf_longconv.versions import CausalLMOutputWithPast, GenerationMixin, accepts_past_key_values, slice_logits_to_keep
 
 _CAUSAL: dict[str, Any] = {"bidirectional": [False], "butterfly_block_size": [None], "norm_type": ["layer", "rms"]}
 

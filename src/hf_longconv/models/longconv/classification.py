@@ -10,6 +10,7 @@ from torch.nn import functional
 from transformers.modeling_outputs import SequenceClassifierOutput, TokenClassifierOutput
 
 from hf_longconv.layers.pooling import pool
+from hf_longconv.layers.transfers import on_host
 from hf_longconv.models.hyenadna.checkpoint import HEAD_NAMES, WEIGHT_NAMES
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
@@ -90,8 +91,8 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         if self.pair_proj is not None and token_type_ids is None:
             raise ValueError("`pair_head` needs `token_type_ids`: pass the tokenizer two texts, and ask it for them")
         if self.pair_proj is not None and token_type_ids is not None:
-            length = token_type_ids.shape[1]  # positions that jump make the second text a document of its own
-            kwargs["position_ids"] = torch.arange(length, device=token_type_ids.device) + length * token_type_ids
+            texts = on_host(token_type_ids)  # positions that jump make the second text a document of its own
+            kwargs["position_ids"] = torch.arange(texts.shape[1], device=texts.device) + texts.shape[1] * texts
         body = self.model.encode(input_ids, attention_mask, inputs_embeds, input_values=input_values, **kwargs)
         hidden = body.last_hidden_state
         real = None if attention_mask is None else attention_mask.to(hidden.device, torch.bool)

@@ -102,7 +102,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     """
 
     model_type = "longconv"
-    keys_to_ignore_at_inference = ["cache"]
+    keys_to_ignore_at_inference = ["cache", "past_key_values"]
     conv_class: ClassVar[type[LongConv]] = LongConv
     # Not in a checkpoint's code.
     fixed_fields: ClassVar[dict[str, Any]] = {}  # fields for which a subclass supports only one value

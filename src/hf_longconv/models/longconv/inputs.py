@@ -8,6 +8,7 @@ from transformers import Cache
 
 from hf_longconv.layers.documents import number_documents
 from hf_longconv.layers.recording import is_recorded
+from hf_longconv.layers.transfers import on_host
 from hf_longconv.models.longconv.configuration import LongConvConfig
 
 
@@ -69,7 +70,7 @@ def real_tokens(attention_mask: Tensor | None, inputs_embeds: Tensor) -> Tensor 
     """Returns the boolean mask of the new tokens, or None if none of them is padding."""
     if attention_mask is None:
         return None
-    real = attention_mask[:, -inputs_embeds.shape[1] :].to(inputs_embeds.device, torch.bool)
+    real = on_host(attention_mask.to(inputs_embeds.device))[:, -inputs_embeds.shape[1] :].bool()
     return None if not is_recorded() and real.all() else real
 
 
@@ -79,7 +80,7 @@ def packed_documents(
     """Returns the number of each token's document, or None if no row is packed."""
     if position_ids is None or (not torch.jit.is_tracing() and inputs_embeds.shape[1] == 1):
         return None
-    documents = number_documents(position_ids.to(inputs_embeds.device), real).expand(inputs_embeds.shape[0], -1)
+    documents = number_documents(on_host(position_ids), real).expand(inputs_embeds.shape[0], -1)
     unpacked = (documents[:, -1] == 1).all()
     problem = "`position_ids` mark packed documents, which a cache cannot hold; pass no `cache`, and `use_cache=False`"
     if is_recorded() and not use_cache:  # a graph cannot branch on `unpacked`, so it assumes packing

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from transformers import Cache
 from transformers.initialization import copy_, normal_, uniform_, zeros_
-from transformers.modeling_outputs import BaseModelOutputWithPast
 from transformers.utils import logging
 
 from hf_longconv.hub.model import HubModel
@@ -19,6 +18,7 @@ from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
 from hf_longconv.layers.mixers import MIXERS
 from hf_longconv.layers.recording import is_recorded
+from hf_longconv.layers.transfers import on_host
 from hf_longconv.models.hyenadna import checkpoint as hyenadna
 from hf_longconv.models.hyenadna.loading import load_any
 from hf_longconv.models.longconv.attention import LongConvAttention, make_mask
@@ -26,10 +26,8 @@ from hf_longconv.models.longconv.blocks import LongConvBlock, LongConvS4Block, a
 from hf_longconv.models.longconv.cache import prepare_cache
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.inputs import check_inputs, check_source, makes_cache, packed_documents, real_tokens
-from hf_longconv.transformers_internals import capture_outputs, deprecate_kwarg, merge_with_config_defaults
-
-# Without this, `**kwargs` would swallow the argument's old name, and the model would ignore the cache.
-accepts_past_key_values = deprecate_kwarg("past_key_values", "6.0.0", new_name="cache")
+from hf_longconv.transformers_internals import capture_outputs, merge_with_config_defaults
+from hf_longconv.versions import BaseModelOutputWithPast, accepts_past_key_values
 
 
 def with_usual_options(forward: Any) -> Any:
@@ -178,8 +176,12 @@ class LongConvModel(LongConvPreTrainedModel):
 
         is_plain = real is None and documents is None and image_width is None
         layout = None if is_plain else Layout(real, documents, image_width)
+        # Not in a checkpoint's code.
+        if layout is not None:
+            layout.send_to(inputs_embeds.device)
         if self.config.attention_layers:
-            attention_mask = make_mask(self.config, inputs_embeds, attention_mask, cache, documents)
+            padding = None if real is None and cache is None else attention_mask
+            attention_mask = make_mask(self.config, inputs_embeds, padding, cache, documents)
 
         hidden_states = chain(inputs_embeds, self.dropout)
         del inputs_embeds  # a gigabyte, for a million tokens
@@ -187,8 +189,7 @@ class LongConvModel(LongConvPreTrainedModel):
             hidden_states = layer(hidden_states, attention_mask=attention_mask, layout=layout, cache=cache, **kwargs)
         if self.norm is not None:
             hidden_states = apply_norm(self.config, self.norm, hidden_states, layout)
-        cached: dict[str, Any] = {} if cache is None else {"cache": cache}  # the field is new in Transformers 5
-        return BaseModelOutputWithPast(last_hidden_state=hidden_states, **cached)
+        return BaseModelOutputWithPast(hidden_states, cache)
 
     def _embed(self, source: Tensor, attention_mask: Tensor | None) -> Tensor:
         if self.config.input_size is not None:
@@ -205,7 +206,7 @@ class LongConvModel(LongConvPreTrainedModel):
     def _warn_of_unknown_bases(self, input_ids: Tensor) -> None:
         """Warns once for a model of HyenaDNA's, whose tokenizer turns lower case into `[UNK]` silently."""
         unknown = getattr(self.config, "unk_token_id", None)
-        if unknown is not None and not (self._has_warned or is_recorded()) and (input_ids == unknown).any():
+        if unknown is not None and not (self._has_warned or is_recorded()) and (on_host(input_ids) == unknown).any():
             self._has_warned = True
             logging.get_logger("transformers.hf_longconv").warning(
                 "The input holds unknown tokens. HyenaDNA's tokenizer knows only A, C, G, T and N, in capitals: "

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from transformers.initialization import copy_
 from transformers.modeling_outputs import SequenceClassifierOutput
 
+from hf_longconv.layers.transfers import on_host, send
 from hf_longconv.models.longconv.classification import LongConvForSequenceClassification
 from hf_longconv.models.signal.configuration import LongConvSignalConfig
 
@@ -86,7 +87,8 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
         places = (real.long().cumsum(1) - 1).clamp(min=0)[..., None].expand_as(values)
         packed = values.new_zeros(shape[0], count * size, channels)
         packed = packed.scatter_add(1, places, values.masked_fill(~real[..., None], 0))
-        mask = torch.arange(count, device=values.device) * size < real.sum(1, keepdim=True)
+        lengths = (real if attention_mask is None else on_host(attention_mask) != 0).sum(1, keepdim=True)
+        mask = send(torch.arange(count, device=lengths.device) * size < lengths, values.device)
         if self.config.whitens_frames:
             last = (real.sum(1, keepdim=True) - 1).clamp(min=0)
             filled = torch.arange(count * size, device=values.device).minimum(last)[..., None].expand_as(packed)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy
 import torch
 from torch import Tensor
-from torch.nn import LinearCrossEntropyOptions, functional
+from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from hf_longconv.layers.precision import autocast_dtype
+from hf_longconv.layers.transfers import on_host, send
 from hf_longconv.training.task import Batch, Task
+from hf_longconv.versions import HAS_LINEAR_CROSS_ENTROPY
 
 _UNSCORED = -100
 _LOGITS_A_CHUNK = 2**25
@@ -64,14 +67,20 @@ class LanguageTask(Task):
 
 def token_losses(model: Any, batch: Batch) -> Tensor:
     """Returns the cross-entropy of each scored token. In float32 training it may return only their mean, for speed."""
-    scored, bare = batch["targets"] != _UNSCORED, getattr(model, "module", model)
-    targets = batch["targets"][scored]
+    bare, known = getattr(model, "module", model), on_host(batch["targets"]).flatten()
+    places = send((known != _UNSCORED).nonzero()[:, 0], batch["targets"].device)
+
+    def scored(rows: Tensor) -> Tensor:
+        """Returns the entries of the scored tokens. In training that is all of them, which needs no copy."""
+        return rows.flatten(0, 1) if len(places) == len(known) else rows.flatten(0, 1)[places]
+
+    targets = scored(batch["targets"])
     if bare.config.model_type not in _PLAIN_HEADS:
         logits = model(input_ids=batch["input_ids"], use_cache=False).logits
-        return functional.cross_entropy(logits[scored].float(), targets, reduction="none")
+        return functional.cross_entropy(scored(logits).float(), targets, reduction="none")
     # The loss replaces the head's `forward`, so that it runs inside the model's call, where DDP and FSDP have hooks.
     head = bare.get_output_embeddings()
-    head.forward = lambda hidden: _chunked_losses(hidden[scored], head.weight, targets)
+    head.forward = lambda hidden: _chunked_losses(scored(hidden), head.weight, targets)
     try:
         return model(input_ids=batch["input_ids"], use_cache=False).logits
     finally:
@@ -80,8 +89,7 @@ def token_losses(model: Any, batch: Batch) -> Tensor:
 
 def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
     """The cross-entropy of `hidden @ weight.T`, whose logits exist only a chunk at a time."""
-    device = hidden.device.type
-    dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
+    device, dtype = hidden.device.type, autocast_dtype(weight)
     rows = max(1, _LOGITS_A_CHUNK // len(weight))
 
     def of_chunk(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
@@ -90,12 +98,12 @@ def _chunked_losses(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
             logits = functional.linear(hidden.to(dtype), weight.to(dtype))
             return functional.cross_entropy(logits.float(), targets, reduction="none")
 
-    if dtype != torch.float32:
+    if dtype != torch.float32 or not HAS_LINEAR_CROSS_ENTROPY:
         # `linear_cross_entropy` sums the head's gradient in the half type, whatever its `acc_policy`. Here each chunk
         # casts the weight anew, so the chunks' gradients are summed in float32.
         chunks = zip(hidden.split(rows), targets.split(rows), strict=True)
         return torch.cat([checkpoint(of_chunk, part, weight, ids, use_reentrant=False) for part, ids in chunks])
-    options = LinearCrossEntropyOptions(batch_chunk_size=rows, chunking_method=None)
+    options = torch.nn.LinearCrossEntropyOptions(batch_chunk_size=rows, chunking_method=None)
     reduction = "mean" if hidden.requires_grad else "none"  # a mean saves a pass
     return functional.linear_cross_entropy(hidden, weight, targets, reduction=reduction, options=options)
 
