@@ -14,8 +14,16 @@ from torch.nn import functional
 
 from flashbutterfly import backends, cpu, long_conv
 from flashbutterfly.timing import describe_machine, median_seconds
-from hf_longconv.commands import bench
-from hf_longconv.commands.bench import CPU_SHAPES, Shape, channels_last, fft_conv, repeat, require_agreement
+from hf_longconv.benchmarking.convolutions import (
+    Shape,
+    channels_last,
+    fft_conv,
+    milliseconds,
+    on_backend,
+    one_pass,
+    require_agreement,
+)
+from hf_longconv.benchmarking.on_cpu import SHAPES
 
 ROUNDS, SMALL_CALLS = 9, 1000
 CHUNK_POINTS = (2**15, 2**17, 2**19)
@@ -27,20 +35,6 @@ RATIOS = {
     "One thread against two": (((32, 128, 4096), 1), ((32, 128, 4096), 2)),
 }
 CORNER_SIZES, MOST_ELEMENTS = ((1, 64, 4096), (1, 2, 3, 4, 9, 128), (1, 8, 64, 256, 4096, 262144)), 2**21
-
-
-def plot(gains: dict[str, dict[str, float]], machine: str, path: str) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure((8, 3), layout="constrained")
-    axes = figure.subplots()
-    for offset, (title, bars) in zip((-0.2, 0.2), gains.items(), strict=True):
-        places = [index + offset for index in range(len(bars))]
-        axes.bar_label(axes.bar(places, list(bars.values()), 0.4, label=title), fmt="%.1f×")
-        axes.set_xticks(range(len(bars)), list(bars))
-    axes.set(title=machine, xlabel="Batch, channels, length", ylabel="Speed against torch.fft", ymargin=0.3)
-    axes.legend(ncols=2, loc="upper right", frameon=False)
-    figure.savefig(path)
 
 
 def torch_in_chunks(u: Tensor, k: Tensor, points: int) -> Tensor:
@@ -81,7 +75,7 @@ def rivals() -> None:
     """The forward pass against the best that FFT libraries do. It needs `pip install ducc0`."""
     print("| Forward | `cpu` | `torch.fft` in chunks | ducc0 | Gain on the faster |\n|---|--:|--:|--:|--:|")
     gains = []
-    for shape in CPU_SHAPES:
+    for shape in SHAPES:
         u, k = torch.randn(shape), torch.randn(shape[1:])
         ours = [functools.partial(long_conv, signal, k, backend="cpu") for signal in (u, channels_last(u))]
         chunked = [functools.partial(torch_in_chunks, u, k, points) for points in CHUNK_POINTS]
@@ -143,9 +137,9 @@ def scaling() -> None:
 
 def gain_on_torch(shape: Shape, dtype: torch.dtype, layout: str, backward: bool) -> float:
     u, k = LAYOUTS[layout](torch.randn(shape, dtype=dtype)), torch.randn(shape[1:])
-    calls = 10 if u.numel() < 2**14 else 1
-    convs = (functools.partial(long_conv, backend=backend) for backend in ("auto", "torch"))
-    ours, theirs = median_seconds([functools.partial(repeat, conv, u, k, u, backward, calls) for conv in convs], 7)
+    timing = argparse.Namespace(calls=10 if u.numel() < 2**14 else 1, rounds=7, device="cpu")
+    passes = [functools.partial(one_pass, on_backend(name), [u, k, u], backward) for name in ("auto", "torch")]
+    ours, theirs = milliseconds(passes, timing)
     return theirs / ours
 
 
@@ -169,21 +163,13 @@ def corners() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="table", required=True)
-    speed = commands.add_parser("speed", help="`hf-longconv bench`, with a picture of its gains.")
-    bench.add_arguments(speed)
-    speed.add_argument("--plot", metavar="FILE", help="draws the gains on torch.fft")
     tables = {table.__name__: table for table in (rivals, shapes, scaling, corners)}
     for name, table in tables.items():
         commands.add_parser(name, help=table.__doc__)
     options = parser.parse_args()
-    if options.table == "speed":
-        gains = bench.report(options)
-        if options.plot:
-            plot(gains, describe_machine(options.device), options.plot)
-    else:
-        torch.manual_seed(0)
-        print(f"{describe_machine()}\n")
-        tables[options.table]()
+    torch.manual_seed(0)
+    print(f"{describe_machine()}\n")
+    tables[options.table]()
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ import torch
 
 from flashbutterfly import long_conv
 from flashbutterfly.timing import describe_machine
-from hf_longconv.commands.bench import CPU_SHAPES, Convolution, Shape, channels_last, fft_conv, repeat
+from hf_longconv.benchmarking.convolutions import Convolution, Shape, channels_last, fft_conv, one_pass
+from hf_longconv.benchmarking.on_cpu import SHAPES
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RECIPES = ["listops", "text", "retrieval", "image", "scifar", "pathfinder", "pathx", "path256"]
@@ -43,17 +44,17 @@ def extra_megabytes(conv: Convolution, is_channels_last: bool, shape: Shape) -> 
     """The peak of a forward and a backward pass, less their inputs and results."""
     u, k = torch.randn(shape), torch.randn(shape[1:])
     u = channels_last(u) if is_channels_last else u
-    repeat(conv, u[:1, :, :64], k[:, :64], u[:1, :, :64], backward=True, calls=1)  # loads the libraries
+    one_pass(conv, [u[:1, :, :64], k[:, :64], u[:1, :, :64]], backward=True)  # loads the libraries
     Path("/proc/self/clear_refs").write_text("5")  # resets Linux's record of the peak
     before = resident_megabytes("VmRSS")
-    repeat(conv, u, k, u, backward=True, calls=1)
+    one_pass(conv, [u, k, u], backward=True)
     return resident_megabytes("VmHWM") - before - (2 * u.nbytes + k.nbytes) / 1e6
 
 
 def operator() -> None:
     ours = functools.partial(long_conv, backend="cpu")
     print("| Extra memory, forward and backward | Contiguous | Channels-last | `torch.fft` |\n|---|--:|--:|--:|")
-    for shape in (shape for shape in CPU_SHAPES if shape[2] >= 4096):
+    for shape in (shape for shape in SHAPES if shape[2] >= 4096):
         peaks = []
         for contender in ((ours, False), (ours, True), (fft_conv, False)):
             # A new process each time, because a call would reuse freed memory unseen.

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import BertConfig, BertForSequenceClassification, GPT2Config, GPT2LMHeadModel
+from transformers import GPT2Config, GPT2LMHeadModel
 
 from flashbutterfly.timing import describe_machine, median_seconds
 from hf_longconv import (
@@ -17,14 +17,13 @@ from hf_longconv import (
     ButterflyGPT2LMHeadModel,
     LongConvConfig,
     LongConvForCausalLM,
-    LongConvForSequenceClassification,
     parameter_groups,
 )
+from hf_longconv.benchmarking.models import LRA_BATCH, LRA_SIZES, lra_recipe, lra_transformer
+from hf_longconv.versions import enable_activation_checkpointing
 
 NO_DROPOUT: dict[str, Any] = {"resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0}
 GPT2_VOCABULARY, LONGEST_WITHOUT_CHECKPOINTING = 50257, 1024
-LRA_SIZES: dict[str, Any] = {"vocab_size": 257, "hidden_size": 256, "num_hidden_layers": 6}
-LRA_LENGTH = 4096
 BUTTERFLY_LENGTH, PROMPT, NEW_TOKENS = 1024, 32, 64
 
 
@@ -42,7 +41,7 @@ def stepper(model: Any, parameters: Any, ids: Tensor, labels: Tensor, **inputs: 
 
 def language_step_seconds(model: Any, ids: Tensor) -> float:
     if ids.shape[1] > LONGEST_WITHOUT_CHECKPOINTING:
-        model.activation_checkpointing_enable()
+        enable_activation_checkpointing(model)
     step = stepper(model, parameter_groups(model, weight_decay=0.1), ids, ids, use_cache=False)
     step(64)  # makes the optimiser's state
     start = time.perf_counter()
@@ -59,32 +58,6 @@ def language(lengths: list[int]) -> None:
         print(f"| {length:,} | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.2f}× |", flush=True)
 
 
-def lra_recipe(kernels_per_feature: int) -> Any:
-    config = LongConvConfig(
-        **LRA_SIZES,
-        block_type="s4",
-        kernels_per_feature=kernels_per_feature,
-        norm_type="batch",
-        kernel_length=LRA_LENGTH,
-        kernel_dropout=0.2,
-        squash=0.003,
-    )
-    return LongConvForSequenceClassification(config)
-
-
-def lra_transformer(attention: str) -> Any:
-    config = BertConfig(
-        **LRA_SIZES,
-        num_attention_heads=4,
-        intermediate_size=1024,
-        max_position_embeddings=LRA_LENGTH,
-        hidden_dropout_prob=0.0,
-        attention_probs_dropout_prob=0.0,  # with dropout, SDPA on a CPU is as slow as eager attention
-    )
-    config._attn_implementation = attention
-    return BertForSequenceClassification(config)
-
-
 def lra_text(batch: int, rounds: int) -> None:
     models = {
         "Transformer, eager attention": lra_transformer("eager"),
@@ -92,7 +65,7 @@ def lra_text(batch: int, rounds: int) -> None:
         "The recipe: two kernels a feature": lra_recipe(2),
         "One kernel a feature": lra_recipe(1),
     }
-    ids, labels = torch.randint(LRA_SIZES["vocab_size"], (batch, LRA_LENGTH)), torch.randint(2, (batch,))
+    ids, labels = torch.randint(LRA_SIZES["vocab_size"], (batch, LRA_BATCH[1])), torch.randint(2, (batch,))
     steps = [stepper(model, parameter_groups(model, weight_decay=0.05), ids, labels) for model in models.values()]
     times = median_seconds(steps, rounds)
     print(f"| Model | Step, at batch {batch} | Against eager | Against SDPA |\n|---|--:|--:|--:|")

@@ -69,6 +69,10 @@ def distinct_binaries(cases: Iterable[Case]) -> list[tuple[Case, int]]:
     return list(first.values())
 
 
+def one_of_each_kernel(binaries: Iterable[tuple[Case, int]]) -> list[tuple[Case, int]]:
+    return list({(case.target, case.launches()[index][0].__name__): (case, index) for case, index in binaries}.values())
+
+
 def largest_binaries(targets: Iterable[str]) -> list[tuple[Case, int]]:
     cases = (Case(x, dtype, LAYOUTS[0], length, None, back, True) for x in targets for dtype, length, back in LARGEST)
     return [(case, index) for case, index in distinct_binaries(cases) if "steps" in case.launches()[index][2]]
@@ -94,6 +98,8 @@ def convolution(options: argparse.Namespace) -> None:
     choices = options.targets, options.dtypes, options.layouts, options.lengths, options.taps, *[(False, True)] * 2
     cases = itertools.starmap(Case, itertools.product(*choices))
     binaries = largest_binaries(options.targets) if options.largest else distinct_binaries(cases)
+    if options.each:
+        binaries = one_of_each_kernel(binaries)
     if options.sample is not None:
         random.Random(options.sample).shuffle(binaries)
         by_target = ([binary for binary in binaries if binary[0].target == target] for target in options.targets)
@@ -102,7 +108,7 @@ def convolution(options: argparse.Namespace) -> None:
     print(f"Triton {triton.__version__}. Each binary, with the first case that needs it.\n")
     print("| Target | Dtype | Layout | Length | Taps | Kernel | Tile | Registers | Spilled | Shared | Tensor columns |")
     print("|---|---|---|--:|--:|---|---|--:|--:|--:|--:|", flush=True)
-    start, is_partial = time.perf_counter(), options.sample is not None or options.largest
+    start, is_partial = time.perf_counter(), options.sample is not None or options.largest or options.each
     try:
         report(measure_binary, *zip(*binaries, strict=True), itertools.repeat(is_partial))
     finally:
@@ -162,6 +168,7 @@ def main() -> None:
     table.add_argument("--taps", nargs="+", type=int, default=[0, 3, 64, 600], help="0 for as many as the length")
     table.add_argument("--sample", nargs="?", const="0", metavar="SEED", help=f"only {SAMPLE} binaries for each target")
     table.add_argument("--largest", action="store_true", help="only the binaries that need the most memory on the chip")
+    table.add_argument("--each", action="store_true", help="only one binary of each kernel for each target")
     table.set_defaults(run=convolution)
     table = tables.add_parser("butterfly", help="the Butterfly product, in the MLP and in learned transforms")
     table.add_argument("--sample", action="store_true", help="only the MLP in bfloat16")

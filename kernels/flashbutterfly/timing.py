@@ -10,17 +10,33 @@ from pathlib import Path
 import torch
 
 
-def median_seconds(contenders: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+def median_seconds(contenders: Sequence[Callable[[], object]], rounds: int, device: str = "cpu") -> list[float]:
     """Returns each contender's median time. They run in turns, so that a slow spell of the machine hits them all."""
-    samples: list[list[float]] = [[] for _ in contenders]
-    for _ in range(1 + rounds):
-        for contender, times in zip(contenders, samples, strict=True):
-            start = time.perf_counter()
-            contender()
-            if torch.cuda.is_initialized():
-                torch.cuda.synchronize()
-            times.append(time.perf_counter() - start)
-    return [statistics.median(times[1:]) for times in samples]  # the first round warms up
+    clock = _on_host if device == "cpu" else _on_gpu
+    samples = [[clock(contender) for contender in contenders] for _ in range(1 + rounds)]
+    return list(map(statistics.median, zip(*samples[1:], strict=True)))  # the first round warms up
+
+
+def _on_host(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def _on_gpu(work: Callable[[], object]) -> float:
+    """Times `work` between two of the GPU's events, with nothing of its inputs in the cache at the start."""
+    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+    torch.zeros(bytes_beyond_cache("cuda"), dtype=torch.uint8, device="cuda")
+    start.record()
+    work()
+    end.record()
+    end.synchronize()
+    return start.elapsed_time(end) / 1e3
+
+
+def bytes_beyond_cache(device: str) -> int:
+    """Returns an amount of data that leaves nothing older in a GPU's cache. For a CPU it is a small stand-in."""
+    return 2**20 if device == "cpu" else max(2**26, 4 * torch.cuda.get_device_properties(device).L2_cache_size)
 
 
 def describe_machine(device: str = "cpu") -> str:

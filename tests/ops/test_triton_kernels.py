@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from flashbutterfly import MAX_LENGTH, long_conv
-from flashbutterfly.operands import Operands
+from flashbutterfly.operands import Operands, empty_gradients
 from flashbutterfly.triton import planner
 from support.numerics import assert_matches_float64_fft, random_operands, relative_error, values_and_gradients
 from support.triton import needs_gpu, needs_interpreter, needs_triton
@@ -164,3 +164,25 @@ def test_channels_last_uses_whole_sectors(triton_conv, accesses, length, channel
     u = torch.randn(1, length, channels).mT
     triton_conv(u, torch.randn(channels, length))
     assert sum(len(numpy.unique(at // 32)) for at in within(u, accesses["load"])) * 32 == u.nbytes
+
+
+@pytest.mark.usefixtures("triton_conv")
+@pytest.mark.parametrize(
+    ("shape", "kinds"),
+    [
+        ((4, 1, 512, 512), ["one pass", "tile", "shares"]),
+        pytest.param((1, 1, 2048, 64), ["window", "tile", "passes", "shares", "one pass"], marks=pytest.mark.costly),
+        pytest.param((1, 1, 8192, 8192), ["passes", "tile", "outer"], marks=pytest.mark.costly),
+        ((1, 9, 48, 3), ["direct", "tile", "one pass"]),
+    ],
+)
+def test_each_plan_that_tuning_tries_is_right(shape, kinds):
+    from flashbutterfly.triton import alternatives, calls, launches, trial
+
+    u = torch.randn(shape[:3]).half()
+    operands = Operands(u, torch.randn(shape[1], shape[3]), None, None, u, u)
+    for call in (calls.Call(operands, u), calls.Call(operands, u, empty_gradients(operands, [True] * 6))):
+        plans = alternatives.alternatives(call, launches.current_capability())
+        assert all(any(name.startswith(kind) for name in plans) for kind in kinds), list(plans)
+        for plan in plans.values():
+            trial.compare_with_torch(call, plan, launches.launch_now, whole=True)
