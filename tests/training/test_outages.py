@@ -16,6 +16,7 @@ import zstandard
 import classification
 import language_modeling
 from hf_longconv.common.background import ahead
+from hf_longconv.common.team import Team
 from hf_longconv.data.corpus import patient_hub
 from hf_longconv.tasks.classification import build
 from hf_longconv.training.learner import Learner
@@ -89,9 +90,7 @@ def test_a_run_is_saved_when_the_hub_stays_away(tmp_path, flags, hub, pauses, mo
         if ending == "is terminated":
             patch.setattr(patient_hub.time, "sleep", wait)
             patch.setattr("hf_longconv.common.background._LAST_ITEM_SECONDS", 0)
-            patch.setattr(
-                "hf_longconv.training.batches.TERMINATED", types.SimpleNamespace(is_set=terminate_a_waiting_run)
-            )
+            patch.setattr("hf_longconv.training.loop.make_team", lambda _: Team(is_stopping=terminate_a_waiting_run))
         expected = (OSError, "away for 30 minutes") if ending == "gives up" else (SystemExit, "143")
         with pytest.raises(expected[0], match=expected[1]):
             run_script(language_modeling, tmp_path / "cut", **flags)
