@@ -148,7 +148,7 @@ def _backward(x: Tensor, stages: Sequence[Stage], kept: Sequence[Any], grad_y: T
         fields.kept, fields.grad_weights, fields.grad_biases = map(call.address, (product, *shares[-2:]))
     grad_x = memory.empty(x, x.shape) if wanted[0] else None
     call.run("backward", grad_y, grad_x)
-    return [grad_x, *(None if share is None else share.sum(0).t() for share in shares)]
+    return [grad_x, *(None if share is None else share.sum(0).t().contiguous() for share in shares)]
 
 
 class _Call(abi.Addresses):

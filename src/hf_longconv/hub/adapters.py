@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import nn
 
+_BATCH_NORMS = nn.BatchNorm1d, nn.SyncBatchNorm
+
 
 def add_to_new_adapters(model: Any, adapters: dict[str, Any], fresh_weights: Collection[str]) -> None:
     """Makes a new adapter train and save the modules that hold `fresh_weights`, and every BatchNorm.
@@ -26,7 +28,7 @@ def add_to_new_adapters(model: Any, adapters: dict[str, Any], fresh_weights: Col
             continue
         modules = dict(model.named_modules())
         wrapped = tuple(f"{name}." for name, module in modules.items() if isinstance(module, AuxiliaryTrainingWrapper))
-        needed = (name for name, module in modules.items() if name in owners or isinstance(module, nn.BatchNorm1d))
+        needed = (name for name, module in modules.items() if name in owners or isinstance(module, _BATCH_NORMS))
         names = [name for name in needed if not f"{name}.".startswith(wrapped)]
         for name in names:
             if isinstance(module := modules[name], BaseTunerLayer):  # train it in full, without its LoRA layer

@@ -1,5 +1,6 @@
 """Applies position-wise steps in turn, and fuses those that the C++ core knows into one pass over the memory."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +11,13 @@ from torch.nn import functional
 from flashbutterfly.cpu.chain import GROUP, MOST_STAGES, Stage, can_take, repays_product, run_chain
 from flashbutterfly.transforms import is_eager
 from hf_longconv.layers.dropout import SequenceDropout
+from hf_longconv.layers.recording import is_recomputing
 
 Step = Callable[[Tensor], Tensor]
 tanh_gelu = nn.GELU("tanh")
 _ACTIVATIONS: dict[Step, str] = {functional.gelu: "gelu", tanh_gelu: "tanh_gelu", functional.glu: "glu"}
 _WEIGHTED: dict[type, str] = {nn.Linear: "linear", nn.LayerNorm: "layer_norm", nn.RMSNorm: "rms_norm"}
+_WAS_HOOKED = weakref.WeakKeyDictionary[nn.Module, bool]()
 
 
 def chain(x: Tensor, *steps: Step, residual: Tensor | None = None) -> Tensor:
@@ -42,9 +45,17 @@ def chain(x: Tensor, *steps: Step, residual: Tensor | None = None) -> Tensor:
 
 
 def is_hooked(module: nn.Module) -> bool:
-    """Returns whether a call of `module` runs anything besides its class's `forward`."""
+    """Returns whether a call of `module` runs anything besides its class's `forward`.
+
+    A recomputed pass gets the first pass's answer, for it must take the same path though a hook has since been removed.
+    """
     hooks = module._forward_hooks, module._forward_pre_hooks, module._backward_hooks, module._backward_pre_hooks
-    return any(hooks) or "forward" in vars(module) or bool(nn.modules.module._has_any_global_hook())
+    hooked = any(hooks) or "forward" in vars(module) or bool(nn.modules.module._has_any_global_hook())
+    if is_recomputing():
+        return _WAS_HOOKED.get(module, hooked)
+    if not torch.compiler.is_compiling():
+        _WAS_HOOKED[module] = hooked
+    return hooked
 
 
 def dropout_stage(rate: float, span: int = 1) -> Stage:

@@ -9,8 +9,9 @@ from transformers import DynamicLayer
 
 from hf_longconv.layers.layout import Layout
 
-drop_taps, chunk, convolve, project_out = functional.dropout, torch.chunk, nn.Module.__call__, nn.Module.__call__
-cat, is_exporting, on_host, send = torch.cat, torch.compiler.is_exporting, Tensor.detach, Tensor.to
+cat, chunk, drop_taps, on_host, send = torch.cat, torch.chunk, functional.dropout, Tensor.detach, Tensor.to
+convolve = project_out = run_batch_norm = nn.Module.__call__
+is_exporting = torch.compiler.is_exporting
 
 
 def chain(x: Tensor, *steps: Any, residual: Tensor | None = None) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn import functional
 from transformers import Cache
 
 from flashbutterfly.backends import resolve
-from hf_longconv.layers.batch_norm import MaskedBatchNorm
+from hf_longconv.layers.batch_norm import MaskedBatchNorm, run_batch_norm
 from hf_longconv.layers.chain import Step, chain, is_hooked, tanh_gelu
 from hf_longconv.layers.dropout import SequenceDropout
 from hf_longconv.layers.layout import Layout
@@ -32,8 +32,8 @@ def make_norm(config: LongConvConfig) -> nn.Module:
 
 def apply_norm(config: LongConvConfig, norm: nn.Module, hidden_states: Tensor, layout: Layout | None) -> Tensor:
     """Applies `norm`. BatchNorm is also told which tokens are padding."""
-    if config.norm_type == "batch" and layout is not None:
-        return norm(hidden_states, layout.real)
+    if config.norm_type == "batch":
+        return run_batch_norm(norm, hidden_states, None if layout is None else layout.real)
     return chain(hidden_states, norm)
 
 

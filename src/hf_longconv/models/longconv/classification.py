@@ -10,7 +10,7 @@ from torch.nn import functional
 from transformers.modeling_outputs import SequenceClassifierOutput, TokenClassifierOutput
 
 from hf_longconv.layers.pooling import pool
-from hf_longconv.layers.transfers import on_host
+from hf_longconv.layers.transfers import on_host, send
 from hf_longconv.models.hyenadna.checkpoint import HEAD_NAMES, WEIGHT_NAMES
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.modeling import LongConvModel, LongConvPreTrainedModel
@@ -114,8 +114,9 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         # With one label and no `problem_type`, the first loss would set that to regression.
         regresses = config.problem_type == "regression" or (config.problem_type is None and config.num_labels == 1)
         if regresses and (config.target_mean, config.target_scale) != (0, 1):
-            precise = logits.to(torch.promote_types(logits.dtype, torch.float32))
-            logits = precise * config.target_scale + config.target_mean
+            dtype, units = torch.promote_types(logits.dtype, torch.float32), (config.target_scale, config.target_mean)
+            scale, mean = (send(torch.tensor(x, dtype=dtype), logits.device) for x in units)
+            logits = logits.to(dtype) * scale + mean
         loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
 
@@ -145,6 +146,9 @@ class LongConvForTokenClassification(LongConvPreTrainedModel):
         Args:
             labels: `(batch, length)` indices of classes. -100 is left out of the loss.
         """
+        # Not in a checkpoint's code.
+        if labels is not None and (labels.is_floating_point() or self.config.num_labels == 1):
+            raise ValueError("this head needs one of several classes for each token; it does no regression")
         inputs = {"input_values": input_values, "position_ids": position_ids}
         body = self.model.encode(input_ids, attention_mask, inputs_embeds, **inputs, **kwargs)
         logits = self.classifier(body.last_hidden_state)

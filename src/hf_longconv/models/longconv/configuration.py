@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from typing import Any, ClassVar
 
+import numpy
 from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
 
@@ -90,7 +91,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             token's repeats and a text's length count by their square roots.
         pair_head: Whether the sequence classifier encodes two texts apart, and compares them.
         classifier_bias: Whether the sequence classifier has a bias. HyenaDNA's has none.
-        target_mean: What a regressor adds to its outputs, after `target_scale`.
+        target_mean: What a regressor adds to its outputs, after `target_scale`. Either may list a number for each.
         target_scale: What a regressor multiplies its outputs by, so that it can learn targets of any size.
         tie_word_embeddings: Whether a language model's head shares the weights of its embeddings.
 
@@ -168,8 +169,8 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     pooling: str = "mean"
     pair_head: bool = False
     classifier_bias: bool = True
-    target_mean: float | int = 0
-    target_scale: float | int = 1
+    target_mean: float | int | list[float] = 0
+    target_scale: float | int | list[float] = 1
     tie_word_embeddings: bool = True
     # Runtime
     use_cache: bool = True
@@ -245,9 +246,12 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         """Checks that dropout rates and other real numbers are in range."""
         for name in ("kernel_dropout", "hidden_dropout", "embedding_dropout", "attention_dropout"):
             self._require(name, 0 <= (getattr(self, name) or 0) < 1, "at least 0 and below 1")
-        self._require("target_mean", math.isfinite(self.target_mean), "finite")
+        self._require("target_mean", all(numpy.isfinite(numpy.ravel(self.target_mean))), "finite")
+        self._require(
+            "target_scale", all(0 < x < math.inf for x in numpy.ravel(self.target_scale)), "finite and above 0"
+        )
         self._require("squash", 0 <= self.squash < math.inf, "finite and at least 0")
-        for name in ("layer_norm_eps", "initializer_range", "filter_frequency", "target_scale"):
+        for name in ("layer_norm_eps", "initializer_range", "filter_frequency"):
             self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
 
     def validate_choices(self) -> None:

@@ -14,6 +14,7 @@ class LongConvFeatureExtractor(SavesCode, SequenceFeatureExtractor):
     """Makes float32 `input_values` and their `attention_mask` from raw signals. It computes no spectrogram.
 
     It cuts each signal to `max_length`, fills its missing values (NaN) by linear interpolation, scales it, and pads.
+    NaN at a signal's end, in every channel, is padding, and is dropped.
     `input_values` is `(batch, samples, num_channels)`, or `(batch, samples)` for one channel.
 
     Args:
@@ -107,7 +108,7 @@ class LongConvFeatureExtractor(SavesCode, SequenceFeatureExtractor):
         return numpy.ndim(first) > 0
 
     def _samples(self, signal: Any, name: str) -> numpy.ndarray:
-        """Returns a signal as float64 `(samples, channels)`."""
+        """Returns a signal as float64 `(samples, channels)`, without any NaN that pads its end."""
         if isinstance(signal, Tensor):  # numpy has no bfloat16
             signal = (signal.cpu().double() if signal.is_floating_point() else signal.cpu()).detach().numpy()
         try:
@@ -124,7 +125,7 @@ class LongConvFeatureExtractor(SavesCode, SequenceFeatureExtractor):
         if values.shape[1:] != (channels,):
             advice = "put channels last, and several signals in a list"
             raise ValueError(f"{name} must have shape (samples, {channels}), got {shape}: {advice}")
-        return values
+        return values[: len(values) - numpy.isnan(values).all(1)[::-1].argmin()]
 
     def _standardised(self, values: numpy.ndarray, name: str) -> numpy.ndarray:
         is_unknown = numpy.zeros(self.num_channels, bool)
