@@ -113,7 +113,7 @@ class TestEveryForm(ModelChecks, GenerationChecks):
 
 @pytest.mark.parametrize(
     ("form", "name", "value"),
-    [("direct", "kernel_form", "decay"), ("decay", "kernel_form", "direct"), ("recursive", "kernel_length", 777)],
+    [("direct", "kernel_form", "decay"), ("decay", "kernel_form", "direct"), ("recursive", "kernel_length", 3)],
 )
 def test_saved_kernels_are_not_given_another_meaning(tmp_path, form, name, value):
     model = tiny_model(kernel_form=form)

@@ -1,7 +1,8 @@
 """The ways to make a kernel's taps from its parameters, besides storing each tap.
 
 A kernel's parameters are one tensor. A form gives its `shape` and its `fresh` values, and turns it into the `taps`,
-`(channels, taps)`, on every pass. Fresh taps have a norm of order one, whatever their number.
+`(channels, taps)`, on every pass. Fresh taps have a norm of order one, whatever their number. `fitted` and
+`rescaled` carry trained taps over to another length.
 """
 
 import math
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 _SHORTEST_SPAN = 2
 _MODES = 16  # conjugate pairs: a state of size 32
@@ -40,6 +42,12 @@ class Decay:
         envelope = (-lags.clamp(max=30)).exp()  # smaller numbers would soon be subnormal, which is slow
         return weights * (envelope * envelope.square().sum(1, keepdim=True).rsqrt())
 
+    @staticmethod
+    def fitted(kernel: Tensor, exact: int) -> Tensor:
+        """Returns weights that give the first `exact` taps of `kernel`, and the others where the envelope allows."""
+        weights = kernel / Decay.taps(torch.ones_like(kernel), kernel.shape[1])
+        return torch.cat([weights[:, :exact], weights[:, exact:].clamp(-1, 1)], 1)
+
 
 class Wavelet:
     """Coefficients of a Haar basis, from the coarsest level to the finest, and then the log of each level's gain.
@@ -67,6 +75,17 @@ class Wavelet:
             detail = parameters[:, 2**level : 2 ** (level + 1)] * gains[:, level + 1, None]
             kernel = torch.stack([kernel + detail, kernel - detail], 2).flatten(1) * 0.5**0.5
         return kernel[:, :taps]
+
+    @staticmethod
+    def fitted(kernel: Tensor, exact: int) -> Tensor:
+        """Returns parameters that give all of `kernel`, with a fresh one's gains."""
+        size = 2 ** (kernel.shape[1] - 1).bit_length()
+        coarse, levels = functional.pad(kernel, (0, size - kernel.shape[1])), list[Tensor]()
+        while coarse.shape[1] > 1:
+            even, odd = coarse[:, ::2] * 0.5**0.5, coarse[:, 1::2] * 0.5**0.5
+            coarse, levels = even + odd, [even - odd, *levels]
+        gains = Wavelet.fresh(*kernel.shape)[:, size:].to(kernel)
+        return torch.cat([*(x / gains[:, n, None].exp() for n, x in enumerate([coarse, *levels])), gains], 1)
 
 
 class Recursive:
@@ -102,6 +121,13 @@ class Recursive:
         cosines, sines = modes(side * lags)
         coarse = torch.cat([real * cosines - imaginary * sines, -real * sines - imaginary * cosines], 1)
         return (coarse.mT @ torch.cat(modes(lags), 1)).flatten(1)[:, :taps] * (2 / (_MODES * spans[..., 0])).sqrt()
+
+    @staticmethod
+    def rescaled(parameters: Tensor, taps: int, new_taps: int) -> Tensor:
+        """Returns the parameters of the same modes for a kernel of `new_taps`, whose spans differ."""
+        ratio = (_spans(len(parameters), new_taps) / _spans(len(parameters), taps)).to(parameters)
+        log_rates, frequencies, *weights = parameters.unbind(1)
+        return torch.stack([log_rates + ratio.log(), frequencies * ratio, *(x * ratio.sqrt() for x in weights)], 1)
 
 
 # A checkpoint's code has only the entry of its `kernel_form`.

@@ -60,11 +60,14 @@ def load_whole(
     if missing := [name for name in report["missing_keys"] if not any(part in name for part in (*replaceable, *new))]:
         raise ValueError(f"the model needs `{min(missing)}`, which {source} lacks")
     if options and (form := getattr(model.config, "kernel_form", None)):
-        # These can change what a kernel's parameters mean, and yet leave their shape.
-        saved = {"kernel_form": "direct"} | saved_fields(source)
-        for name in ("kernel_form",) if form == "direct" else ("kernel_form", "kernel_length"):
-            if (wanted := getattr(model.config, name)) != saved.get(name, wanted):
-                raise ValueError(f"the kernels of {source} need its `{name}`, {saved[name]!r}, and not {wanted!r}")
+        # These can change what a kernel's parameters mean, or cut its taps off, and yet leave their shape.
+        saved, length = {"kernel_form": "direct"} | saved_fields(source), model.config.kernel_length
+        if form != saved["kernel_form"]:
+            raise ValueError(
+                f"the kernels of {source} need its `kernel_form`, {saved['kernel_form']!r}, and not {form!r}"
+            )
+        if form != "direct" and length < saved.get("kernel_length", 0):
+            raise ValueError(f"the kernels of {source} need its `kernel_length`, {saved['kernel_length']}, or more")
     return model
 
 

@@ -19,11 +19,11 @@ _HUB_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfold
 _HYENADNA_WEIGHT = re.compile(r"(hyena\.)?backbone\.")
 
 
-def load_any(load: Callable[..., Any], source: Any, renames: dict[str, str], options: dict[str, Any]) -> Any:
-    """Calls `load(**options)`. If `source` holds HyenaDNA's weights, they are renamed by `renames`."""
-    config, saved = options.get("config"), _saved_config(source, options)
+def load_any(load: Callable[..., Any], saved: dict[str, Any], renames: dict[str, str], options: dict[str, Any]) -> Any:
+    """Calls `load(**options)`. If the `saved` config is HyenaDNA's, the weights are renamed by `renames`."""
+    config = options.get("config")
     if not saved and isinstance(config, str | Path):
-        saved = _saved_config(config, options)
+        saved = config_beside_weights(config, options)
     has_hyenadna_config = saved.get("model_type") == MODEL_TYPE
     is_hyenadna = has_hyenadna_config or any(map(_HYENADNA_WEIGHT.match, options.get("state_dict") or ()))
     # Weights with no config beside them may be of either kind, and renaming does not change this package's names.
@@ -41,7 +41,7 @@ def load_any(load: Callable[..., Any], source: Any, renames: dict[str, str], opt
     return loaded
 
 
-def _saved_config(source: Any, options: dict[str, Any]) -> dict[str, Any]:
+def config_beside_weights(source: Any, options: dict[str, Any]) -> dict[str, Any]:
     """Returns the config beside the weights, or for an adapter its base model's. Empty if there is none."""
     hub = {name: options[name] for name in _HUB_OPTIONS if name in options}
     with contextlib.suppress(OSError):  # the load itself will say what is wrong

@@ -20,12 +20,13 @@ from hf_longconv.layers.mixers import MIXERS
 from hf_longconv.layers.recording import is_recorded
 from hf_longconv.layers.transfers import on_host
 from hf_longconv.models.hyenadna import checkpoint as hyenadna
-from hf_longconv.models.hyenadna.loading import load_any
+from hf_longconv.models.hyenadna.loading import config_beside_weights, load_any
 from hf_longconv.models.longconv.attention import LongConvAttention, make_mask
 from hf_longconv.models.longconv.blocks import LongConvBlock, LongConvS4Block, apply_norm, make_norm
 from hf_longconv.models.longconv.cache import prepare_cache
 from hf_longconv.models.longconv.configuration import LongConvConfig
 from hf_longconv.models.longconv.inputs import check_inputs, check_source, makes_cache, packed_documents, real_tokens
+from hf_longconv.models.longconv.lengthening import load_at_any_length
 from hf_longconv.transformers_internals import capture_outputs, merge_with_config_defaults
 from hf_longconv.versions import BaseModelOutputWithPast, accepts_past_key_values
 
@@ -83,9 +84,10 @@ class LongConvPreTrainedModel(HubModel):
     # Not in a checkpoint's code.
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
-        """Loads a model as Transformers does, and reads HyenaDNA's checkpoints too."""
+        """Loads a model as Transformers does, or HyenaDNA's. A longer `kernel_length` keeps the trained taps."""
         load = functools.partial(super().from_pretrained, pretrained_model_name_or_path, *args)
-        return load_any(load, pretrained_model_name_or_path, cls.hyenadna_names, kwargs)
+        saved = config_beside_weights(pretrained_model_name_or_path, kwargs)
+        return load_at_any_length(functools.partial(load_any, load, saved, cls.hyenadna_names), saved, kwargs)
 
     @property
     def dummy_inputs(self) -> dict[str, Tensor]:
