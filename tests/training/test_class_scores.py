@@ -7,6 +7,8 @@ import numpy
 import pytest
 import torch
 from PIL import Image
+from sklearn import metrics as reference
+from sklearn.utils.class_weight import compute_sample_weight as sample_weights
 from transformers import AutoModelForSequenceClassification
 
 import classification
@@ -16,8 +18,6 @@ from hf_longconv.tasks.class_loss import balanced_weights, weighted_loss
 from hf_longconv.tasks.labelled import LabelledTask
 from support.scripts import losses, run_script
 
-reference = pytest.importorskip("sklearn.metrics")
-sample_weights = pytest.importorskip("sklearn.utils.class_weight").compute_sample_weight
 NAMES = ["common", "common", "common", "$\\rare$", "middling", "middling"]
 
 
@@ -163,3 +163,10 @@ def test_a_tie_goes_to_the_lower_loss_even_across_a_resume(tmp_path, rows, monke
     )
     for steps in (3, 4):
         assert run(tmp_path / "out", train_file=rows, max_steps=steps, eval_steps=1)["best_step"] == 3
+
+
+@pytest.mark.parametrize("lead", [0, 50, 800])
+def test_auroc_counts_pairs_in_order_however_sure_the_model_is(lead):
+    margins, labels = [0.1, 0.4, 0.35, 0.8], [[0], [0], [1], [1]]  # three of the four pairs are in order
+    scores = metrics.SingleLabel().compute(predictions=[[0, lead + x] for x in margins], references=labels)
+    assert (scores["auroc"], scores["accuracy"], scores["mcc"]) == (0.75, 0.5, 0)

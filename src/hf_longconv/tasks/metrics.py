@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import datasets
 import evaluate
 import numpy
+from sklearn import metrics
 
 _VECTOR = datasets.Sequence(datasets.Value("float64"))
 FIXED_FOR_BASELINES = ("mcc", "auroc")  # any guess that ignores the input scores 0 and 0.5
@@ -22,13 +23,14 @@ class Outcomes(NamedTuple):
 
     def by_class(self) -> list[dict[str, float]]:
         """Each class's precision, recall, F1, AUROC against the rest, and support. An undefined score is left out."""
+        table = metrics.precision_recall_fscore_support(self.true, self.predicted, zero_division=numpy.nan)
         classes = []
-        for predicted, true, confidence in zip(self.predicted.T, self.true.T, self.confidence.T, strict=True):
-            hits, guesses, support = (predicted & true).sum(), predicted.sum(), int(true.sum())
-            ratios = {"precision": (hits, guesses), "recall": (hits, support), "f1": (2 * hits, guesses + support)}
-            ratios["auroc"] = _pairs_in_order(confidence[true], confidence[~true]), support * (len(true) - support)
-            scores = {name: float(part / whole) for name, (part, whole) in ratios.items() if whole}
-            classes.append(scores | {"support": support})
+        for true, confidence, *ratios, support in zip(self.true.T, self.confidence.T, *table, strict=True):
+            named = zip(("precision", "recall", "f1"), ratios, strict=True)
+            scores = {name: float(ratio) for name, ratio in named if not math.isnan(ratio)}
+            if 0 < support < len(true) and numpy.isfinite(confidence).all():
+                scores["auroc"] = float(metrics.roc_auc_score(true, confidence))
+            classes.append(scores | {"support": int(support)})
         return classes
 
 
@@ -73,11 +75,11 @@ class SingleLabel(Classes):
 
     def outcomes(self, logits: numpy.ndarray, labels: numpy.ndarray) -> Outcomes:
         classes = numpy.arange(logits.shape[1])
-        log_probabilities = logits - numpy.logaddexp.reduce(logits, 1, keepdims=True)
-        return Outcomes(logits.argmax(1, keepdims=True) == classes, labels == classes, log_probabilities)
+        predicted = logits.argmax(1, keepdims=True) == classes
+        return Outcomes(predicted, labels == classes, _log_odds(logits, predicted))
 
     def _mcc(self, outcomes: Outcomes) -> float:
-        return _correlation(outcomes.predicted, outcomes.true)
+        return _correlation(outcomes.predicted.argmax(1), outcomes.true.argmax(1))
 
 
 class MultiLabel(Classes):
@@ -99,13 +101,13 @@ class Regression(_LogitsMetric):
 
 
 def _correlation(predicted: numpy.ndarray, true: numpy.ndarray) -> float:
-    """Matthews' correlation of two masks. As is usual, it is 0 if either is the same in every row."""
-    predicted, true = predicted - predicted.mean(0), true - true.mean(0)
-    spread = math.sqrt(numpy.square(predicted).sum() * numpy.square(true).sum())
-    return (predicted * true).sum() / spread if spread else 0
+    """Matthews' correlation. As is usual, it is 0 if either side is the same in every row."""
+    return metrics.matthews_corrcoef(true, predicted) if len(set(true)) > 1 else 0
 
 
-def _pairs_in_order(members: numpy.ndarray, others: numpy.ndarray) -> float:
-    """Counts the pairs in which one of `members` is above one of `others`. A tie counts as a half."""
-    others = numpy.sort(others)
-    return (others.searchsorted(members, "left").sum() + others.searchsorted(members, "right").sum()) / 2
+def _log_odds(logits: numpy.ndarray, is_top: numpy.ndarray) -> numpy.ndarray:
+    """Each class's log-odds against the rest. They keep the order of rows whose probabilities all round to 1."""
+    rest = numpy.where(is_top, -numpy.inf, logits)
+    total = numpy.logaddexp.reduce(logits, 1, keepdims=True)
+    others = total + numpy.log1p(-numpy.exp(rest - total))
+    return logits - numpy.where(is_top, numpy.logaddexp.reduce(rest, 1, keepdims=True), others)
