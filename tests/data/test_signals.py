@@ -1,6 +1,7 @@
 import gzip
 import json
 import shutil
+import warnings
 from types import SimpleNamespace
 
 import datasets
@@ -217,3 +218,108 @@ def test_a_bad_file_is_refused(tmp_path, name, content, problem):
     numpy.savez(path, **content) if isinstance(content, dict) else path.write_text(content)
     with pytest.raises((ValueError, FileNotFoundError), match=problem):
         read(path)
+
+
+def write_rows(path, rows, header=None, end="\n", delimiter=","):
+    path.write_text("".join(delimiter.join(map(str, row)) + end for row in [*[header] * bool(header), *rows]))
+    return path
+
+
+WHOLE = (100 + 20 * abs(SIGNALS[..., 0])).astype(int)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "end", "delimiter"), [("x.csv", ",\n", ","), ("Waves_TRAIN", "\n", ","), ("x.txt", "\n", " ")]
+)
+@pytest.mark.parametrize("labels", [LABELS, ["#a", "#b"] * 3])
+@pytest.mark.parametrize("is_last", [False, True])
+def test_a_label_at_either_end_of_bare_rows(tmp_path, name, end, delimiter, labels, is_last):
+    rows = [[*x, y] if is_last else [y, *x] for x, y in zip(SIGNALS[..., 0], labels, strict=True)]
+    assert_reads(write_rows(tmp_path / name, rows, None, end, delimiter), SIGNALS[..., 0], labels)
+
+
+@pytest.mark.parametrize("rows", [WHOLE, SIGNALS[..., 0]])
+def test_a_label_that_could_be_a_sample_needs_the_flag(tmp_path, rows):
+    path = write_rows(tmp_path / "x.csv", rows)
+    with pytest.warns(UserWarning, match="first column is read as the label.*--label_column_name 1"):
+        read(path)
+    with warnings.catch_warnings(action="error"):
+        assert_reads(path, rows[:, 1:], list(map(str, rows[:, 0])), label_column_name="1")
+        assert_reads(path, rows[:, :-1], list(map(str, rows[:, -1])), label_column_name="12")
+
+
+def test_other_splits_have_the_label_where_the_training_table_has_it(tmp_path):
+    write_rows(tmp_path / "train.csv", numpy.c_[SIGNALS[..., 0], numpy.float64(LABELS)])
+    write_rows(tmp_path / "test.csv", [[1, 0.5, 0.5, 0.5, 2]])
+    assert splits_of("signal", data_dir=tmp_path).data["test"]["labels"][:] == [["2"]]
+
+
+def test_other_splits_have_the_training_tables_channels(tmp_path):
+    for split, channels in (("train", "acc gyro"), ("test", "acc Gyro"), ("other", "acc mag")):
+        header = [*(f"{name}_{t}" for name in channels.split() for t in range(12)), "label"]
+        write_rows(tmp_path / f"{split}.csv", [[*x[:, :2].T.flat, 1] for x in SIGNALS], header)
+    rows = splits_of("signal", data_dir=tmp_path).data["test"]
+    assert unpack_signal(rows[0]["signal"])[0].tolist() == numpy.float32(SIGNALS[0, :, :2]).tolist()
+    with pytest.raises(ValueError, match="no column named 'gyro_#'"):
+        splits_of("signal", train_file=tmp_path / "train.csv", test_file=tmp_path / "other.csv")
+
+
+@pytest.mark.parametrize("form", ["{:%H:%M}", "{:%Y-%m}", "{0.year}Q{0.quarter}", "{:%b-%y}"])
+def test_columns_that_are_named_by_times_are_one_channel(tmp_path, form):
+    times = pandas.date_range("2010", periods=24, freq="15min" if "H" in form else "QS")
+    signals = SIGNALS[..., :2].reshape(6, 24)
+    rows = [[*x, y] for x, y in zip(signals, LABELS, strict=True)]
+    assert_reads(write_rows(tmp_path / "x.csv", rows, [*map(form.format, times), "label"]), signals)
+
+
+def test_a_table_in_long_format_is_named(tmp_path):
+    rows = [[time // 3, time % 3, *x[:4, 0], 1] for time, x in enumerate(SIGNALS)]
+    with pytest.warns(UserWarning, match="signal of 4 samples. If it is in long format"):
+        read(write_rows(tmp_path / "x.csv", rows, ["id", "time", "ax", "ay", "gx", "gy", "label"]))
+
+
+def test_small_waves_on_a_large_level_keep_their_precision(tmp_path):
+    numpy.savez(path := tmp_path / "x.npz", X=1e7 + SIGNALS[..., 0], y=LABELS)
+    numpy.testing.assert_allclose(numpy.array(read(path)[0]) - 1e7, SIGNALS[..., :1], atol=1e-8)
+
+
+def test_arff_is_refused_with_advice(tmp_path):
+    (path := tmp_path / "x.arff").write_text("@relation x\n@attribute a numeric\n@data\n1\n")
+    with pytest.raises(ValueError, match="convert ARFF"):
+        read(path)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_label_for_each_sample_is_refused(tmp_path, classes):
+    numpy.savez(path := tmp_path / "x.npz", X=numpy.ones((4, 20)), y=numpy.arange(80).reshape(4, 20) % classes)
+    with pytest.raises(ValueError, match="a label for each sample"):
+        splits_of("signal", train_file=path)
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "outcome"),
+    [
+        ("0,1.5,2,3,4", "0;1,125;2,125;3,125;4,125", [1.125, 2.125, 3.125, 4.125]),
+        ("0;1,5;2;3;4", "0,1.125,2.125,3.125,4.125", [1.125, 2.125, 3.125, 4.125]),
+        ("0;1,5;2;3;4", "0;1,125;2;3;4", [1.125, 2, 3, 4]),
+        ("0,1.5,2,3,4", '0,"1,125",2,3,4', "decimals or thousands"),
+        ("0,1.5,2,3,4.5", "0.5,2,3,4,1", "no classes in its first column"),
+    ],
+)
+def test_a_test_file_is_read_rightly_beside_the_training_file_or_refused(tmp_path, train, test, outcome):
+    for name, row in (("train", train), ("test", test)):
+        (tmp_path / f"{name}.csv").write_text(f"{row}\n" * 4)
+    if isinstance(outcome, str):
+        with pytest.raises(ValueError, match=outcome):
+            splits_of("signal", data_dir=tmp_path)
+    else:
+        assert (
+            unpack_signal(splits_of("signal", data_dir=tmp_path).data["test"][0]["signal"])[0][:, 0].tolist() == outcome
+        )
+
+
+@pytest.mark.parametrize("header", ["# id,label,t1,t2,t3,t4", "#id,label,t1,t2,t3,t4"])
+def test_a_commented_header_above_a_row_of_words(tmp_path, header):
+    (path := tmp_path / "x.csv").write_text(f"{header}\nr0,cat,1,2,3,4\n#,,,,,\nr1,dog,1,2,3,-nan\n")
+    assert_reads(path, [[1, 2, 3, 4], [1, 2, 3]], ["cat", "dog"])

@@ -3,7 +3,7 @@ import itertools
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_longconv.training.batches import Sharing, shuffled_steps
+from hf_longconv.training.batches import Sharing, of_like_sizes, shuffled_steps
 
 
 @given(rows=st.integers(1, 40), size=st.integers(1, 9), processes=st.integers(1, 7))
@@ -20,3 +20,9 @@ def test_each_epoch_is_shuffled_anew_and_a_run_can_start_at_any_step():
     assert sorted(rows[:10]) == sorted(rows[10:]) == list(range(10))
     assert rows[:10] != rows[10:]
     assert next(shuffled_steps(10, 0, 4, first=3)) == steps[3]
+
+
+def test_a_long_row_is_evaluated_apart_from_short_ones():
+    sizes = [10, 9, 5000, 11, 10, 12, 4000]
+    assert of_like_sizes(sizes, 4) == [[1, 0, 4, 3], [5], [6, 2]]
+    assert of_like_sizes(sizes, 32) == [[1, 0, 4, 3, 5], [6, 2]]

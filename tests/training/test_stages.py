@@ -35,7 +35,7 @@ def files(tmp_path):
 def test_a_curriculum_is_its_stages_run_by_hand_and_resumes_anywhere(tmp_path, files, monkeypatch):
     source, plain = {}, tmp_path / "plain.yaml"
     plain.write_text(yaml.safe_dump(TINY))
-    for number, changes in enumerate([STAGES[0], STAGES[0] | STAGES[1], {}]):
+    for number, changes in enumerate([STAGES[0], STAGES[0] | STAGES[1], {"uncut": True}]):
         train("classification", tmp_path / str(number), recipe=plain, **files, **changes, **source)
         source = {"model_name_or_path": tmp_path / str(number)}
 

@@ -4,10 +4,13 @@ A command's module has `add_arguments(parser)`, which declares its flags, and `r
 """
 
 import argparse
+import contextlib
 import importlib
 import io
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from hf_longconv.common.errors import explain
 
@@ -21,7 +24,8 @@ def run(command: str, summary: str, argv: Sequence[str]) -> int:
     parser.set_defaults(command=command)
     module.add_arguments(parser)
     try:
-        module.run(parser.parse_args(argv))
+        with _each_warning_once():
+            module.run(parser.parse_args(argv))
     except KeyboardInterrupt:
         print(f"\n{parser.prog}: interrupted", file=sys.stderr)
         return 130
@@ -29,3 +33,20 @@ def run(command: str, summary: str, argv: Sequence[str]) -> int:
         print(f"{parser.prog}: error: {explain(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+@contextlib.contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Shows no warning twice, though a file is read to check it, to choose a recipe, and to train."""
+    show, shown = warnings.showwarning, set[str]()
+
+    def show_once(message: Warning | str, *arguments: Any, **options: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *arguments, **options)
+
+    warnings.showwarning = show_once
+    try:
+        yield
+    finally:
+        warnings.showwarning = show

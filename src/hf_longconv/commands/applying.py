@@ -3,10 +3,8 @@
 import argparse
 import contextlib
 import dataclasses
-import gc
 import itertools
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,10 +13,12 @@ from hf_longconv.common.flags import Flag, add_flags, flags_of
 from hf_longconv.data.tables import is_table
 from hf_longconv.inference.outputs import writing
 from hf_longconv.inference.request import Request
+from hf_longconv.modalities.signal import Signals
 from hf_longconv.modalities.text import Texts
 from hf_longconv.tasks import TASKS, task_of
 from hf_longconv.tasks.classification.options import Reading
 
+_ONLY_OF_SIGNALS = {"decimal", "sound_dir", "segment_unit"}
 _OF_TRAINING = ("train_file", "validation_file", "test_file", "validation_split_percentage")
 
 
@@ -43,10 +43,13 @@ def applying(options: argparse.Namespace) -> Iterator[tuple[Any, Request, Path]]
     """Loads the model. Yields its task's `apply` module, the request, and the file to write the results to."""
     given = {name: getattr(options, name) for name in _reading_flags() if name in options}
     _check_early(options.model, options.file, given)
-    with _quick_imports():
-        from hf_longconv.inference.loading import load_model
+    from hf_longconv.inference.loading import load_model
+
     entry = task_of(model := load_model(options.model, options.use_cpu))
-    for name in sorted(given.keys() - {field.name for field in dataclasses.fields(entry.reading_options)}):
+    applicable = {field.name for field in dataclasses.fields(entry.reading_options)}
+    if entry.reading_options is Reading and not Signals.suits(model):
+        applicable -= _ONLY_OF_SIGNALS
+    for name in sorted(given.keys() - applicable):
         raise ValueError(f"--{name} does not apply to {options.model}")
     task, request = entry.module("apply"), Request(model, options.model, options.file, entry.reading_options(**given))
     with writing(options.output, itertools.chain([options.file], task.files_read(request))) as path:
@@ -65,14 +68,3 @@ def _check_early(source: str, file: Path, given: dict[str, Any]) -> None:
         texts = Texts(Reading(**{name: value for name, value in given.items() if name in Reading.__dataclass_fields__}))
         texts.use_trained_columns(trained, file)
         next(texts.read_unlabelled(file), None)
-
-
-@contextlib.contextmanager
-def _quick_imports() -> Iterator[None]:
-    """Keeps the garbage collector from scanning the objects of torch's first import, which takes it over a second."""
-    with contextlib.ExitStack() as afterwards:
-        if "torch" not in sys.modules and gc.isenabled():
-            gc.disable()
-            afterwards.callback(gc.enable)
-            afterwards.callback(gc.freeze)
-        yield

@@ -1,24 +1,20 @@
-"""Finds the delimiter, the header and the wanted columns of a CSV or TSV file of texts."""
+"""Finds the header and the wanted columns of a CSV or TSV file of texts."""
 
 import collections
-import csv
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hf_longconv.common.wording import some_quoted
+from hf_longconv.data.splitting import DELIMITERS, find_delimiter, quoting_of, sampled_rows, split_line, split_rows
 from hf_longconv.data.text_files import Bookmark, open_text, read_lines
 
-_WHOLE_FIELD = re.compile(r'"(?:[^"]|"")*"(?=\t|$)|[^\t\n]+')  # a quoted one may hold tabs
-_DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES, _SAMPLE_LINES = 20, 1000
 _LONGEST_HEADER = 2**20  # characters
 _OTHER_NAMES = {"text": ("sequence", "messages", "conversations", "conversation", "seq")}
-
-csv.field_size_limit(2**31 - 1)  # the default is shorter than a long document
 
 
 def find_columns(names: Sequence[str], columns: Sequence[str], place: str) -> list[int]:
@@ -44,11 +40,6 @@ def _plain(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip()).casefold()
 
 
-def split_fields(lines: Iterable[str], delimiter: str, skipinitialspace: bool = True, **dialect: Any) -> Any:
-    """A `csv.reader` of `lines` that by default skips the spaces after a delimiter."""
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=skipinitialspace, **dialect)
-
-
 def read_delimited(
     path: Path, columns: Sequence[str], encoding: str | None, start: Bookmark, whole: bool
 ) -> Iterator[tuple[str, dict[str, Any], Bookmark]]:
@@ -62,9 +53,9 @@ def read_delimited(
     except ValueError as error:
         raise ValueError(f"{error}. If it has no header, name columns by number: `--text_column_name 2`") from None
     lines = itertools.islice(read_lines(path, encoding), skipped, None)
-    quoting = csv.QUOTE_NONE if delimiter == "\t" and _has_quotes_as_text(lines, max(wanted) + 1) else csv.QUOTE_MINIMAL
+    quoting = quoting_of(lines, delimiter, max(wanted) + 1)
     # A field's first spaces are text, unless the header shows that they only follow each delimiter.
-    dialect: dict[str, Any] = {"quoting": quoting, "strict": True, "skipinitialspace": f"{delimiter} " in header}
+    dialect: dict[str, Any] = {"quoting": quoting, "skipinitialspace": f"{delimiter} " in header}
     first_index = {name: index for index, name in reversed(list(enumerate(names)))}
     distinct_names = [name if first_index[name] == index else f"{name}.{index}" for index, name in enumerate(names)]
     keys = {index: name for index, name in enumerate(distinct_names) if whole or index in wanted}
@@ -74,42 +65,20 @@ def read_delimited(
 
     with open_text(path, encoding, start) as text:
         lines, lines_read = itertools.islice(text, 0 if start.offset else skipped, None), start.lines or skipped
-        try:
-            for fields in split_fields(lines, delimiter, **dialect):
-                place, lines_read = f"{path}, line {lines_read + 1}", text.lines
-                is_filler = not any(map(str.strip, fields)) or (header and fields == names)  # as in joined files
-                # In a table of one column, either may be a text, which a caller who wants every row must get.
-                if is_filler and not (whole and len(fields) == len(names) == 1):
-                    continue
-                if len(fields) <= max(wanted) or any(map(str.strip, fields[len(names) :])):
-                    raise ValueError(
-                        f"{place} has {len(fields)} fields, and the header {len(names)}. "
-                        f"A text that holds {delimiter!r} must be in double quotes"
-                    )
-                if marks_gaps and fields[wanted[-1]] == "NA" and not quoted_na.search(text.latest):
-                    raise ValueError(f"{place} has no label, but R's bare NA. Delete the row, or quote NA if a class")
-                yield place, {key: fields[index] for index, key in keys.items() if index < len(fields)}, text.bookmark()
-        except csv.Error as error:
-            raise ValueError(f"{path}, line {lines_read + 1}: a quote is not closed or doubled ({error})") from None
-
-
-def _has_quotes_as_text(lines: Iterable[str], fewest_fields: int) -> bool:
-    """Whether a TSV file's quotes are text: every line is a whole row, and some quotes do not enclose their field.
-
-    Spreadsheets quote a TSV file's fields, and most programs do not.
-    """
-    has_stray_quote = False
-    for line in lines:
-        fields = line.rstrip("\n").split("\t")
-        if line.strip() and len(fields) < fewest_fields:
-            return False
-        if not has_stray_quote:
-            has_stray_quote = any('"' in field and not _is_quoted(field) for field in _WHOLE_FIELD.findall(line))
-    return has_stray_quote
-
-
-def _is_quoted(field: str) -> bool:
-    return len(field) > 1 and field[0] == field[-1] == '"' and '"' not in field[1:-1].replace('""', "")
+        for line, fields in split_rows(lines, delimiter, path, lines_read, **dialect):
+            place = f"{path}, line {line}"
+            is_filler = not any(map(str.strip, fields)) or (header and fields == names)  # as in joined files
+            # In a table of one column, either may be a text, which a caller who wants every row must get.
+            if is_filler and not (whole and len(fields) == len(names) == 1):
+                continue
+            if len(fields) <= max(wanted) or any(map(str.strip, fields[len(names) :])):
+                raise ValueError(
+                    f"{place} has {len(fields)} fields, and the header {len(names)}. "
+                    f"A text that holds {delimiter!r} must be in double quotes"
+                )
+            if marks_gaps and fields[wanted[-1]] == "NA" and not quoted_na.search(text.latest):
+                raise ValueError(f"{place} has no label, but R's bare NA. Delete the row, or quote NA if a class")
+            yield place, {key: fields[index] for index, key in keys.items() if index < len(fields)}, text.bookmark()
 
 
 class _Header(NamedTuple):
@@ -149,10 +118,10 @@ def _find_header(path: Path, columns: Sequence[str], encoding: str | None) -> _H
         return _Rank(matched, number > comments, -number * matched, len(names) > 1, -number, delimiter == usual)
 
     candidates = [
-        _Header(number, line, delimiter, next(split_fields([spelling], delimiter)))
+        _Header(number, line, delimiter, split_line(spelling, delimiter))
         for number, line in enumerate(lines, 1)
         for spelling in dict.fromkeys([line, line.lstrip("# ")])
-        for delimiter in _DELIMITERS
+        for delimiter in reversed(DELIMITERS)
     ]
     best = max(candidates, key=rank)
     if rank(best).wanted_columns < len(columns):
@@ -165,21 +134,13 @@ def _find_header(path: Path, columns: Sequence[str], encoding: str | None) -> _H
 
 
 def _rows_without_header(lines: list[str]) -> tuple[str, list[list[str]]]:
-    """Finds the delimiter that gives all rows the same number of fields, and returns it with those rows.
-
-    Of several, a tab wins, and then the one that leaves the fewest quotes in the fields, as a wrong one leaves some.
-    """
-    readings = {}
-    for delimiter in "\t;|,":  # a tie goes to the earlier one, which is rarer inside a text
-        quoting = csv.QUOTE_NONE if delimiter == "\t" and _has_quotes_as_text(lines, 2) else csv.QUOTE_MINIMAL
-        rows = [row for row in split_fields(lines, delimiter, quoting=quoting) if any(row)]
-        rows = rows[:-1] if len(lines) == _SAMPLE_LINES else rows  # the sample may end amid a row
-        if len(widths := set(map(len, rows))) == 1 and widths != {1}:
-            readings[delimiter] = rows if any(row[-1] for row in rows) else [row[:-1] for row in rows]
-    if not readings:
+    """Returns the delimiter and the rows. Unless all have the same number of fields, each line is one field."""
+    delimiter = find_delimiter(lines) or ","
+    rows = sampled_rows(lines, delimiter)
+    rows = rows[:-1] if len(lines) == _SAMPLE_LINES else rows  # the sample may end amid a row
+    if len(set(map(len, rows))) != 1:
         return ",", [[line] for line in lines if line.strip()]
-    best = "\t" if "\t" in readings else min(readings, key=lambda delimiter: str(readings[delimiter]).count('"'))
-    return best, readings[best]
+    return delimiter, rows if any(row[-1] for row in rows) else [row[:-1] for row in rows]
 
 
 def _names_without_header(rows: list[list[str]], columns: Sequence[str]) -> list[str] | None:

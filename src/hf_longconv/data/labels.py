@@ -11,13 +11,18 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from hf_longconv.data.cells import as_number
+
 SINGLE, MULTIPLE, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
+NO_LABELS_FOR_STEPS = (
+    "`train` learns the labels of whole rows; for those of steps, train a `LongConvForTokenClassification` in Python. "
+    "If they are the row's own, pass --problem_type"
+)
 
 _GAPS = {"NA", "N/A", "#N/A", "nan", "NaN", "NULL", "null", "?", "-"}
 _FEW_CLASSES = 8
 _WHOLE = re.compile(r"-?\d+")
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
-_DECIMAL_COMMA = re.compile(r"-?(\d+,(\d{1,2}|\d{4,})|0,\d+)")  # 1,234 could be either, and is left out
 
 
 @dataclasses.dataclass
@@ -43,13 +48,13 @@ class Labels:
             chosen = [set(map(self._id, row)) for row in rows]
             return torch.tensor([[float(index in ids) for index in range(len(self.names))] for ids in chosen])
         if self.problem_type == REGRESSION:
-            return torch.tensor([number_of(name) for (name,) in rows])
+            return torch.tensor([list(map(number_of, row)) for row in rows]).squeeze(1)
         return torch.tensor([self._id(name) for (name,) in rows])
 
     def baseline(self, rows: Sequence[list[str]]) -> tuple[str, list[float]]:
         """The name and the logits of the best guess that ignores the input."""
         if self.problem_type == REGRESSION:
-            return "mean", [self.targets(rows).mean().item()]
+            return "mean", self.targets(rows).view(len(rows), -1).mean(0).tolist()
         if self.is_multi_hot:
             return "majority", (self.targets(rows).mean(0) - 0.5).tolist()
         counts = collections.Counter(self._id(name) for row in rows for name in row)
@@ -67,18 +72,24 @@ def infer_labels(
     rows = [row for split in splits.values() for row in split]
     occurring = {name for row in rows for name in row}
     has_lists = any(len(row) != 1 for row in rows)
-    if has_lists and problem_type not in (None, MULTIPLE):
-        raise ValueError(f"some examples have several labels, or none, which does not fit {problem_type}")
-    if has_lists and occurring <= {"0", "1"} and len(widths := set(map(len, rows))) == 1:
-        (width,) = widths
-        return Labels(MULTIPLE, known if known and len(known) == width else list(map(str, range(width))), True)
+    widths = set(map(len, rows))
+    width = min(widths)
     if problem_type == REGRESSION:
+        if len(widths) > 1 or not width:
+            raise ValueError(f"regression needs as many targets in every row, and rows have {width} to {max(widths)}")
         for name in occurring:
             number_of(name)
-        return Labels(REGRESSION, ["value"])
+        return Labels(REGRESSION, ["value"] if width == 1 else [f"value_{n + 1}" for n in range(width)])
+    if has_lists and problem_type not in (None, MULTIPLE):
+        raise ValueError(f"some examples have several labels, or none, which does not fit {problem_type}")
+    if has_lists and occurring <= {"0", "1"} and len(widths) == 1:
+        return Labels(MULTIPLE, known if known and len(known) == width else list(map(str, range(width))), True)
     fraction = min(filter(_FRACTION.fullmatch, occurring), default=None)
     if problem_type is None and fraction:
-        raise ValueError(f"{fraction!r} is a label. Pass --problem_type {REGRESSION}, or {SINGLE} if it names a class")
+        kind = MULTIPLE if has_lists else SINGLE
+        raise ValueError(f"{fraction!r} is a label. Pass --problem_type {REGRESSION}, or {kind} if it names a class")
+    if problem_type is None and 2 * sum(len(set(row)) < len(row) for row in rows) > len(rows):
+        raise ValueError(f"most rows repeat a label, as if they had one for each step. {NO_LABELS_FOR_STEPS}")
     words = sorted(name for name in occurring if not _WHOLE.fullmatch(name))
     if problem_type is None and not known and 0 < len(words) < len(occurring) - 1:
         raise ValueError(
@@ -151,11 +162,9 @@ def is_fractional(name: str) -> bool:
 
 
 def number_of(name: str) -> float:
-    """Reads a label as a finite number, which may have a decimal comma."""
-    try:
-        value = float(name.replace(",", ".") if _DECIMAL_COMMA.fullmatch(name) else name)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
+    """Reads a label as a finite number. `1,234` could be either of two, and is refused."""
+    by_point, by_comma = as_number(name, "."), as_number(name, ",")
+    value = by_comma if by_point is None else by_point if by_comma is None or "," not in name else None
+    if value is None or not math.isfinite(value):
         raise ValueError(f"the label {name!r} is not a finite number with a decimal point and no thousands separator")
     return value

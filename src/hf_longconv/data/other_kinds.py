@@ -20,12 +20,13 @@ _CONTROL = re.compile(r"[\x01-\x06\x0e-\x19\x1c-\x1f\x7f]")  # without those tha
 _MOST_CONTROLS = 0.02  # random bytes have 0.09
 _BED_SUFFIXES = (".bed", ".bedgraph", ".narrowpeak", ".broadpeak")
 _GET_FASTA = "which holds positions and no sequences. Fetch those from the genome, as with `bedtools getfasta`"
+_CONVERT = "Signals are read from .ts files and tables, so convert ARFF to one"
 _BY_TOP = {
     f"a BED file, {_GET_FASTA}": r"((#|track |browser ).*\n)*+chr[\w.]+\t\d+\t\d+(\t|\n|$)",
     f"a GFF file, {_GET_FASTA}": r"##gff-version",
     "a VCF file, which holds variants and no sequences": r"##fileformat=VCF",
     "a SAM file of alignments. Convert it, as with `samtools fastq`": r"@(HD\tVN|SQ\tSN):",
-    "a file of series of numbers, and no text": r"(?i)([#%].*\n|\n)*+@(problemName|relation)\s",
+    f"a file of series of numbers, and no text. {_CONVERT}": r"(?i)([#%].*\n|\n)*+@(problemName|relation)\s",
 }
 
 

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.fasta import SequenceRecord, fasta_records
@@ -29,6 +29,7 @@ _FORMATS = [
     _Format((".gb", ".gbk", ".gbff", ".genbank"), r"LOCUS .* \d+ (bp|aa)\b", functools.partial(flat_records, GENBANK)),
     _Format((".embl",), r"ID   .* \d+ (BP|AA)\.", functools.partial(flat_records, EMBL)),
 ]
+_IN_CAPITALS = "trained_in_capitals"
 SUFFIXES = tuple(suffix for known in _FORMATS for suffix in known.suffixes)
 
 
@@ -49,6 +50,17 @@ def read_sequences(path: Path, encoding: str | None, start: Bookmark = START) ->
     read = sequence_reader(str(path), read_top(path, encoding)) or fasta_records
     with open_text(path, encoding, start) as text:
         yield from read(text, str(path))
+
+
+def note_capitals(tokenizer: Any, is_of_sequence_files: bool) -> None:
+    """Saves with a tokenizer whether its training data is in these formats, which are read in capitals."""
+    tokenizer.init_kwargs.pop(_IN_CAPITALS, None)
+    tokenizer.init_kwargs |= {_IN_CAPITALS: True} if is_of_sequence_files else {}
+
+
+def as_trained(tokenizer: Any, text: str) -> str:
+    """A text from any file, in capitals if the tokenizer's training data was."""
+    return text.upper() if tokenizer.init_kwargs.get(_IN_CAPITALS) else text
 
 
 class SequenceFields(dict[str, str]):

@@ -8,7 +8,7 @@ from hf_longconv.common.options import described, listed, require
 from hf_longconv.data.splits import given_files
 
 _ENCODING = "the encoding of files that are not UTF-8 and have no byte-order mark"
-_DECIMAL = "the decimal mark, where the numbers alone do not show it"
+DECIMAL = "the decimal mark, where the numbers alone do not show it"
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -78,7 +78,7 @@ class SeriesSource(Encoded):
     date_format: str | None = described(
         None, "the dates' format, as `strptime` takes it, where the dates alone do not show it"
     )
-    decimal: Literal[".", ","] | None = described(None, _DECIMAL)
+    decimal: Literal[".", ","] | None = described(None, DECIMAL)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -89,7 +89,7 @@ class RunSource(SplitFiles):
     sampling_interval: float | None = described(None, "in seconds, for runs with no `RepetitionTime` in a .json")
     run_length: int | None = described(None, "each file holds several runs of this many time points")
     label_column_name: str | None = described(None, "a column that marks events' onsets, and is else empty or 0")
-    decimal: Literal[".", ","] | None = described(None, _DECIMAL)
+    decimal: Literal[".", ","] | None = described(None, DECIMAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()

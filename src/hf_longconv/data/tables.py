@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data import sequence_files
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.delimited import find_columns, read_delimited
@@ -93,3 +94,18 @@ def _turn(turn: dict[str, Any], place: str) -> str:
         content = "\n".join(text_of(part.get("text") if isinstance(part, dict) else part, place) for part in content)
     calls = turn.get("tool_calls") or turn.get("function_call")
     return f"{role}: {text_of(content or '', place)}{calls}" if calls else f"{role}: {text_of(content, place)}"
+
+
+def describe_columns(path: Path, columns: Sequence[str], encoding: str | None, has_label: bool = False) -> str:
+    """Says which of a table's columns are read as `columns`, the last perhaps as the label, and names the others."""
+    names = list(next(read_table(path, columns, encoding, whole=True), Row("", [], record=columns)).record)
+    read = [names[index] for index in find_columns(names, columns, str(path))]
+    label = f"the label from column {names.index(read[-1]) + 1}, {read[-1]!r}, and " * has_label
+    return f"{label}the input from {some_quoted(read[: len(columns) - has_label])}{left_out_columns(names, read)}"
+
+
+def left_out_columns(names: Sequence[str], read: Sequence[str]) -> str:
+    """The end of a sentence, which lists the `names` that are not `read`."""
+    wanted = set(read)
+    others = [name for name in names if name not in wanted]
+    return f". Left out: {some_quoted(others, 100)}" if others else ""

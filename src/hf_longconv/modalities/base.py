@@ -2,14 +2,16 @@
 
 import abc
 import dataclasses
+import sys
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, ClassVar
 
 from hf_longconv.data import class_folders
 from hf_longconv.data.examples import Example, label_names
 from hf_longconv.data.splits import SPLITS
-from hf_longconv.data.tables import Row, read_table
+from hf_longconv.data.tables import Row, describe_columns, read_table
+from hf_longconv.data.walking import Member, files_of, is_archive, is_collection, walk, warn_of_left_out
 from hf_longconv.training.recipes import Recipe, clamped, lasting
 
 Tensors = dict[str, Any]  # a model's arguments
@@ -27,6 +29,8 @@ class Modality(abc.ABC):
 
     Args:
         options: The command's flags, among which are this modality's own.
+
+    A stopped run sets `edition` to the one that it began with: see `EDITION` in `training/task.py`.
     """
 
     plural: ClassVar[str]  # for messages, such as "images"
@@ -43,7 +47,7 @@ class Modality(abc.ABC):
     clue_name: ClassVar[str | None] = None  # names the trivial baseline that guesses from `clue`, if there is one
 
     def __init__(self, options: Any) -> None:
-        self.options = options
+        self.options, self.edition = options, sys.maxsize
 
     @classmethod
     def suits(cls, model: Any) -> bool:
@@ -81,6 +85,11 @@ class Modality(abc.ABC):
     def from_file(self, content: bytes, name: str) -> Any:
         """An example's content, from the bytes of its file."""
 
+    def from_member(self, member: Member, place: str) -> Any:
+        """As `from_file`, for a file that has not been read yet."""
+        source = member.source()
+        return self.from_file(source.read_bytes() if isinstance(source, Path) else source, place)
+
     @abc.abstractmethod
     def from_cells(self, cells: list[Any], place: str, folder: Path) -> Any:
         """An example's content, from its cells in a table. A path in a cell starts at `folder`."""
@@ -111,15 +120,26 @@ class Modality(abc.ABC):
 
     def source_files(self, path: Path) -> list[Path]:
         """Every file that the training data at `path` is read from."""
-        return class_folders.list_files(path)
+        return files_of(path)
 
     def unlabelled_files(self, folder: Path) -> Iterable[Path]:
         """The files of a folder that `predict` reads, in order."""
-        return (file for file in sorted(folder.rglob("[!.]*")) if file.suffix.lower() in self.suffixes())
+        return [folder / member.name for member in self._members(folder)]
+
+    def _members(self, root: Path) -> Iterator[Member]:
+        """The files of this kind under `root`. It warns of the others."""
+        others = []
+        for member in walk(root):
+            if member.name.suffix.lower() in self.suffixes():
+                yield member
+            else:
+                others.append(member.name)
+        warn_of_left_out(root, others, f"only {', '.join(self.suffixes())} files are")
 
     def read_whole_file(self, file: Path, is_named: bool) -> Any:
         """The content of `file` if it is one example, and else None. `is_named` is false for a file of a folder."""
-        return self.from_file(file.read_bytes(), str(file)) if file.suffix.lower() in self.suffixes() else None
+        member = Member(file.parent, PurePath(file.name))
+        return self.from_member(member, str(file)) if file.suffix.lower() in self.suffixes() else None
 
     def record_of(self, row: Row, file: Path) -> dict[str, Any]:
         """The columns of a table's row that the output repeats."""
@@ -137,13 +157,11 @@ class Modality(abc.ABC):
         """The examples of a file, of class folders or of an archive of them, each with its labels."""
         if examples := self.read_own_format(path):
             yield from examples
-        elif path.is_dir() or class_folders.is_archive(path):
-            for example in self._read_class_folders(path):
-                if example.labels[0].casefold() in SPLITS[:2]:  # "test" or "dev" may well be a class
-                    raise ValueError(
-                        f"{path} holds the split {example.labels[0]!r} where a class should be; pass it as --data_dir"
-                    )
-                yield example
+        elif is_collection(path):
+            for name, member in class_folders.labelled_members(path, self.suffixes()):
+                if (label := name.parts[0]).casefold() in SPLITS[:2]:  # "test" or "dev" may well be a class
+                    raise ValueError(f"{path} holds the split {label!r} where a class should be; pass it as --data_dir")
+                yield Example(str(path / name), self.from_member(member, str(path / name)), [label])
         else:
             rows = read_table(path, [*self.columns(), self.options.label_column_name], self.options.encoding)
             yield from self.labelled_examples(rows, path.parent)
@@ -156,8 +174,11 @@ class Modality(abc.ABC):
 
     def read_unlabelled(self, path: Path) -> Iterator[Example]:
         """The examples of a file, a folder or an archive, each with the record that the output repeats."""
-        if class_folders.is_archive(path):
-            yield from self._read_class_folders(path)
+        if is_archive(path):
+            is_wrapped = len({member.name.parent.parent for member in self._members(path)}) == 1
+            for member in self._members(path):
+                name = PurePath(*member.name.parts[-2:]) if is_wrapped else member.name
+                yield Example(str(path / name), self.from_member(member, str(path / name)), (), {"file": str(name)})
             return
         for file in self.unlabelled_files(path) if path.is_dir() else [path]:
             if examples := self.read_own_format(file):
@@ -169,10 +190,17 @@ class Modality(abc.ABC):
                     content = self.from_cells(["" if x is None else x for x in row.values], row.place, file.parent)
                     yield Example(row.place, content, (), self.record_of(row, file))
 
-    def _read_class_folders(self, root: Path) -> Iterator[Example]:
-        for name, content in class_folders.read_files(root, self.suffixes()):
-            place = str(root / name)
-            yield Example(place, self.from_file(content, place), name.parts[:1], {"file": str(name)})
+    def describe_source(self, path: Path) -> str:
+        """Says where the labels and the inputs of the training data at `path` are, and which columns are left out."""
+        if is_collection(path):
+            return "the label from the name of each file's folder"
+        if self.read_own_format(path):
+            return "the label from the file's own format"
+        return describe_columns(path, [*self.columns(), self.options.label_column_name], self.options.encoding, True)
+
+    def describe_inputs(self, processor: Any, rows: Any) -> str:
+        """A sentence on the size of the training `rows` as the model reads them, if there is anything to say."""
+        return ""
 
     # Training
 
@@ -192,6 +220,10 @@ class Modality(abc.ABC):
 
         `edition` is the version of data preparation that the run began with: see `EDITION` in `training/task.py`.
         """
+
+    def renew_processor(self, processor: Any, rows: Any) -> list[str]:
+        """Fits a saved model's processor to new training `rows`, where it must. Returns what it keeps, in words."""
+        return ["its processor"]
 
     @abc.abstractmethod
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from hf_longconv.data import bases, class_files, class_folders
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.tables import read_table
+from hf_longconv.data.walking import is_collection
 from hf_longconv.modalities.base import Modality, Tensors
 from hf_longconv.modalities.raw_recipes import dna_recipe
 from hf_longconv.modalities.text import TextFlags, Texts, TextTrainingFlags
@@ -76,10 +77,11 @@ class Dna(Texts):
         encoding = self.options.encoding
         if class_files.holds_sequence_files(path, encoding):
             return (example.content[0] for example in class_files.read_sequence_files(path, encoding))
-        if not (path.is_dir() or class_folders.is_archive(path)):
+        if not is_collection(path):
             return (row.values[0] for row in read_table(path, self.columns(), encoding))
-        files = class_folders.read_files(path, self.suffixes()) if ".txt" in class_folders.suffixes_in(path) else ()
-        return (Texts.from_file(self, content, str(name))[0] for name, content in files)
+        has_texts = ".txt" in class_folders.suffixes_in(path)
+        files = class_folders.labelled_members(path, self.suffixes()) if has_texts else ()
+        return (Texts(self.options).from_member(member, str(name))[0] for name, member in files)
 
     def recognises_dataset(self, rows: Any) -> bool:
         try:

@@ -118,6 +118,13 @@ class Images(Modality):
         kind = LongConvImageProcessor if model_type == _GRID else PixelSequenceImageProcessor
         return kind(height, width, mean.tolist(), numpy.sqrt((square - mean**2).clip(1e-6)).tolist())
 
+    def renew_processor(self, processor: Any, rows: Any) -> list[str]:
+        return ["the scale of its pixels"]
+
+    def describe_inputs(self, processor: Any, rows: Any) -> str:
+        count = len(processor.image_mean)
+        return f"An image has {count} channel{'s' * (count > 1)} of {processor.height} by {processor.width} pixels."
+
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
         channels = len(processor.image_mean)
         grid = {"num_channels": channels, "kernel_height": processor.height, "kernel_width": processor.width}

@@ -2,34 +2,32 @@
 
 import collections
 import dataclasses
-import functools
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy
 
 from hf_longconv.common.options import described, listed, require, require_positive
-from hf_longconv.data import class_folders
 from hf_longconv.data.containers import plain_suffix
-from hf_longconv.data.delimited import find_columns
-from hf_longconv.data.examples import Example, sample_rows
-from hf_longconv.data.signals import arrays, sound, tables, ts_files
-from hf_longconv.data.signals.rows import SAMPLED_ROWS
-from hf_longconv.data.signals.stored import UNREADABLE, unpack_signal
-from hf_longconv.data.signals.values import Hints
+from hf_longconv.data.examples import sample_rows
+from hf_longconv.data.signals import sound, ts_files
+from hf_longconv.data.signals.stored import unpack_signal
+from hf_longconv.data.signals.values import SAVED, Hints
+from hf_longconv.data.sources import DECIMAL
 from hf_longconv.data.splits import training_path
-from hf_longconv.data.tables import is_table
-from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.data.walking import is_collection
+from hf_longconv.modalities.base import Tensors
 from hf_longconv.modalities.raw_recipes import signal_recipe
+from hf_longconv.modalities.signal_files import SignalFiles, seconds_for
+from hf_longconv.training.fine_tuning import are_in_other_units
 from hf_longconv.training.recipes import Recipe
 
 _MODEL_TYPE = "longconv_signal"
-_SIGNALS_FOR_STATISTICS = 2000
-_WORDS_A_SENTENCE = 5
+_SIGNALS_FOR_STATISTICS, _SIGNALS_DESCRIBED = 2000, 200
+_FEW_SIGNALS, _FEWEST_STEPS = 16, 16
 _HIGHEST_RATE = 768_000
-_KINDS = "WAV or FLAC files, a .ts or .npz file, or a table"
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -39,6 +37,11 @@ class SignalFlags:
     signal_column_names: list[str] = listed("a table's columns of sound, of lists or of samples; by default found")
     time_axis: Literal["first", "last"] | None = described(
         None, "which of a signal's two axes is time, in arrays and nested lists; by default the longer"
+    )
+    decimal: Literal[".", ","] | None = described(None, DECIMAL)
+    sound_dir: str | None = described(None, "the folder at which a table's paths of sound start; by default its own")
+    segment_unit: Literal["seconds", "samples", "unused"] | None = described(
+        None, "what the columns `start` and `stop` of a table of sound count; by default seconds if they have fractions"
     )
 
 
@@ -59,108 +62,23 @@ class SignalTrainingFlags(SignalFlags):
         require(self, "sampling_rate", (self.sampling_rate or 0) <= _HIGHEST_RATE, f"at most {_HIGHEST_RATE:,}")
 
 
-class Signals(Modality):
-    """Signals of any length and number of channels. `unpack_signal` gives the samples of an example's content."""
+class Signals(SignalFiles):
+    """Signals of any length and number of channels."""
 
-    plural, column, input_names = "signals", "signal", ["input_values"]
     reading_flags, training_flags = SignalFlags, SignalTrainingFlags
     recorded_flags = ["sampling_rate", "max_signal_length", "random_crop", "random_stretch", "random_sign"]
     models = {_MODEL_TYPE: ("LongConvSignalConfig", "LongConvForAudioClassification")}
-    _dataset_layout: tables.Layout  # of the Hub's split that is being read
 
     @classmethod
     def suits(cls, model: Any) -> bool:
         return model.config.model_type == _MODEL_TYPE
 
-    def recognises(self, path: Path) -> bool:
-        if path.is_dir() or class_folders.is_archive(path):
-            return self.fills_class_folders(path)
-        if not _is_table(path):
-            return plain_suffix(str(path)) in (".ts", *arrays.SUFFIXES)
-        try:
-            records = tables.first_records(path, self._flag_hints())
-        except ValueError:  # the reader of texts knows more layouts, and says what is wrong
-            return False
-        return self._has_signals_and_no_text(records, str(path))
-
-    def recognises_dataset(self, rows: Any) -> bool:
-        return self._has_signals_and_no_text(_first_records(rows), self.options.dataset_name)
-
-    def _has_signals_and_no_text(self, records: list[tables.Record], place: str) -> bool:
-        names = list(records[0]) if records else []
-        try:
-            text = names[find_columns(names, ["text"], place)[0]]
-        except ValueError:
-            text = None
-        if text is not None and not self.options.signal_column_names and not tables.holds_numbers(records[0][text]):
-            return False
-        hints = dataclasses.replace(self._flag_hints(), time_axis="first")  # so that nothing is guessed yet
-        layout = tables.find_layout(records, hints, place)
-        if layout is not None and layout.kind == "named" and not hints.columns:
-            # Beside sentences, a few columns of numbers are facts about a text.
-            return not any(len(str(cell).split()) >= _WORDS_A_SENTENCE for row in records for cell in row.values())
-        return layout is not None
-
-    # Reading
-
-    def _flag_hints(self) -> Hints:
+    def cut(self) -> tuple[int | None, int | None]:
         options = self.options
-        return Hints(options.encoding, options.label_column_name, options.signal_column_names, options.time_axis)
-
-    @functools.cached_property
-    def _hints(self) -> Hints:
-        """How to read every split. Columns that no numbers put in order are read in the training table's order."""
-        hints, path = self._flag_hints(), training_path(self.options)
-        if not hints.columns and path is not None and _is_table(path):
-            layout = tables.find_layout(tables.first_records(path, hints), hints, str(path))
-            if layout is not None and (layout.kind == "named" or (len(layout.columns) > 1 and layout.kind == "lists")):
-                return dataclasses.replace(hints, columns=layout.columns)
-        return hints
-
-    def suffixes(self) -> Collection[str]:
-        return sound.SUFFIXES
-
-    def columns(self) -> list[str]:
-        return list(self._hints.columns)
-
-    def dataset_columns(self, rows: Any) -> list[str]:
-        self._dataset_layout = tables.layout_of(_first_records(rows), self._hints, self.options.dataset_name)
-        return self._dataset_layout.columns
-
-    def reading_settings(self) -> Any:
-        return self._hints
-
-    def from_file(self, content: bytes, name: str) -> bytes:
-        return sound.decode_sound(content, name)
-
-    def from_cells(self, cells: list[Any], place: str, folder: Path) -> bytes:
-        return self._dataset_layout.signal(cells, place, folder)
-
-    def feature(self) -> Any:
-        import datasets
-
-        return datasets.Value("large_binary")
-
-    def is_readable(self, content: bytes) -> bool:
-        return content != UNREADABLE
-
-    def source_files(self, path: Path) -> list[Path]:
-        return [*super().source_files(path), *(tables.sound_files(path, self._hints) if _is_table(path) else ())]
-
-    def splits_in(self, path: Path) -> list[str]:
-        return arrays.splits_in(path) if path.suffix.lower() == ".npz" else []
-
-    def read_split(self, path: Path, split: str) -> Iterator[Example]:
-        if not (path.is_dir() or class_folders.is_archive(path)):
-            return _read_file(path, self._hints, split)
-        found = class_folders.suffixes_in(path)
-        if (others := found.difference(sound.SUFFIXES)) and others != found:
-            warnings.warn(
-                f"{path}: its {', '.join(sorted(others))} files are left out, as no known sound", stacklevel=1
-            )
-        return self.read_labelled(path)
-
-    # Training
+        if not options.model_name_or_path:
+            return options.max_signal_length, options.sampling_rate
+        saved = _load_extractor(options.model_name_or_path)
+        return options.max_signal_length or (None if options.uncut else saved.max_length), saved.sampling_rate
 
     def problem_type(self, labels: Sequence[Sequence[str]]) -> str | None:
         from hf_longconv.data.labels import REGRESSION, SINGLE, is_fractional
@@ -168,7 +86,15 @@ class Signals(Modality):
         if (path := training_path(self.options)) is not None and plain_suffix(str(path)) == ".ts":
             header = ts_files.read_header(path, self.options.encoding)
             return REGRESSION if ts_files.is_on(header, "targetlabel") else SINGLE
-        return REGRESSION if any(len(row) == 1 and is_fractional(row[0]) for row in labels) else None
+        return REGRESSION if any(is_fractional(name) for row in labels for name in row) else None
+
+    def check_split(self, rows: Any, name: str) -> None:
+        from hf_longconv.data.labels import NO_LABELS_FOR_STEPS
+
+        sample = sample_rows(rows, _FEW_SIGNALS)
+        counts = zip(map(len, sample["labels"][:]), _signals(sample), strict=True)
+        if not self.options.problem_type and all(count == len(x) >= _FEWEST_STEPS for count, (x, _) in counts):
+            raise ValueError(f"{name} has a label for each sample of a signal. {NO_LABELS_FOR_STEPS}")
 
     def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
         options, rows = self.options, next(iter(splits.values()))
@@ -176,15 +102,37 @@ class Signals(Modality):
             extractor = _load_extractor(source)
             if options.sampling_rate not in (None, extractor.sampling_rate):
                 raise ValueError(f"--sampling_rate does not fit {source}, whose rate is {extractor.sampling_rate}")
-            extractor.max_length = options.max_signal_length or extractor.max_length
+            extractor.max_length = self.cut()[0]
         else:
             extractor = self.fit_extractor(rows)
         lengths = {len(samples) for samples, _ in _signals(sample_rows(rows, _SIGNALS_FOR_STATISTICS))}
-        hints = self._hints
         # `predict` reads files in the same way.
-        extractor.reading = {"label": hints.label, "columns": list(hints.columns), "time_axis": hints.time_axis}
+        extractor.reading = {name: getattr(self.hints, name) for name in SAVED}
         extractor.reading["length"] = lengths.pop() if len(lengths) == 1 else None
         return extractor
+
+    def renew_processor(self, processor: Any, rows: Any) -> list[str]:
+        kept = [f"its cut to {processor.max_length:,} samples, which --uncut lifts"] if processor.max_length else []
+        kept = [] if self.options.max_signal_length else kept
+        if processor.scale_each:
+            return [*kept, f"its rate of {processor.sampling_rate} Hz"]
+        sample = [samples for samples, _ in _signals(sample_rows(rows, _SIGNALS_FOR_STATISTICS))]
+        for samples in sample:
+            _check_fit(processor, samples, None, "a training signal")
+        mean, std = _mean_and_deviation([samples[: processor.max_length] for samples in sample])
+        if not are_in_other_units(mean, std, processor.mean, processor.std):
+            return [*kept, "the scale of its inputs"]
+        warnings.warn("these signals are in other units than the model's, so their own scale is used", stacklevel=1)
+        processor.mean, processor.std = mean, std
+        return kept
+
+    def describe_inputs(self, processor: Any, rows: Any) -> str:
+        lengths = [len(x) for x in self._scaled_sample(processor, sample_rows(rows, _SIGNALS_DESCRIBED))]
+        span, count = " to ".join(f"{n:,}" for n in sorted({min(lengths), max(lengths)})), processor.num_channels
+        names = f" ({', '.join(self.hints.channel_names)})" if self.hints.channel_names else ""
+        rate = f" at {processor.sampling_rate} Hz" if processor.sampling_rate else ""
+        subject = "A signal has" if len(rows) <= _SIGNALS_DESCRIBED else f"In {_SIGNALS_DESCRIBED} rows, a signal has"
+        return f"{subject} {count} channel{'s' * (count > 1)}{names} of {span} samples{rate}."
 
     def fit_extractor(self, rows: Any) -> Any:
         """Makes a feature extractor with the rate, the channels and the scale of the training `rows`."""
@@ -247,22 +195,25 @@ class Signals(Modality):
 
     def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
         extractor = _load_extractor(source)
-        if path.is_dir() or class_folders.is_archive(path) or path.suffix.lower() in sound.SUFFIXES:
+        self.seconds = seconds_for(extractor.max_length, extractor.sampling_rate)
+        if is_collection(path) or path.suffix.lower() in sound.SUFFIXES:
             examples = self.read_unlabelled(path)
         else:
-            examples = _read_file(path, self._saved_hints(extractor, path), "test")
+            examples = self.read_file(path, self._saved_hints(extractor, model.config), "test")
         for place, content, _, record in examples:
             if not self.is_readable(content):
-                raise ValueError(f"{place} is no readable sound, or is empty")
+                raise ValueError(f"{place} is no readable sound: it is damaged, cut short, empty or of unknown length")
             _check_fit(extractor, *unpack_signal(content), place)
             yield record, {name: rows[0] for name, rows in self.batch(extractor, [content]).items()}
 
-    def _saved_hints(self, extractor: Any, path: Path) -> Hints:
+    def _saved_hints(self, extractor: Any, config: Any) -> Hints:
         """How the model's training data was read, unless flags say otherwise."""
-        options, saved = self.options, getattr(extractor, "reading", {})
-        columns = options.signal_column_names or saved.get("columns", ())
-        label, time_axis = saved.get("label", "label"), options.time_axis or saved.get("time_axis")
-        return Hints(options.encoding, label, columns, time_axis, False, extractor.num_channels, saved.get("length"))
+        from hf_longconv.data.labels import SINGLE
+
+        flags = {name: value for name, value in vars(self._flag_hints()).items() if value and name != "label"}
+        saved = getattr(extractor, "reading", {})
+        known = {"channels": extractor.num_channels, "has_classes": config.problem_type == SINGLE}
+        return Hints(**saved | flags | known | {"needs_labels": False})
 
     def body_inputs(self, model: Any, batch: Tensors) -> Tensors:
         return dict(zip(("input_values", "attention_mask"), model.frames(**batch), strict=True))
@@ -283,29 +234,6 @@ def _check_fit(extractor: Any, samples: numpy.ndarray, rate: int | None, place: 
     if found != wanted and not (rate and wanted == 1):
         hint = ". An array's first axis is its rows, even if it holds only one" * (".np" in place)
         raise ValueError(f"{place} has {found} channel{'s' * (found != 1)}, and the model reads {wanted}{hint}")
-
-
-def _is_table(path: Path) -> bool:
-    if not path.is_file() or class_folders.is_archive(path):
-        return False
-    return is_table(path) or plain_suffix(str(path)) == ".txt"  # UCR's older files
-
-
-def _read_file(path: Path, hints: Hints, split: str) -> Iterator[Example]:
-    if plain_suffix(str(path)) == ".ts":
-        return ts_files.read_ts(path, hints)
-    if path.suffix.lower() in arrays.SUFFIXES:
-        return arrays.read_arrays(path, hints, split)
-    if _is_table(path):
-        return tables.read_signal_table(path, hints)
-    if path.suffix.lower() in sound.SUFFIXES:
-        raise ValueError(f"{path} is one recording, with no label; pass a folder with a subfolder for each class")
-    raise ValueError(f"{path} is no known kind of file for signals, which come as {_KINDS}")
-
-
-def _first_records(rows: Any) -> list[tables.Record]:
-    """The first rows of a Hub data set, with no sound or image decoded."""
-    return rows.with_format("arrow")[:SAMPLED_ROWS].to_pylist()
 
 
 def _signals(rows: Any) -> Iterator[tuple[numpy.ndarray, int | None]]:

@@ -20,8 +20,8 @@ from hf_longconv.data.corpus.plain_text import read_pieces
 from hf_longconv.data.corpus.shards import digest
 from hf_longconv.data.examples import Example, sample_rows
 from hf_longconv.data.other_kinds import refuse_binary
-from hf_longconv.data.sequence_files import SequenceFields
-from hf_longconv.data.splits import SPLITS, files_in_folder
+from hf_longconv.data.sequence_files import SequenceFields, as_trained, is_sequence_file, note_capitals
+from hf_longconv.data.splits import SPLITS, files_in_folder, training_path
 from hf_longconv.data.tables import Row, is_table, read_table, text_of
 from hf_longconv.data.text_files import START, TextReader
 from hf_longconv.modalities.base import Modality, Tensors
@@ -101,9 +101,12 @@ class Texts(Modality):
                 raise
         return root.resolve().name, {"train": [root]}
 
-    def source_files(self, path: Path) -> list[Path]:
-        is_of_classes = path.is_dir() and class_files.holds_sequence_files(path, self.options.encoding)
-        return class_files.list_files(path) if is_of_classes else super().source_files(path)
+    def describe_source(self, path: Path) -> str:
+        if class_files.holds_sequence_files(path, self.options.encoding):
+            return "the label from the name of each file, or of its folder"
+        if path.is_file() and is_sequence_file(path, self.options.encoding):
+            return "the label from the last field of each record's header"
+        return super().describe_source(path)
 
     def read_labelled(self, path: Path) -> Iterator[Example]:
         if class_files.holds_sequence_files(path, self.options.encoding):
@@ -182,10 +185,22 @@ class Texts(Modality):
             starts = (text[:read] for batch in batches for texts in batch["texts"] for text in texts)
             tokenizer = train_words(starts, options.max_vocab_size)
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-        tokenizer.model_max_length = options.max_seq_length or tokenizer.model_max_length
+        own_limit = cutting.LONGEST_UNCUT_TEXT if options.uncut else tokenizer.model_max_length
+        tokenizer.model_max_length = options.max_seq_length or own_limit
+        if "train" in splits:
+            note_capitals(tokenizer, (path := training_path(options)) is not None and self._holds_sequences(path))
         # `predict` reads the same columns.
         tokenizer.init_kwargs["text_columns"] = [options.text_column_name, options.text_pair_column_name]
         return tokenizer
+
+    def _holds_sequences(self, path: Path) -> bool:
+        encoding = self.options.encoding
+        return class_files.holds_sequence_files(path, encoding) or (path.is_file() and is_sequence_file(path, encoding))
+
+    def renew_processor(self, processor: Any, rows: Any) -> list[str]:
+        is_cut = not self.options.max_seq_length and processor.model_max_length < cutting.LONGEST_UNCUT_TEXT
+        cut = f"its cut to {processor.model_max_length:,} tokens, which --uncut lifts"
+        return [] if self.options.tokenizer_name else ["its tokenizer", *[cut] * is_cut]
 
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
         return {"vocab_size": len(processor), "pad_token_id": processor.pad_token_id}
@@ -210,7 +225,8 @@ class Texts(Modality):
             raise ValueError(f"{subject} compares two texts; name the second with --text_pair_column_name")
 
     def batch(self, processor: Any, contents: list[Any]) -> Tensors:
-        rows = ([cutting.shortened(processor, text, processor.model_max_length) for text in row] for row in contents)
+        limit = processor.model_max_length
+        rows = ([as_trained(processor, cutting.shortened(processor, x, limit)) for x in row] for row in contents)
         padded = processor(*map(list, zip(*rows, strict=True)), padding=True, truncation=True)
         return {name: _as_tensor([row or [0] for row in ids]) for name, ids in padded.items()}  # all may be empty
 
@@ -273,7 +289,9 @@ class Texts(Modality):
             if not truncation and sum(map(len, texts)) > cutting.LONGEST_UNCUT_TEXT:
                 raise ValueError(f"{place} has over {cutting.LONGEST_UNCUT_TEXT:,} characters; pass --max_seq_length")
             parts = [cutting.shortened(tokenizer, text, limit) for text in texts]
-            encoded = tokenizer(*parts, **truncation, return_attention_mask=True)
+            encoded = tokenizer(
+                *(as_trained(tokenizer, part) for part in parts), **truncation, return_attention_mask=True
+            )
             if place == str(path) and plain_suffix(place) != ".txt":
                 _refuse_unknown_tokens(encoded.input_ids, tokenizer.unk_token_id, place)
             cut += parts != texts or bool(encoded.encodings and encoded.encodings[0].overflowing)

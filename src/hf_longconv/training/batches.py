@@ -50,6 +50,19 @@ class Sharing:
         return [[rows[index] for index in batch or [0]] for batch in self.batches()]
 
 
+def of_like_sizes(sizes: Sequence[int], most: int) -> list[list[int]]:
+    """Batches the indices of rows by their `sizes`, so that at most a third of a batch is padding."""
+    batches: list[list[int]] = []
+    total = 0
+    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
+        total += sizes[index]
+        if not batches or len(batches[-1]) == most or sizes[index] * (len(batches[-1]) + 1) > 1.5 * total:
+            batches.append([])
+            total = sizes[index]
+        batches[-1].append(index)
+    return batches
+
+
 def shuffled_steps(rows: int, seed: int, size: int, first: int = 0) -> Iterator[list[int]]:
     """Yields, without end, the `size` row indices of each step from the `first` on.
 
@@ -88,8 +101,12 @@ class Feed:
     def evaluation(self, split: str, size: int) -> tuple[Iterator[Batch], list[bool]]:
         """This process's batches of a split, and for each whether it counts or is only a filler."""
         data = self.task.splits[split]
-        sharing = self._sharing(len(data), size)
-        return self._load(data, sharing.deal(range(len(data))), 1), list(map(bool, sharing.batches()))
+        if self.task.row_sizes is None:
+            sharing = self._sharing(len(data), size)
+            return self._load(data, sharing.deal(range(len(data))), 1), list(map(bool, sharing.batches()))
+        batches, team = of_like_sizes(self.task.row_sizes(split), size), self.team
+        mine = (batches + [[]] * (-len(batches) % team.processes))[team.process :: team.processes]
+        return self._load(data, [batch or batches[0][:1] for batch in mine], 1), list(map(bool, mine))
 
     def _sharing(self, rows: int, size: int) -> Sharing:
         return Sharing(rows, size, self.team.process, self.team.processes)

@@ -46,14 +46,23 @@ class Loop:
     """Trains a task's model: steps, evaluation, checkpoints and resuming.
 
     Create it before the task, as it seeds the model's initial weights. `recipe` is stored in the checkpoints.
+    `is_locked` says that the caller has locked the output folder.
     """
 
-    def __init__(self, optimization: Optimization, options: Housekeeping, recipe: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        optimization: Optimization,
+        options: Housekeeping,
+        recipe: dict[str, Any] | None = None,
+        is_locked: bool = False,
+    ) -> None:
+        self._is_locked = is_locked
         self._stored_recipe, optimization = recipe, with_default_precision(optimization, options)
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
         self.accelerator = make_accelerator(optimization, options)
         self._team = make_team(self.accelerator)
-        self._on_main_process(lambda: check_can_write(self.folder))
+        if not is_locked:
+            self._on_main_process(lambda: check_can_write(self.folder))
         check_folder_is_shared(self._team, self.folder)
         self._rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
         set_seed(optimization.seed)
@@ -64,7 +73,8 @@ class Loop:
         The processes part afterwards, unless `is_last` is false because another run follows.
         """
         with contextlib.ExitStack() as holding, announcing_compilation(self.accelerator):
-            self._on_main_process(lambda: holding.enter_context(locked(self.folder)))
+            if not self._is_locked:
+                self.lock(self.folder, holding)
             summary = self._run(task)
             if is_last:
                 self.accelerator.end_training()
@@ -72,6 +82,14 @@ class Loop:
                 for tracker in self.accelerator.trackers:
                     tracker.finish()
             return summary
+
+    def edition(self) -> int:
+        """The version of data preparation that the run needs: see `EDITION`."""
+        return edition_of(newest_progress(self.folder) if self.optimization.max_steps != 0 else None)
+
+    def lock(self, folder: Path, holding: contextlib.ExitStack) -> None:
+        """Locks `folder` until `holding` closes. All processes call this together."""
+        self._on_main_process(lambda: holding.enter_context(locked(folder)))
 
     def _on_main_process(self, work: Callable[[], None]) -> None:
         """Does `work` on the main process. If it fails, so do all processes."""
@@ -99,6 +117,8 @@ class Loop:
         progress.settings = identity if trains else {}  # an earlier release may have recorded less
         if len(set(gather_object([progress.step]))) > 1:
             raise ValueError(f"the processes see different checkpoints in {self.folder}; all machines must share it")
+        for sentence in filter(None, task.reading):
+            say(accelerator, sentence)
         if accelerator.is_main_process:
             _warn_of_small_splits(task)
         repo_id = results.open_repo(self.options) if accelerator.is_main_process else None
@@ -131,7 +151,10 @@ class Loop:
         accelerator.log(scores, progress.step)
         say(accelerator, f"{task.data_name}: {in_words(scores) or 'nothing to score'}")
         for split, split_scores in by_split.items():
-            say(accelerator, compare_with_baselines(task, split, split_scores))
+            count, unit = task.scored(split)
+            too_few = f"The {split} data has too few {unit} ({count:,}) to compare the model with a baseline."
+            is_enough = count >= _FEWEST_SCORED[unit]
+            say(accelerator, compare_with_baselines(task, split, split_scores) if is_enough else too_few)
         say(accelerator, f"Results are in {self.folder}: {', '.join(['results.json', *task.outputs])}")
         return summary
 

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from transformers import AutoConfig
+
 from hf_longconv.training import results
 from hf_longconv.training.checkpoints import Progress, newest_progress
 from hf_longconv.training.loop import Loop
@@ -18,6 +20,7 @@ from hf_longconv.training.reporting import say
 from hf_longconv.training.task import Fields, Task
 
 _OF_FRESH_MODELS = ("tokenizer_name", "vocab_size", "pad_vocab_size_multiple", "max_vocab_size")
+_CUTS, _OF_PROCESSORS = ("max_seq_length", "max_signal_length"), ("image_size", "sampling_rate", "reverse_complement")
 _NUMBER = "curriculum_stage"  # among the facts of a stage before the last
 
 
@@ -51,18 +54,27 @@ def run_stages(
         raise ValueError(f"{output_dir} holds a stopped curriculum; pass its --recipe, or choose another --output_dir")
     begun = [index for index, x in enumerate(stages) if earlier and newest_progress(Path(x.housekeeping.output_dir))]
     first = max(begun, default=0)
-    for index, (data, optimization, housekeeping, fields) in enumerate(stages[first:], first):
-        loop, is_last = Loop(optimization, housekeeping, stored_recipe), index == len(earlier)
-        if index == first and not is_last:  # the last stage would meet these faults only after the others
-            results.check_holds_no_run(Path(output_dir))
-            if loop.accelerator.is_main_process:
-                results.open_repo(last.housekeeping)
-        if earlier:
-            say(loop.accelerator, f"Stage {index + 1} of {len(stages)}")
-        with loop.accelerator.main_process_first() if main_process_first else contextlib.nullcontext():
-            task = build(data, fields, trains, housekeeping.output_dir)
-        _note_curriculum(task, earlier[:index], is_last)
-        summary = loop.run(task, is_last)
+    with contextlib.ExitStack() as holding:
+        for index, stage in enumerate(stages[first:], first):
+            is_last, folder = index == len(earlier), stage.housekeeping.output_dir
+            loop = Loop(stage.optimization, stage.housekeeping, stored_recipe, is_locked=is_last and index > first)
+            if index == first and not is_last:  # the last stage would meet these faults only after the others
+                loop.lock(Path(output_dir), holding)
+                results.check_holds_no_run(Path(output_dir))
+                if loop.accelerator.is_main_process:
+                    results.open_repo(last.housekeeping)
+            if earlier:
+                say(loop.accelerator, f"Stage {index + 1} of {len(stages)}")
+            edition = loop.edition()
+            if index and edition > 2:
+                stage, kept = _renewed(stage, stages[:index])
+                if kept:
+                    say(loop.accelerator, f"This stage keeps an earlier one's {', '.join(kept)}.")
+            with loop.accelerator.main_process_first() if main_process_first else contextlib.nullcontext():
+                task = build(stage.data, stage.fields, trains, folder, edition)
+            task.rebuild = None  # it is in the run's edition already
+            _note_curriculum(task, earlier[:index], is_last)
+            summary = loop.run(task, is_last)
     return summary
 
 
@@ -85,10 +97,26 @@ def _linked(stages: list[Stage]) -> list[Stage]:
             raise ValueError(f"stage {number} has no steps, and so would leave no model for the next")
         local: dict[str, Any] = {"push_to_hub": False, "hub_model_id": None, "hub_private_repo": None}
         kept = dataclasses.replace(before.housekeeping, output_dir=folder, **local)
-        settled = {name: None for name in _OF_FRESH_MODELS if hasattr(after.data, name)}
+        settled: dict[str, Any] = {name: None for name in _OF_FRESH_MODELS if hasattr(after.data, name)}
+        settled |= {"new_head": False} if hasattr(after.data, "new_head") else {}
         stages[number - 1] = before._replace(housekeeping=kept)
         stages[number] = after._replace(data=dataclasses.replace(after.data, model_name_or_path=folder, **settled))
     return stages
+
+
+def _renewed(stage: Stage, before: list[Stage]) -> tuple[Stage, list[str]]:
+    """Takes back the cut and the dropout that only the stages `before` set, which their model would bring along.
+
+    Also returns the other settings of theirs that stay, as the trained weights depend on them.
+    """
+    inherited = {name for other in before for name in other.fields} - stage.fields.keys()
+    config = type(AutoConfig.from_pretrained(stage.data.model_name_or_path, trust_remote_code=False))
+    usual = {x.name: x.default for x in dataclasses.fields(config) if x.name in inherited and "drop" in x.name}
+    flags = {name for other in before for name, value in vars(other.data).items() if value is not None}
+    unset = {name for name in flags if getattr(stage.data, name) is None}
+    data = dataclasses.replace(stage.data, uncut=True) if unset.intersection(_CUTS) else stage.data
+    kept = sorted(inherited.difference(usual) | unset.intersection(_OF_PROCESSORS))
+    return stage._replace(data=data, fields=usual | stage.fields), kept
 
 
 def _note_curriculum(task: Task, before: list[Recipe], is_last: bool) -> None:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,12 +11,14 @@ from transformers import PreTrainedModel
 
 Batch = Mapping[str, Tensor]
 Fields = dict[str, Any]  # the fields of a model's config that the user has set
-# The version of how data is prepared. A stopped run resumes with the edition that it began with. Unlike edition 2,
-# edition 1 takes checksums of samples only, trains tokenizers on whole texts and words of any length, gives a flat
+# The version of how data is prepared. A stopped run resumes with the edition that it began with.
+# Edition 2 stores all signals in float32, decodes whole recordings, renews no scale in fine-tuning, and keeps an
+# earlier stage's cut and dropout.
+# Edition 1 also takes checksums of samples only, trains tokenizers on whole texts and words of any length, gives a flat
 # series a deviation of 1, does not take a corpus's `eval` file for validation data, and reads a corpus's FASTQ,
 # GenBank, EMBL and fastText files, and FASTA under another name, as plain text. It reads neither series in
 # rows nor serial dates.
-EDITION = 2
+EDITION = 3
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -35,6 +37,8 @@ class Task(abc.ABC):
     dataset_id: str | None = None  # on the Hub
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the results; must match on resuming
     tokens_a_row: int | None = None  # the tokens in each row, if all rows have the same length
+    reading: Sequence[str] = ()  # sentences on how the data was read, which the run prints
+    row_sizes: Callable[[str], Sequence[int]] | None = None  # of a split's rows, if their lengths differ
     rebuild: Callable[..., "Task"] | None = None  # makes the same task in another `edition`
 
     headlines: ClassVar[tuple[str, ...]] = ()  # scores that the results also give without a split's prefix

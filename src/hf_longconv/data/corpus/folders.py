@@ -3,13 +3,14 @@
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from hf_longconv.common.wording import some_of
 from hf_longconv.data.containers import NOT_DATA, plain_suffix
 from hf_longconv.data.splits import Spellings
 from hf_longconv.data.tables import TABLE_SUFFIXES
+from hf_longconv.data.walking import files_of, is_data
 
 _SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens", *TABLE_SUFFIXES)
 
@@ -44,7 +45,8 @@ def split_folder(
     """
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder")
-    entries = _entries(root, ignored)
+    kept = (path for path in sorted(root.iterdir()) if root.resolve() / path.name not in ignored)
+    entries = [path.name for path in kept if not NOT_DATA.match(path.name)]
     parts = {split: list(filter(part_pattern(words).fullmatch, entries)) for split, words in spellings.items()}
     named = {name for names in parts.values() for name in names}
     others = [name for name in entries if name not in named]
@@ -69,19 +71,8 @@ def split_folder(
     return files
 
 
-def _entries(folder: Path, ignored: Collection[Path]) -> list[str]:
-    resolved = folder.resolve()
-    unwanted = {path.name for path in ignored if path.parent == resolved}
-    names = (entry.name for entry in os.scandir(folder))
-    return sorted(name for name in names if not (name in unwanted or NOT_DATA.match(name)))
-
-
-def _walk(path: Path, ignored: Collection[Path]) -> Iterator[str]:
-    if not path.is_dir():
-        yield str(path)
-        return
-    for name in _entries(path, ignored):
-        yield from _walk(path / name, ignored)
+def _walk(path: Path, ignored: Collection[Path]) -> list[str]:
+    return [str(file) for file in files_of(path, ignored) if is_data(file.relative_to(path))]
 
 
 def _refuse_pooled_splits(files: list[str], spellings: Spellings) -> None:

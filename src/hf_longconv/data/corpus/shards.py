@@ -11,12 +11,13 @@ from typing import Any, NamedTuple, Protocol
 
 from tqdm.auto import tqdm
 
+from hf_longconv.common.wording import some_of
 from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.corpus.plain_text import preamble_lines, read_pieces, sequence_pieces
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.records import is_parquet
 from hf_longconv.data.sequence_files import is_sequence_file, read_sequences
-from hf_longconv.data.tables import Row, is_table, read_table, text_of
+from hf_longconv.data.tables import Row, describe_columns, is_table, left_out_columns, read_table, text_of
 from hf_longconv.data.text_files import START, Bookmark
 
 _WIKITEXT_BLANK_LINE = " \n"  # the Hub has an empty row for it
@@ -41,6 +42,12 @@ class Shards(Protocol):
 
     def read(self, shard: int, start: Bookmark) -> Iterator[tuple[str, Bookmark]]:
         """Yields a table's texts or a plain text's pieces from `start` on, each with a bookmark after it."""
+
+    def describe(self) -> str:
+        """Says what is read: how many files, and which column of a table."""
+
+    def is_in_capitals(self) -> bool:
+        """Whether these are files of sequences, which are read in capitals."""
 
     def version(self) -> str:
         """A key for caches, which changes with any change of the data."""
@@ -82,7 +89,7 @@ class Files:
     def _is_one_sequence(self) -> bool:
         """Whether the corpus is one record, such as a chromosome. That is one text, whose end can be held out."""
         path = Path(self.paths[0])
-        if len(self) > 1 or not (self._has_rows(path) and is_sequence_file(path, self.encoding)):
+        if len(self) > 1 or not self.is_in_capitals():
             return False
         return sum(1 for _ in itertools.islice(read_sequences(path, self.encoding), 2)) == 1
 
@@ -94,6 +101,17 @@ class Files:
         if self._is_one_sequence:
             return sequence_pieces(path, self.encoding, start)
         return read_pieces(path, self.encoding, start, self.keeps_licence)
+
+    def describe(self) -> str:
+        """The files' names, and how the first is read."""
+        path, names = Path(self.paths[0]), [Path(name).name for name in self.paths[:3]] + [""] * (len(self) - 3)
+        if self.is_in_capitals() or not self.is_table(0):
+            return f"{some_of(names)}, read as {'sequences' if self.is_in_capitals() else 'plain text'}"
+        return f"{some_of(names)}, with {describe_columns(path, [self.column], self.encoding)}"
+
+    def is_in_capitals(self) -> bool:
+        """Whether the first file holds sequences."""
+        return self._has_rows(path := Path(self.paths[0])) and is_sequence_file(path, self.encoding)
 
     def version(self) -> str:
         """A hash of the files' paths, sizes and times of change, and of how they are read."""
@@ -157,6 +175,15 @@ class HubSplit:
                 number += 1
                 yield Row(f"{place}, row {number}", [value], Bookmark(lines=number))
 
+    def describe(self) -> str:
+        """The split's name, and its column."""
+        others = [name for name in self.dataset.column_names or () if name.casefold() != self.column.casefold()]
+        return f"{self.name}, with the input from {self.column!r}{left_out_columns(others, ())}"
+
+    def is_in_capitals(self) -> bool:
+        """Always false: a data set's rows are read as they are."""
+        return False
+
     def version(self) -> str:
         """A hash of the files' addresses and sizes, or of the download's fingerprint, and of local files' times."""
         changed = [Path(address).stat().st_ctime_ns for address in self.sizes if Path(address).is_absolute()]
@@ -213,6 +240,10 @@ class Corpus:
     def is_one_text(self) -> bool:
         """Whether this is one continuous text, and not a set of documents."""
         return self.rows_are_lines or (len(self.shards) == 1 and not self.shards.is_table(0))
+
+    def describe(self) -> str:
+        """Says what is read."""
+        return "held out of the training data" if self.selection.startswith("<") else self.shards.describe()
 
     def version(self) -> str:
         """A key for caches, which changes with the data and with the choice of its pieces."""

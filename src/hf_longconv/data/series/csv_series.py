@@ -5,19 +5,21 @@ import dataclasses
 import itertools
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy
 import pandas
 
 from hf_longconv.common.wording import some_quoted
+from hf_longconv.data.cells import is_missing, is_number
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.records import is_parquet
-from hf_longconv.data.series.cells import Table, is_missing, is_number
 from hf_longconv.data.series.grid import even_grid, refuse_a_sparse_grid
 from hf_longconv.data.series.layout import read_cells
 from hf_longconv.data.series.serial_dates import convert_serial_dates
 from hf_longconv.data.series.series_in_rows import times_in_header, transposed
+from hf_longconv.data.series.table import Table
 from hf_longconv.data.series.time_column import find_times
 from hf_longconv.data.series.times import read_times
 from hf_longconv.data.series.tsf import is_tsf, read_tsf
@@ -38,6 +40,7 @@ class Series:
     values: numpy.ndarray  # (steps, series), NaN where missing
     time_name: str
     times: pandas.Index  # of the steps, and then of those to be forecast
+    left_out: Sequence[str] = ()  # the names of the file's other columns
 
 
 def read_series(source: SeriesSource, horizon: int, plainly: bool = False) -> Series:
@@ -81,7 +84,9 @@ def read_series(source: SeriesSource, horizon: int, plainly: bool = False) -> Se
     if len(set(names)) < len(names):
         ((repeated, _),) = collections.Counter(names).most_common(1)
         raise ValueError(f"{table.path} would give more than one series named {repeated!r}")
-    return _trimmed(Series(names, gridded, "step" if time is None else table.names[time] or "time", grid))
+    read = {time, *ids, *columns}
+    others = [name for index, name in enumerate(table.names) if name and index not in read]
+    return _trimmed(Series(names, gridded, "step" if time is None else table.names[time] or "time", grid, others))
 
 
 def _read_table(source: SeriesSource, plainly: bool) -> tuple[Table, int | None, bool]:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy
 
+from hf_longconv.data.cells import as_number, decimal_mark, is_missing
 from hf_longconv.data.examples import label_names
-from hf_longconv.data.series.cells import is_missing
 from hf_longconv.data.series.layout import read_cells
 from hf_longconv.data.sources import RunSource
 from hf_longconv.data.splits import draw_held_out, given_files
 from hf_longconv.data.tables import read_table
 from hf_longconv.data.text_files import read_text
+from hf_longconv.data.walking import files_of, warn_of_left_out
 
 _SUFFIXES = (".npy", ".csv", ".tsv")
 _EVENTS = "_events.tsv"
@@ -89,8 +90,10 @@ def list_runs(root: Path) -> list[Path]:
     """Lists the files of runs under `root`, at any depth; or `root` itself, if it is a file."""
     if root.is_file():
         return [root]
-    paths = [path for path in sorted(root.rglob("[!.]*")) if path.suffix.lower() in _SUFFIXES]
-    paths = [path for path in paths if not path.name.endswith(_EVENTS) and path.name != "participants.tsv"]
+    files = [path for path in files_of(root) if path.suffix != ".json" and not path.name.endswith(_EVENTS)]
+    paths = [path for path in files if path.suffix.lower() in _SUFFIXES and path.name != "participants.tsv"]
+    others = [path.relative_to(root) for path in sorted(set(files).difference(paths))]
+    warn_of_left_out(root, others, f"only runs in {', '.join(_SUFFIXES)} files are")
     if not paths:
         raise FileNotFoundError(f"{root} is not a file, or a folder with {', '.join(_SUFFIXES)} files")
     return paths
@@ -100,7 +103,7 @@ def _read_runs(path: Path, source: RunSource, with_events: bool) -> Iterator[Run
     interval = _interval(path, source)
     values, networks, events = _read_array(path) if path.suffix.lower() == ".npy" else _read_text(path, source)
     if with_events and events is None:
-        events = list(_read_events(path, interval, len(values), source.encoding))
+        events = list(_read_events(path, interval, len(values), source))
     length = source.run_length or len(values)
     if len(values) < 2 or len(values) % length:
         raise ValueError(f"{path} has {len(values)} time points, which are not whole runs of {max(2, length)}")
@@ -167,20 +170,21 @@ def events_files(run: Path) -> list[Path]:
     return [run.with_name(stem + _EVENTS) for stem in stems]
 
 
-def _read_events(path: Path, interval: float, length: int, encoding: str | None) -> Iterator[Event]:
+def _read_events(path: Path, interval: float, length: int, source: RunSource) -> Iterator[Event]:
     files = events_files(path)
     file = next(filter(Path.exists, files), None)
     if file is None:
         raise FileNotFoundError(f"{path} has no {files[0].name} beside it; or pass --label_column_name")
-    for place, (onset, duration, label), *_ in read_table(file, ["onset", "duration", "trial_type"], encoding):
+    rows = list(read_table(file, ["onset", "duration", "trial_type"], source.encoding))
+    cells = ((row.place, cell) for row in rows for cell in row.values[:2])
+    mark = decimal_mark(cells, ",", str, source.decimal)  # a time has no point for its thousands
+    for place, (onset, duration, label), *_ in rows:
         if label.strip() in ("", "n/a"):
             continue
-        try:
-            start = math.floor(float(onset.replace(",", ".")) / interval + 1e-6)
-            seconds = 0.0 if is_missing(duration.strip()) else float(duration.replace(",", "."))
-            math.ceil(seconds)  # raises unless it is finite
-        except (ValueError, OverflowError):
-            raise ValueError(f"{place}: `onset` and `duration` must be seconds") from None
+        begin, seconds = as_number(onset, mark), 0.0 if is_missing(duration.strip()) else as_number(duration, mark)
+        if begin is None or seconds is None or not math.isfinite(begin + seconds):
+            raise ValueError(f"{place}: `onset` and `duration` must be seconds")
+        start = math.floor(begin / interval + 1e-6)
         if start < 0:
             warnings.warn(f"{place} starts before the run, and is left out", stacklevel=2)
             continue

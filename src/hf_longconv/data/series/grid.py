@@ -7,7 +7,7 @@ from typing import Any
 import numpy
 import pandas
 
-from hf_longconv.data.series.cells import Table
+from hf_longconv.data.series.table import Table
 
 _MOST_STEPS_A_ROW = 10
 _WORKING_WEEKS = 3

@@ -1,29 +1,18 @@
-"""Finds the delimiter, the header and the rows of a table of numbers, whose column names are not known beforehand."""
+"""Finds the header and the rows of a table of series, whose column names are not known beforehand."""
 
 import collections
-import csv
-import itertools
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas
 
-from hf_longconv.data.delimited import split_fields
+from hf_longconv.data.cells import is_missing, is_value
 from hf_longconv.data.records import read_records
-from hf_longconv.data.series.cells import Table, counts_on, is_date, is_missing, is_number
 from hf_longconv.data.series.series_in_rows import times_in_header
-from hf_longconv.data.text_files import read_lines
+from hf_longconv.data.series.table import Table
+from hf_longconv.data.splitting import Cells, NumberRows
 
-_DELIMITERS = "\t;|"
 _SAMPLE = 50  # rows, in which the header is looked for
-_COMMENT = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?])")  # not a rank, or a spreadsheet's error
-_DATE_AND_CLOCK = re.compile(r"(\S*\d[-/.]\d\S*) (\d\d?:\d\d\S*)")
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def read_cells(
@@ -38,11 +27,11 @@ def read_cells(
         frame = pandas.DataFrame([record for _, record, _ in records], dtype=object).fillna("").map(str)
         names = [re.sub(r"__index_level_\d+__", "", name) for name in frame]
         return Table(path, names, frame.T.to_numpy().tolist(), list(range(1, len(frame) + 1)), unit="row")
-    delimiter, rows, empty = _split(path, list(read_lines(path, encoding)), decimal)
+    rows, empty = _split(split := NumberRows(path, encoding, decimal))
     sample = [row.cells for row in rows[:_SAMPLE]]
     of_times = _find_header_of_times(sample) if times_across else None
     start, header = of_times or _find_header(sample, path)
-    if header and len(header) == 1 < len(rows[-1].cells) and all(map(_is_value, rows[-1].cells)):
+    if header and len(header) == 1 < len(rows[-1].cells) and all(map(is_value, rows[-1].cells)):
         header = None  # it is a title
     names = header or [str(number + 1) for number in range(len(rows[start].cells))]
     rows = [row for row in rows[start:] if row.cells != header]
@@ -62,77 +51,24 @@ def read_cells(
     columns = [list(column) for column in zip(*(row.cells[:width] for row in rows), strict=True)]
     kept = [index for index, column in enumerate(columns) if names[index] or any(column)]
     names, columns = [names[index] for index in kept], [columns[index] for index in kept]
-    return Table(path, names, columns, [row.line for row in rows], delimiter, empty, bool(header))
-
-
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    return Table(path, names, columns, [row.line for row in rows], split.delimiter, empty, bool(header))
 
 
 def _is_wordy(row: list[str]) -> bool:
     """Whether a row holds words, such as names or units, and no values."""
-    has_values = any(cell[:1].isdigit() or _is_value(cell) for cell in row)
+    has_values = any(cell[:1].isdigit() or is_value(cell) for cell in row)
     return row[0] == "Ticker" or not (has_values or all(map(is_missing, row)))  # yfinance's tickers may be numbers
 
 
-def _split(path: Path, lines: list[str], decimal: str | None) -> tuple[str, list[_Row], list[int]]:
-    """Splits lines into cells, and returns the delimiter, the rows, and the lines whose cells are all empty."""
-    top = sum(1 for _ in itertools.takewhile(lambda line: _COMMENT.match(line) or not line.strip(), lines))
-    # One of the last comments may be the header, as numpy writes it. Units may follow that.
-    comments = {number: line for number, line in enumerate(lines[:top], 1) if line.strip() and number >= top - 1}
-    lines[:top] = [""] * top
-    sample = [line.strip("\n ") for line in itertools.islice(filter(str.strip, lines), _SAMPLE)]
-    if not any(line.strip("," + _DELIMITERS) for line in sample):
-        raise ValueError(f"{path} is empty, but for any comments")
-    delimiter = _find_delimiter(sample, decimal)
-    if delimiter == " ":
-        comments = {number: " ".join(line.lstrip("#").split()) for number, line in comments.items()}
-        lines = [" ".join(line.split()) for line in lines]
-        widths = [len(line.split()) for line in (*list(comments.values())[-1:], sample[0], sample[-1])]
-        if min(widths) < widths[-1]:  # a date and its clock have one name
-            lines = [_DATE_AND_CLOCK.sub(r'"\1 \2"', line) for line in lines]
-    reader = split_fields(lines, delimiter, strict=True)
-    try:
-        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}: a quote is not closed or doubled ({error})") from None
-    empty = [row.line for row in rows if len(row.cells) > 1 and not any(row.cells)]
-    rows = [row for row in rows if any(row.cells) or lines[row.line - 1].strip() == '""']  # pandas' lone NaN
-    rows = [row for row in rows if row.cells[0].partition(" ")[0] != "#" or row is rows[0]]  # drops later comments
-    for number, comment in comments.items():
-        names = [cell.strip() for cell in next(split_fields([comment], delimiter), [])]
-        if len(names) == len(rows[0].cells) and _is_wordy(names) and not _is_wordy(rows[0].cells):
-            rows.insert(0, _Row(number, names))
-    return delimiter, rows, empty
-
-
-def _find_delimiter(sample: list[str], decimal: str | None) -> str:
-    """Picks the delimiter of the lines in `sample`. A table of one column gets a tab, which splits nothing."""
-
-    def splits(delimiter: str) -> bool:
-        """Whether `delimiter` splits most of the lines."""
-        return 2 * sum(len(next(split_fields([line], delimiter))) > 1 for line in sample) > len(sample)
-
-    later = sample[len(sample) // 2 :]
-    if delimiter := next(filter(splits, _DELIMITERS), None):
-        return delimiter
-    if all(map(is_number, later)):
-        # `1980,300` and `12 300` may each be one number or two. A header tells, or else a first column that counts.
-        mark = " " if all(" " in line for line in later) else ","
-        header = [line.split(mark) for line in sample if not (is_number(line) or is_missing(line))][-1:]
-        firsts = [line.partition(mark)[0] for line in sample if is_number(line)]
-        is_pair = all(line.count(mark) == 1 for line in later)
-        is_named = header and len(header[0]) == 2 and mark == ","
-        is_counted = counts_on(firsts) and decimal != mark and (not header or len(header[0]) > 1 or len(firsts[0]) > 3)
-        return mark if (is_pair and is_counted) or (is_named and any(mark in line for line in later)) else "\t"
-    # With commas too, those must all be decimal marks, or spaces would cut `Q1 2020,300` in the wrong place.
-    words = [line.split() for line in later]
-    numbers = [cell for row in words for cell in (row[1:] if splits(",") else row[-1:])]
-    if min(map(len, words)) > 1 and all(is_number(cell) or is_missing(cell) for cell in numbers):
-        firsts = [row[0] for row in words]
-        if not splits(",") or all("," not in cell and _is_value(cell) for cell in firsts):
-            return " "
-    return "," if splits(",") else "\t"
+def _split(table: NumberRows) -> tuple[list[Cells], list[int]]:
+    """Returns the rows, with any header from the comments, and the lines whose cells are all empty."""
+    rows = list(table)
+    empty = [line for line, cells in rows if len(cells) > 1 and not any(cells)]
+    rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]  # the second is pandas' lone NaN
+    for comment in table.last_comments:
+        if len(comment.cells) == len(rows[0].cells) and _is_wordy(comment.cells) and not _is_wordy(rows[0].cells):
+            rows.insert(0, comment)
+    return rows, empty
 
 
 def _find_header_of_times(rows: list[list[str]]) -> tuple[int, list[str]] | None:
@@ -147,12 +83,12 @@ def _find_header(rows: list[list[str]], path: Path) -> tuple[int, list[str] | No
 
     The header is the row with the most words in the columns that later hold values.
     """
-    valued = {index for row in rows[len(rows) // 2 :] for index, cell in enumerate(row) if _is_value(cell)}
+    valued = {index for row in rows[len(rows) // 2 :] for index, cell in enumerate(row) if is_value(cell)}
     if not valued:
         raise ValueError(f"{path} holds no rows of numbers")
     valued_cells = ([cell for index, cell in enumerate(row) if index in valued] for row in rows)
-    words = [sum(not (_is_value(cell) or is_missing(cell)) for cell in cells) for cells in valued_cells]
-    values = [sum(map(_is_value, row)) for row in rows]
+    words = [sum(not (is_value(cell) or is_missing(cell)) for cell in cells) for cells in valued_cells]
+    values = [sum(map(is_value, row)) for row in rows]
     # A title may be a lone date or number.
     data_rows = (number for number, count in enumerate(values) if not words[number] and count >= min(2, max(values)))
     first = next(data_rows, len(rows))

@@ -6,7 +6,8 @@ import warnings
 import numpy
 import pandas
 
-from hf_longconv.data.series.cells import Table, is_number
+from hf_longconv.data.cells import is_number
+from hf_longconv.data.series.table import Table
 from hf_longconv.data.series.time_column import looks_like_dates
 from hf_longconv.data.sources import SeriesSource
 

@@ -7,7 +7,8 @@ import warnings
 import numpy
 
 from hf_longconv.common.wording import some_quoted
-from hf_longconv.data.series.cells import Table, is_date, is_missing, is_number
+from hf_longconv.data.cells import is_date, is_missing, is_number
+from hf_longconv.data.series.table import Table
 from hf_longconv.data.series.time_column import TIME_NAMES
 from hf_longconv.data.series.times import HAS_YEAR, periods_as_dates
 

@@ -6,7 +6,8 @@ import re
 import warnings
 from typing import Any
 
-from hf_longconv.data.series.cells import Table, counts_on, is_date, is_number
+from hf_longconv.data.cells import counts_on, is_date, is_number
+from hf_longconv.data.series.table import Table
 from hf_longconv.data.series.times import is_clock, periods_as_dates
 
 TIME_NAMES = {"date", "datetime", "ds", "time", "timestamp", "year", "yr", "month", "day", "step", "index"}

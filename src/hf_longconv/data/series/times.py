@@ -9,7 +9,8 @@ from typing import Any
 import numpy
 import pandas
 
-from hf_longconv.data.series.cells import Table, counts_on, is_number
+from hf_longconv.data.cells import counts_on, is_number
+from hf_longconv.data.series.table import Table
 
 _YEAR_LAST = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?![\d:])")
 HAS_YEAR = re.compile(r"\d{4}|\d+[^\w:]+\w+[^\w:]+\d+")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas
 
-from hf_longconv.data.series.cells import Table
 from hf_longconv.data.series.grid import refuse_a_sparse_grid
+from hf_longconv.data.series.table import Table
 from hf_longconv.data.text_files import read_lines
 
 _MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}

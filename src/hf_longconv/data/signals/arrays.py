@@ -16,6 +16,7 @@ from hf_longconv.data.examples import Example, label_names
 from hf_longconv.data.signals.stored import pack_signal
 from hf_longconv.data.signals.values import Hints, is_time_first
 from hf_longconv.data.splits import SPELLINGS
+from hf_longconv.data.tables import left_out_columns
 
 SUFFIXES = (".npz", ".npy")
 _SIGNALS = ("x", "data", "signals", "signal", "samples", "series", "inputs", "features", "arr0")
@@ -29,7 +30,10 @@ def splits_in(path: Path) -> list[str]:
 
 def read_arrays(path: Path, hints: Hints, split: str) -> Iterator[Example]:
     """Yields an example for each row of the array of signals; of that of `split`, if the file has several."""
-    signals, labels = (_load(path), None) if path.suffix.lower() == ".npy" else _signals_and_labels(path, hints, split)
+    if path.suffix.lower() == ".npy":
+        signals, labels = _load(path), None
+    else:
+        signals, labels = (name and _load(path, name) for name in _signals_and_labels(path, hints, split))
     if signals.ndim not in (2, 3) or signals.dtype.kind not in "biuf":
         raise ValueError(
             f"{path} must hold real numbers, with an axis for the examples, one for time and perhaps one for channels; "
@@ -50,7 +54,15 @@ def read_arrays(path: Path, hints: Hints, split: str) -> Iterator[Example]:
         yield Example(place, pack_signal(samples, place), names, record)
 
 
+def describe(path: Path, hints: Hints) -> str:
+    """Says which arrays of an `.npz` file are read, and names the others."""
+    pairs = [_signals_and_labels(path, hints, split) for split in splits_in(path) or ["train"]]
+    others = left_out_columns(_names(path), [name for pair in pairs for name in pair])
+    return f"the label from the array {pairs[0][1]!r}, and the signal from {pairs[0][0]!r}{others}"
+
+
 def _signals_and_labels(path: Path, hints: Hints, split: str) -> tuple[Any, Any]:
+    """The names of the two arrays."""
     names, splits = _names(path), splits_in(path)
     if split not in splits and len(splits) > 1:
         raise ValueError(f"{path} has no {split} data, but {' and '.join(splits)}")
@@ -60,8 +72,7 @@ def _signals_and_labels(path: Path, hints: Hints, split: str) -> tuple[Any, Any]
         raise ValueError(f"{path} has the arrays {some_quoted(names)}; name the signals' with --signal_column_names")
     if len(splits) > 1 and not hints.needs_labels:
         warnings.warn(f"{path} holds several splits, of which {signals!r} is read", stacklevel=1)
-    labels = _find(names, _LABELS if hints.label == "label" else [hints.label], part)
-    return _load(path, signals), _load(path, labels) if labels else None
+    return signals, _find(names, _LABELS if hints.label == "label" else [hints.label], part)
 
 
 def _names(path: Path) -> list[str]:

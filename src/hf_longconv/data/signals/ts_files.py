@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy
 
+from hf_longconv.data.cells import numbers_of
 from hf_longconv.data.examples import Example, label_names
 from hf_longconv.data.signals.stored import pack_signal
-from hf_longconv.data.signals.values import Hints, numbers_of, side_by_side
+from hf_longconv.data.signals.values import Hints, side_by_side
 from hf_longconv.data.text_files import read_lines
 
 Lines = Iterator[tuple[str, str]]  # each line's place and text

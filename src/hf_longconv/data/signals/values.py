@@ -1,18 +1,16 @@
-"""Turns cells and nested lists into arrays of samples, and finds their axis of time."""
+"""What is known of a file of signals before it is read, and the arranging of its samples and channels."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy
-
-from hf_longconv.data.series.cells import is_missing
 
 
 @dataclasses.dataclass(frozen=True)
 class Hints:
-    """What the flags, and a saved model, say about a file of signals."""
+    """What the flags and the training data say about a file of signals."""
 
     encoding: str | None = None
     label: str = "label"
@@ -21,30 +19,30 @@ class Hints:
     needs_labels: bool = True
     channels: int | None = None
     length: int | None = None  # that of every training signal, if they all had one
+    decimal: str | None = None
+    sound_dir: str | None = None
+    segment_unit: str | None = None  # "seconds", "samples" or "unused"
+    seconds: float = math.inf  # the most of a recording that is used
+    has_classes: bool = False  # whether the training labels were classes
+    # As in the training table:
+    label_place: int | None = None  # if it had no header; -1 is the last column
+    header: Sequence[str] = ()  # the first names of its samples' columns
+    channel_names: Sequence[str] = ()  # such as `x_#`
+    usual_decimal: str | None = None
 
 
-def numbers_of(cells: Sequence[Any], place: str) -> numpy.ndarray:
-    """Reads numbers, or their spellings, with NaN for a missing one."""
-    try:
-        values = numpy.array(cells, float)
-    except (TypeError, ValueError, OverflowError):
-        values = None
-    if values is not None and values.ndim == 1:
-        return values
-    numbers = list(map(as_number, cells))
-    if None in numbers:
-        raise ValueError(f"{place} has {str(cells[numbers.index(None)])[:40]!r} where a number should be")
-    return numpy.array(numbers)
-
-
-def as_number(cell: Any) -> float | None:
-    """A cell's number, which may have a decimal comma. NaN if it is missing, and None if it is anything else."""
-    if cell is None or (isinstance(cell, str) and is_missing(cell.strip())):
-        return numpy.nan
-    try:
-        return float(cell.replace(",", ".").replace("\u2212", "-") if isinstance(cell, str) else cell)
-    except (TypeError, ValueError, OverflowError):
-        return None
+# The hints that are saved with a model.
+SAVED = (
+    "label",
+    "columns",
+    "time_axis",
+    "decimal",
+    "segment_unit",
+    "label_place",
+    "header",
+    "channel_names",
+    "usual_decimal",
+)
 
 
 def side_by_side(channels: Sequence[numpy.ndarray]) -> numpy.ndarray:

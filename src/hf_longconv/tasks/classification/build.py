@@ -14,10 +14,11 @@ from hf_longconv.tasks import metrics
 from hf_longconv.tasks.class_loss import balanced_weights
 from hf_longconv.tasks.classification.baselines import clue_baselines
 from hf_longconv.tasks.classification.options import Classification
-from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of
-from hf_longconv.tasks.classification.splits import load_splits
+from hf_longconv.tasks.classification.rows import checksum_of, sampled_checksum_of, sizes_of
+from hf_longconv.tasks.classification.splits import Splits, load_splits
 from hf_longconv.tasks.classification.views import mean_output
 from hf_longconv.tasks.labelled import LabelledTask
+from hf_longconv.training.fine_tuning import are_in_other_units, describe_kept
 from hf_longconv.training.recipes import FINE_TUNING, Recipe
 from hf_longconv.training.sizes import built_if_it_fits
 from hf_longconv.training.task import EDITION, Batch, Fields
@@ -47,8 +48,8 @@ def default_recipe(options: Classification, fields: Fields, output_dir: str) -> 
         # A target may well be a time or a frequency, or a label be in the part that is cut off.
         recipe = {name: value for name, value in recipe.items() if name not in _FOR_ONE_CLASS}
     if splits.problem_type == REGRESSION and "model_type" not in recipe:  # the classifier of grids scales none
-        targets = [number_of(target) for row in rows["labels"][:] for target in row] or [0]
-        recipe |= {"target_mean": statistics.fmean(targets), "target_scale": statistics.pstdev(targets) or 1}
+        units = _target_units(rows["labels"][:])
+        recipe |= {name: value for name, value in units.items() if not isinstance(value, list)}  # a flag takes one
     return recipe
 
 
@@ -57,19 +58,24 @@ def build(
 ) -> LabelledTask:
     """Reads the data and makes the model."""
     modality, source = options.modality(), options.model_name_or_path
-    model_class = _model_class(options, fields)
+    model_class, modality.edition = _model_class(options, fields), edition
     model_type, config_class = model_class.config_class.model_type, model_class.config_class
     saved: Any = saved_config(config_class, source, {}) if source else None
     if saved is None:
         config_class(**_FRESH_MODEL | fields)  # a bad field must show before the data is read, which can take minutes
     modality.check_options()
 
-    known = None if saved is None else _class_names(saved)
+    own_classes = None if saved is None else _class_names(saved)
+    known = None if options.new_head else own_classes
     problem_type = options.problem_type or (saved.problem_type if saved and not trains else None)
     splits = load_splits(modality, None if problem_type == REGRESSION else known or ())
     label_columns = {name: rows["labels"][:] for name, rows in splits.data.items()}
     labels = infer_labels(label_columns, problem_type or splits.problem_type, known or splits.class_names)
-    keeps_head = labels.names == known or (bool(known) and labels.problem_type == saved.problem_type == REGRESSION)
+    keeps_head = labels.names == known or (
+        bool(known)
+        and labels.problem_type == saved.problem_type == REGRESSION
+        and len(labels.names) == saved.num_labels
+    )
     if saved is not None and not trains and not (keeps_head and fields.get("pair_head") in (None, saved.pair_head)):
         raise ValueError(
             f"{source} has no head for the labels {some_quoted(labels.names)} "
@@ -83,12 +89,22 @@ def build(
     data = {name: sample_rows(rows, most[name]) for name, rows in splits.data.items()}
 
     processor = modality.make_processor(data, model_type, edition)
-    head = {"id2label": dict(enumerate(labels.names)), "problem_type": labels.problem_type}
+    head: Fields = {"id2label": dict(enumerate(labels.names)), "problem_type": labels.problem_type}
     head["label2id"] = {name: index for index, name in enumerate(labels.names)}
+    trained, kept = data.get("train", next(iter(data.values())))["labels"][:], list[str]()
+    if trains and edition > 2:
+        kept += modality.renew_processor(processor, data["train"]) if source and "train" in data else []
+        if labels.problem_type == REGRESSION and model_type != "longconv_image":  # that one scales no targets
+            head |= _renewed_units(trained, fields, saved, keeps_head, kept)
+        elif keeps_head:
+            count = len(labels.names) if labels.is_multi_hot else len({name for row in trained for name in row})
+            kept.append(
+                f"its head of {len(labels.names)} classes, of which the data has {count}; --new_head replaces it"
+            )
     model = _model(model_class, modality, fields | head, modality.config_fields(processor, model_type), saved)
     if source is None and "train" in data:
         modality.fit_fresh_model(model, processor, data["train"])
-    if known is not None and not keeps_head:  # even if there are as many classes
+    if own_classes is not None and not keeps_head:  # even if there are as many classes
         model.classifier.reset_parameters()
 
     facts: dict[str, Any] = {f"{split}_examples": len(rows) for split, rows in data.items()}
@@ -100,11 +116,15 @@ def build(
     if edition == 1:
         facts |= {"whole_data_checksum": facts["data_checksum"], "data_checksum": sampled_checksum_of(checked)}
     metric, main_metric, greater_is_better = _METRICS[labels.problem_type]
-    trained, facts["class_weights"] = data.get("train", next(iter(data.values())))["labels"][:], options.class_weights
+    facts["class_weights"] = options.class_weights
     facts["label_smoothing_factor"] = options.label_smoothing_factor
     if options.label_smoothing_factor and labels.problem_type != SINGLE:
         raise ValueError("--label_smoothing_factor is for rows that have one class each; leave it out")
+    facts |= modality.adapt(processor, model.config, data)
+    inputs = modality.describe_inputs(processor, next(iter(data.values())))
     return LabelledTask(
+        reading=[_describe_rows(data, splits, labels), splits.source, inputs, describe_kept(str(source), kept)],
+        row_sizes=functools.cache(lambda split: sizes_of(data[split], modality.column)),
         model=model,
         options=options,
         processor=processor,
@@ -121,9 +141,41 @@ def build(
         greater_is_better=greater_is_better,
         data_name=splits.description + " (generated, not the LRA release)" * splits.is_generated,
         dataset_id=options.dataset_name,
-        facts=facts | modality.adapt(processor, model.config, data),
+        facts=facts,
         rebuild=functools.partial(build, options, fields, trains),
     )
+
+
+def _describe_rows(data: dict[str, Any], splits: Splits, labels: Labels) -> str:
+    counts = ", ".join(f"{len(rows):,} for {split}" for split, rows in data.items())
+    drawn = " The validation rows are drawn from the training data." * splits.draws_validation
+    count = len(labels.names)
+    if labels.problem_type == REGRESSION:
+        return f"Rows: {counts}.{drawn} Each has {count} number{'s' * (count > 1)} to regress."
+    share = "any" if labels.problem_type == MULTIPLE else "one"
+    return f"Rows: {counts}.{drawn} Each has {share} of {count:,} classes: {some_quoted(labels.names, 6)}."
+
+
+def _target_units(rows: list[list[str]]) -> Fields:
+    """The config's fields for the scale of these targets: numbers or, if a row has several, lists."""
+    columns = [list(map(number_of, column)) for column in zip(*rows, strict=False)] or [[0.0]]
+    units = {"target_mean": list(map(statistics.fmean, columns))}
+    units["target_scale"] = [statistics.pstdev(column) or 1.0 for column in columns]
+    return {name: values if len(columns) > 1 else values[0] for name, values in units.items()}
+
+
+def _renewed_units(rows: list[list[str]], fields: Fields, saved: Any, keeps_head: bool, kept: list[str]) -> Fields:
+    """The scale of the targets, where neither a flag nor a saved head settles it. It notes in `kept` if one does."""
+    units = _target_units(rows)
+    if saved is None and len(rows[0]) == 1:  # the recipe has it, if it wants it
+        return {}
+    if keeps_head:
+        # A head that was trained without a scale has the targets' units in its weights.
+        old = saved.target_mean, saved.target_scale
+        if old == (0, 1) or not are_in_other_units(units["target_mean"], units["target_scale"], *old):
+            kept.append("its head and the scale of its targets, which --new_head renews")
+            return {}
+    return {name: value for name, value in units.items() if name not in fields}
 
 
 def collate(modality: Modality, processor: Any, labels: Labels, rows: list[dict[str, Any]]) -> Batch:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hf_longconv.common.options import described, require, require_positive
-from hf_longconv.data.class_folders import is_archive
 from hf_longconv.data.sources import Encoded, SplitsOrHub
 from hf_longconv.data.splits import given_files
+from hf_longconv.data.walking import is_archive
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 
@@ -49,6 +49,8 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
     task: str = described("text", "the kind of input, which `train` recognises if it can", choices=list(MODALITIES))
     label_column_name: str = described("label", "the column of labels: numbers, names, or lists of them")
     model_name_or_path: str | None = described(None, "a saved model to start from, with any head")
+    new_head: bool = described(False, "replace that model's head, even if it knows all of the data's classes")
+    uncut: bool = described(False, "read whole texts or signals, though that model was trained on cut ones")
     model_type: str | None = described(None, "longconv_image reads images in two dimensions", choices=_MODEL_TYPES)
     problem_type: _Problem | None = described(
         None, "by default told from the labels; texts and images need `regression`"
@@ -62,6 +64,8 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
         self.check_modalities()
         require_positive(self, "max_train_samples", "max_eval_samples")
         require(self, "label_smoothing_factor", 0 <= self.label_smoothing_factor < 1, "at least 0 and below 1")
+        for name in ("new_head", "uncut") if self.model_name_or_path is None else ():
+            require(self, name, not getattr(self, name), "left out without --model_name_or_path")
         if self.problem_type == "regression":
             require(self, "class_weights", not self.class_weights, "left out in regression")
         applicable = {field.name for field in dataclasses.fields(MODALITIES[self.task].training_flags)}

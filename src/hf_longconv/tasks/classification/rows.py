@@ -11,10 +11,12 @@ from typing import Any
 from datasets import Dataset, Features, List, NamedSplit, Value
 from datasets.exceptions import DatasetGenerationError
 
+from hf_longconv.common.whole_files import replace_text
+from hf_longconv.common.wording import some_of
 from hf_longconv.data.examples import Example, sample_rows
 from hf_longconv.modalities.base import Modality
 
-_FORMAT = 4  # raise it when a reader's rows change, so that older caches are not used
+_FORMAT = 5  # raise it when a reader's rows change, so that older caches are not used
 _SAMPLED_ROWS = 500
 
 
@@ -40,22 +42,40 @@ def collect(
             raise ValueError(f"found no examples in {settings[0]}")
 
     features = Features({modality.column: modality.feature()}, labels=List(Value("string")), unreadable=Value("string"))
+    # The progress bar shows the split's name, and by default that is "train" for any file.
+    naming = {"split": NamedSplit("one"), "fingerprint": fingerprint.hexdigest()[:32]}
     try:
-        # The progress bar shows the split's name, and by default that is "train" for any file.
-        dataset = Dataset.from_generator(
-            rows, features, split=NamedSplit("one"), fingerprint=fingerprint.hexdigest()[:32], writer_batch_size=32
-        )
+        dataset = _with_its_warnings(lambda: Dataset.from_generator(rows, features, **naming, writer_batch_size=32))
     except DatasetGenerationError as error:
         raise error.__cause__ or error from None
     names = dataset["unreadable"][:]
     skipped = [name for name in names if name is not None]
     if skipped:
-        report = f"{len(skipped)} of {len(names)} {modality.plural} are unreadable: {', '.join(skipped[:5])}"
+        report = f"{len(skipped)} of {len(names)} {modality.plural} are unreadable: {some_of(skipped, 20)}"
         if len(skipped) == len(names):
             raise ValueError(report)
         warnings.warn(f"{report}. They are skipped.", stacklevel=2)
         dataset = dataset.select([index for index, name in enumerate(names) if name is None])
     return dataset, len(skipped)
+
+
+def _with_its_warnings(make: Callable[[], Dataset]) -> Dataset:
+    """Keeps the readers' warnings beside the cached rows, so that a later run gives them too."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        dataset = make()
+    file = Path(dataset.cache_files[0]["filename"]).with_name("warnings.json")
+    if messages := [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]:
+        replace_text(file, json.dumps(list(dict.fromkeys(messages))))
+    for message in json.loads(file.read_bytes()) if file.exists() else ():
+        warnings.warn(message, stacklevel=1)
+    return dataset
+
+
+def sizes_of(rows: Dataset, column: str) -> list[int]:
+    """The bytes of each row's input, which stand for its length."""
+    batches = (batch[column] for batch in rows.select_columns(column).with_format("arrow").iter(64))
+    return [cells.slice(index, 1).nbytes for cells in batches for index in range(len(cells))]
 
 
 def checksum_of(splits: list[Dataset]) -> str:

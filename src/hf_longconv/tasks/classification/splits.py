@@ -9,13 +9,15 @@ from typing import Any
 import datasets
 from datasets import Dataset
 
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data import class_folders
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example
 from hf_longconv.data.labels import REGRESSION
 from hf_longconv.data.lra import release
 from hf_longconv.data.splits import SPLITS, draw_held_out, files_in_folder, given_files, load_hub_splits, title_of
-from hf_longconv.data.tables import Row
+from hf_longconv.data.tables import Row, left_out_columns
+from hf_longconv.data.walking import is_collection
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
 from hf_longconv.tasks.classification.rows import collect
@@ -31,6 +33,8 @@ class Splits:
     skipped_images: int = 0
     class_names: list[str] | None = None  # in the order that the source gives
     problem_type: str | None = None  # that of the flag, or else the one that the data implies
+    source: str = ""  # a sentence on where the labels and the inputs are
+    draws_validation: bool = False
 
 
 def load_splits(modality: Modality, known: Collection[str] | None = (), checks: bool = True) -> Splits:
@@ -49,9 +53,7 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
         splits = _from_hub(modality)
     elif files:
         title = next(iter(files.values())).name if modality.comes_from_hub else source.task
-        if "train" in files:
-            files = dict.fromkeys(modality.splits_in(files["train"]), files["train"]) | files
-        splits = _from_files(modality, title, {split: [files[split]] for split in SPLITS if split in files})
+        splits = _from_files(modality, title, {split: [path] for split, path in files.items()})
     else:
         root = Path(source.data_dir)
         read = _from_unsplit_folders if modality.draws_test_split else _from_files
@@ -65,6 +67,7 @@ def load_splits(modality: Modality, known: Collection[str] | None = (), checks: 
         splits.data["train"], splits.data["validation"] = _hold_out(
             splits.data["train"], source.validation_split_percentage, labels, known or splits.class_names or ()
         )
+        splits.draws_validation = True
     return splits
 
 
@@ -77,6 +80,9 @@ def _hold_out(dataset: Dataset, percentage: float, *classes: Any) -> tuple[Datas
 
 def _from_files(modality: Modality, title: str, files: dict[str, list[Path]]) -> Splits:
     first, source = next(iter(files.values()))[0], modality.options
+    if len(files.get("train", ())) == 1 and modality.comes_as_files:
+        files = {split: [first] for split in modality.splits_in(first)} | files
+        files = {split: files[split] for split in SPLITS if split in files}
     splits = Splits({}, title, any((folder / release.GENERATED_MARK).exists() for folder in (first, first.parent)))
     for split, paths in files.items():
         sources = [file for path in paths for file in modality.source_files(path)]
@@ -84,6 +90,8 @@ def _from_files(modality: Modality, title: str, files: dict[str, list[Path]]) ->
         read = functools.partial(_read, modality, paths, split)
         splits.data[split], skipped = collect(modality, read, sources, *settings)
         splits.skipped_images += skipped
+    if modality.comes_as_files:
+        splits.source = f"From {first.name} it takes {modality.describe_source(first)}."
     return splits
 
 
@@ -104,10 +112,14 @@ def _read(modality: Modality, paths: list[Path], split: str) -> Iterator[Example
         example = None
         for example in modality.read_split(path, split):
             yield example
-        if example is None and (path.is_dir() or class_folders.is_archive(path)):
+        if example is None and is_collection(path):
             for task, kind in ({"text": MODALITIES["text"]} | MODALITIES).items():  # DNA has the suffix of texts
-                if any(class_folders.read_files(path, kind(modality.options).suffixes())):
+                if class_folders.suffixes_in(path).intersection(kind(modality.options).suffixes()):
                     raise ValueError(f"{path} holds {kind.plural}, and no {modality.plural}; pass --task {task}")
+            if found := class_folders.suffixes_in(path) - {""}:
+                raise ValueError(
+                    f"found no examples in {path}, whose {', '.join(sorted(found))} files are of no known kind"
+                )
 
 
 def _from_hub(modality: Modality) -> Splits:
@@ -119,7 +131,10 @@ def _from_hub(modality: Modality) -> Splits:
             continue
         wanted = [*modality.dataset_columns(dataset), source.label_column_name]
         columns = [dataset.column_names[index] for index in find_columns(dataset.column_names, wanted, name)]
-        label = dataset.features[columns[-1]]
+        label, others = dataset.features[columns[-1]], left_out_columns(dataset.column_names, columns)
+        splits.source = (
+            f"It takes the label from {columns[-1]!r}, and the input from {some_quoted(columns[:-1], 4)}{others}."
+        )
         if isinstance(classes := getattr(label, "feature", label), datasets.ClassLabel):
             splits.class_names = classes.names
             if split == "test" and classes is label and set(dataset.unique(columns[-1])) == {-1}:  # labels withheld

@@ -16,9 +16,10 @@ from hf_longconv.tasks import metrics
 from hf_longconv.tasks.fmri.options import FMRI
 from hf_longconv.tasks.fmri.task import Excerpt, Upstream, collate
 from hf_longconv.tasks.labelled import LabelledTask
+from hf_longconv.training.fine_tuning import describe_kept
 from hf_longconv.training.recipes import FINE_TUNING, Recipe, clamped, lasting
 from hf_longconv.training.sizes import built_if_it_fits
-from hf_longconv.training.task import Fields, Task
+from hf_longconv.training.task import EDITION, Fields, Task
 
 _HEAD = ("query.", "pooler.", "classifier.")
 
@@ -36,8 +37,10 @@ def default_recipe(options: FMRI, fields: Fields, output_dir: str) -> Recipe:
     return recipe | lasting(clamped(300, points / 32, 5000))
 
 
-def build(options: FMRI, fields: Fields, trains: bool = True, output_dir: str | None = None) -> Task:
-    """Reads the data and makes the model."""
+def build(
+    options: FMRI, fields: Fields, trains: bool = True, output_dir: str | None = None, edition: int = EDITION
+) -> Task:
+    """Reads the data and makes the model. All editions do so alike."""
     source = options.model_name_or_path
     config = saved_config(LongConvFMRIConfig, source, fields) if source else LongConvFMRIConfig(**fields)
     runs = read_splits(options, with_events=options.stage == "downstream")
@@ -49,7 +52,11 @@ def build(options: FMRI, fields: Fields, trains: bool = True, output_dir: str | 
     facts |= {f"{split}_runs": len(group) for split, group in runs.items()}
     facts["data_checksum"] = hashlib.sha256(repr(content).encode()).hexdigest()[:16]
     name = Path(options.train_file or options.validation_file or str(options.test_file)).resolve().name
-    common = {"options": options, "collate": collate, "data_name": name, "facts": facts}
+    counts = ", ".join(f"{len(group):,} for {split}" for split, group in runs.items())
+    span = " to ".join(f"{n:,}" for n in sorted({pick(len(run.values) for run in all_runs) for pick in (min, max)}))
+    names = f": {some_quoted(config.network_names, 6)}" if config.network_names else ""
+    reading = [f"Runs: {counts}. A run has {span} time points of {config.input_size} networks{names}."]
+    common = {"reading": reading, "options": options, "collate": collate, "data_name": name, "facts": facts}
     if options.stage == "upstream":
         return _upstream(runs, config, source, common)
     facts["event_seconds"] = options.event_seconds
@@ -121,6 +128,9 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
     model = load_whole(kind, source, _HEAD, config=config) if source else built_if_it_fits(kind, config)
     if known not in (None, names):  # even if there are as many classes
         model.classifier.reset_parameters()
+
+    if trains and names == known:
+        common["reading"].append(describe_kept(str(source), [f"its head of {len(names)} classes"]))
 
     def labelled(run: Run, event: Event) -> Excerpt:
         """Returns an event's excerpt, with the index of its class."""

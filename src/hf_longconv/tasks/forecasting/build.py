@@ -12,6 +12,7 @@ import numpy
 import pandas
 
 from hf_longconv.common.options import require
+from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.series.csv_series import Series, read_series
 from hf_longconv.data.series.season import season_of
 from hf_longconv.data.series.time_step import check_time_step, time_step_of
@@ -27,6 +28,7 @@ from hf_longconv.training.sizes import built_if_it_fits
 from hf_longconv.training.task import EDITION, Fields
 
 _BATCH, _MANY_SERIES, _VALUES_A_BATCH = 32, 8, 45_000
+_SAVED_FLAGS = ("time_column_name", "id_column_names", "missing_values", "date_format", "decimal")
 _DAY, _MOST_STEPS_IN_WEEKS = pandas.Timedelta(days=1), 1024
 _FEWEST_WINDOWS = 4  # end to end, in the training steps; the drift of a shorter history may well not last
 _OTHER_UNITS = 100  # a series is in other units if its deviation differs from training's by this factor
@@ -81,8 +83,14 @@ def build(
     context, horizon = int(config.context_length or 0), config.prediction_length
     if source and not options.target_column_names and not trains:
         options = dataclasses.replace(options, target_column_names=config.series_names or [])
+    if not trains:
+        saved = getattr(config, "reading", {})
+        options = dataclasses.replace(options, **{name: x for name, x in saved.items() if not getattr(options, name)})
     series = read_series(options, horizon, plainly=edition == 1)
     if trains:
+        vars(config).pop("reading", None)
+        if flags := {name: value for name in _SAVED_FLAGS if (value := getattr(options, name))}:
+            config.update({"reading": flags})  # `predict` reads files in the same way
         config.time_step = time_step_of(series)
     else:
         check_time_step(series, config.time_step, str(options.train_file))
@@ -118,7 +126,10 @@ def build(
     if trains and options.mirror_windows:
         splits["train"] = MirroredWindows(splits["train"], config.series_mean or [])
     facts["data_checksum"] = hashlib.sha256(series.values[: ends[1]].astype("<f4").tobytes()).hexdigest()[:16]
+    steps = f"{len(series.values):,} steps of {series.time_name!r}, from {series.times[0]}"
+    others = f" Left out: {some_quoted(series.left_out, 100)}." if series.left_out else ""
     return ForecastTask(
+        reading=[f"{len(series.names):,} series over {steps}: {some_quoted(series.names, 6)}.{others}"],
         model=model,
         options=options,
         splits=splits,

@@ -11,6 +11,7 @@ from hf_longconv.data.corpus.encoding import Cutter, Encoder
 from hf_longconv.data.corpus.shards import Cursor, Piece
 from hf_longconv.data.examples import Example
 from hf_longconv.data.saved_tokenizer import load_tokenizer
+from hf_longconv.data.sequence_files import as_trained
 from hf_longconv.inference.batches import Row, run_in_order
 from hf_longconv.inference.outputs import Record, short, with_columns
 from hf_longconv.inference.request import Request
@@ -35,7 +36,7 @@ def predict(request: Request) -> Iterator[Record]:
 
     def rows(item: Example) -> tuple[Record, list[Row]]:
         """The rows of one text, and then those of its other strand if both are scored."""
-        (text,) = item.content
+        text = as_trained(tokenizer, *item.content)
         return item.record, windows(text) + (windows(reverse_complement(text)) if strands == 2 else [])
 
     def windows(text: str) -> list[Row]:

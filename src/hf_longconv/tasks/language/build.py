@@ -19,6 +19,7 @@ from hf_longconv.data.corpus.source import open_splits
 from hf_longconv.data.corpus.stream import TokenStream, stream_checksum
 from hf_longconv.data.corpus.tokens import Blocks, Windows, check_fills_a_block, tokenize
 from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, load_tokenizer
+from hf_longconv.data.sequence_files import note_capitals
 from hf_longconv.data.tables import Conversation
 from hf_longconv.tasks.language.models import fresh_model, make_config, saved_model
 from hf_longconv.tasks.language.options import BPE, BYTES, LanguageModeling
@@ -89,6 +90,9 @@ def build(
     else:
         model = fresh_model(config, tokenizer, options)
 
+    reading = [f"The {split} data is {corpus.describe()}." for split, corpus in corpora.items()]
+    if "train" in corpora and trains:
+        note_capitals(tokenizer, corpora["train"].shards.is_in_capitals())
     encoder, training = Encoder(tokenizer), corpora.pop("train", None)
     facts: dict[str, Any] = {"model_name_or_path": options.model_name_or_path, "tokenizer_checksum": encoder.checksum}
     facts |= {"block_size": block_size, "eval_stride": stride, "max_eval_tokens": options.max_eval_tokens}
@@ -114,6 +118,7 @@ def build(
     counted = splits["train"].tokens.frequencies(len(tokenizer)) if isinstance(splits.get("train"), Blocks) else None
     return LanguageTask(
         unigram_losses={split: _unigram_loss(scored, counted) for split, scored in held_out.items()},
+        reading=reading,
         model=model,
         options=options,
         processor=tokenizer,
