@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -44,9 +45,25 @@ def run_page(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page) and page != "docs/ecosystem.md"])
 def test_python_snippets_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(PAGES["README.md"], tmp_path)  # as in a clone
     if page in ("README.md", "docs/dna.md"):
         prepare_dna(tmp_path, PAGES[page].read_text(encoding="utf-8"))
+    AcceleratorState._reset_state(reset_partial_state=True)
     run_page(page)
+    if page == "README.md":
+        pushed, saved = (AutoModel.from_pretrained(name) for name in ("user/my-longconv", "my-longconv"))
+        assert_close(pushed.embed_tokens.weight, saved.embed_tokens.weight)
+
+
+def test_the_readmes_commands_run_in_a_clone(tmp_path, monkeypatch):
+    """They run as typed, but with less data and fewer steps."""
+    monkeypatch.chdir(tmp_path)
+    page = Path(shutil.copy(PAGES["README.md"], tmp_path)).read_text(encoding="utf-8")
+    assert re.findall(r"^make (\w+)", page, re.MULTILINE) == ["demo", "test"]
+    shorter = {"train": "--max_steps 1", "generate-data": "--examples 100", "generate": ""}
+    for words in map(shlex.split, re.findall(r"^hf-longconv (.*)", page, re.MULTILINE)):
+        AcceleratorState._reset_state(reset_partial_state=True)
+        assert cli.main(words + shorter[words[0]].split()) == 0
 
 
 def test_the_other_libraries_do_what_their_page_says(tmp_path, monkeypatch):

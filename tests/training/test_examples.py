@@ -1,4 +1,4 @@
-"""The two scripts to copy and edit, and the README of `examples/`."""
+"""The scripts to copy and edit, and the README of `examples/`."""
 
 import re
 from pathlib import Path
@@ -7,11 +7,12 @@ import pytest
 import torch
 from accelerate.state import AcceleratorState
 from huggingface_hub import ModelCard
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, pipeline
 
+import fine_tune_as_classifier
 import fine_tune_with_trainer
 import train_with_accelerate
-from hf_longconv import byte_tokenizer
+from hf_longconv import LongConvConfig, byte_tokenizer
 from hf_longconv.training.recipes import built_in
 from support.models import tiny_model
 from support.scripts import as_flags
@@ -58,6 +59,18 @@ def test_fine_tuning_learns_saves_and_pushes_only_if_asked(flags, saved_model, h
     assert AutoModelForCausalLM.from_pretrained(source).config.use_cache
     if pushes:
         assert f"{after:.6g}" in ModelCard.load(repo_id).text
+
+
+def test_a_language_model_becomes_a_classifier(tmp_path, flags, saved_model):
+    config = LongConvConfig(vocab_size=257, block_type="gated", hidden_size=32, num_hidden_layers=1, kernel_length=8)
+    AutoModelForCausalLM.from_config(config).save_pretrained(saved_model)
+    rows = [f"{'the ' * (n % 4)}{'fine plot,good' if n % 3 else 'dull plot,bad'}" for n in range(200)]
+    flags["train_file"].write_text("\n".join(["text,label", *rows]))
+    flags |= {"model_name_or_path": saved_model, "max_steps": 60, "learning_rate": 0.003, "use_cpu": True}
+    del flags["block_size"]
+    assert fine_tune_as_classifier.main(as_flags(flags)) >= 0.9  # the commonest class has two in three
+    guesses = pipeline("text-classification", str(tmp_path / "out"))(["the dull plot", "the fine plot"])
+    assert [guess["label"] for guess in guesses] == ["bad", "good"]
 
 
 @pytest.mark.parametrize("script", [fine_tune_with_trainer, train_with_accelerate])
