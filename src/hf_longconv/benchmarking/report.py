@@ -126,7 +126,8 @@ def _draw(tables: dict[str, dict[str, float]], machine: str, path: Path) -> None
     for axes, (title, gains) in zip(panels, tables.items(), strict=True):
         axes.bar_label(axes.barh(list(gains), list(gains.values())), fmt=" %.1f×")
         axes.axvline(1, color="grey", linewidth=1)
-        axes.set(xmargin=0.12, yinverted=True)
+        axes.set_xmargin(0.12)
+        axes.invert_yaxis()
         axes.set_title(title, loc="left", fontsize="medium")
     panels[-1].set_xlabel("Speed against torch.fft, or the rival named")
     figure.suptitle(machine, fontsize="medium")
