@@ -25,7 +25,7 @@ def _norm(norm: nn.Module, x: Tensor) -> Tensor:
 def _convolve(conv: Any, x: Tensor) -> Tensor:
     """Convolves `(batch, channels, length)`, with any kernel over the future wrapped round the end of the other."""
     length = x.shape[2]
-    past, *future = (kernel[:, :length] for kernel in conv._regularized(length))
+    past, *future = (kernel[:, :length] for kernel in conv.regularized(length))
     kernel = torch.cat([past, future[0].flip(1)], 1) if future else past
     y = torch.fft.irfft(torch.fft.rfft(x, 2 * length) * torch.fft.rfft(kernel, 2 * length))[..., :length]
     return y + x * conv.skip[:, None]

@@ -13,7 +13,7 @@ from torch.nn import functional
 from flashbutterfly import cpu, long_conv
 from flashbutterfly.timing import describe_machine, median_seconds
 from hf_longconv import LongConvConfig, LongConvForSequenceClassification
-from hf_longconv.layers.chain import chain
+from hf_longconv.fast.chain import chain
 from plain_torch import plain_body
 
 S4 = {"block_type": "s4", "num_hidden_layers": 4, "bidirectional": True, "kernels_per_feature": 1, "input_size": 1}

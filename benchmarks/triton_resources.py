@@ -20,10 +20,10 @@ from torch import Tensor
 
 from flashbutterfly import MAX_LENGTH
 from flashbutterfly.butterfly import matmul
-from flashbutterfly.learned import learned_conv
 from flashbutterfly.triton.launches import binary_of
 from flashbutterfly.triton.matmul import multiply
-from hf_longconv.layers.butterfly_linear import ButterflyLinear
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
+from hf_longconv.models.operators_longconv import learned_conv
 from triton_compilation import (
     DTYPES,
     LAYOUTS,

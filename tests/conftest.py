@@ -113,7 +113,7 @@ def fuses(monkeypatch):
         pytest.skip(reason)
     monkeypatch.setattr("flashbutterfly.cpu.chain._FEWEST_ELEMENTS", 1)
     monkeypatch.setattr("flashbutterfly.cpu.threads._ELEMENTS_PER_WORKER", 1)
-    monkeypatch.setattr("hf_longconv.layers.chain.repays_product", lambda *_: True)
+    monkeypatch.setattr("hf_longconv.fast.chain.repays_product", lambda *_: True)
 
 
 @pytest.fixture(params=cpu.instruction_sets())

@@ -1,15 +1,19 @@
 """The rules of CONTRIBUTING.md: who imports whom, what is imported when, and how the package is extended."""
 
 import ast
+import graphlib
 import re
 import shutil
+import sys
+import traceback
 from pathlib import Path
 
 import numpy
 import pytest
 
+import flashbutterfly
 import hf_longconv
-from support.models import tiny_model
+from support.models import tiny_model, tokens
 from support.processes import run_python
 from support.scripts import write_reviews
 
@@ -32,6 +36,57 @@ def test_a_folder_imports_only_from_those_below_it(folder):
         imported = {name[1] for name in names if name[0] == "hf_longconv"}
         public = hf_longconv.__all__ if folder == "commands" else ()
         assert imported <= {*FOLDERS[FOLDERS.index(folder) :], "transformers_internals", "versions", *public}, path
+
+
+def test_no_modules_import_each_other():
+    paths = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for root in (PACKAGE, Path(flashbutterfly.__file__).parent)
+        for path in root.rglob("*.py")
+    }
+    graph = graphlib.TopologicalSorter()
+    for module, path in paths.items():
+        graph.add(module)
+        for node in (node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)):
+            source = f"{module.rpartition('.')[0]}.{node.module}" if node.level else node.module
+            names = (f"{source}.{alias.name}" for alias in node.names)
+            graph.add(module, *({name if name in paths else source for name in names} - {module}))
+    assert set(graph.static_order()) >= paths.keys()
+
+
+@pytest.mark.parametrize("is_fast", [True, False])
+def test_a_training_pass_runs_few_files(is_fast):
+    model, ids, run, on_the_way = tiny_model().train(), tokens(2, 9), set(), set()
+
+    def note(frame, event, _):
+        run.add(frame.f_code.co_filename)
+        if event == "call" and frame.f_code is flashbutterfly.long_conv.__code__:
+            on_the_way.update(entry.filename for entry in traceback.extract_stack(frame))
+
+    with hf_longconv.use_fast_paths(is_fast):
+        sys.setprofile(note)
+        try:
+            model(ids, ids > 0, labels=ids, use_cache=is_fast).loss.backward()
+        finally:
+            sys.setprofile(None)
+    run, on_the_way = ({Path(x).stem for x in files if Path(x).is_relative_to(PACKAGE)} for files in (run, on_the_way))
+    assert len(run) <= 10
+    assert on_the_way == {"modeling_longconv", "overlay", "convolution_longconv", *["mixers_longconv"] * (not is_fast)}
+
+
+def test_other_models_keep_transformers_own_pipelines():
+    source = """
+        import transformers
+        from transformers.pipelines import PIPELINE_REGISTRY
+        classes = lambda: [entry["impl"] for entry in PIPELINE_REGISTRY.supported_tasks.values()]
+        before = classes()
+        import hf_longconv
+        assert classes() == before
+        hf_longconv.LongConvConfig()
+        theirs = transformers.GPT2LMHeadModel(transformers.GPT2Config(n_embd=12, n_layer=1))
+        print(type(transformers.pipeline("text-generation", theirs, tokenizer=hf_longconv.byte_tokenizer())).__name__)
+    """
+    assert run_python(source).strip() == "TextGenerationPipeline"
 
 
 def test_loading_a_model_imports_none_of_the_commands_dependencies(tmp_path):
@@ -72,34 +127,28 @@ def test_a_wrong_flag_file_or_column_is_reported_before_torch_is_imported(tmp_pa
     assert problem in run_python(source, *command.split(), cwd=tmp_path)
 
 
-def test_a_new_modality_and_a_new_mixer_are_each_a_module_and_a_line(tmp_path):
+def test_a_new_modality_and_a_new_mixer_need_only_what_the_guide_shows(tmp_path):
     package = shutil.copytree(PACKAGE, tmp_path / "src" / "hf_longconv")
-    additions = [
-        ("modalities", "curve", "Curves", "__init__.py", "image"),
-        ("layers", "plain", "Plain", "mixers.py", "h3"),
-    ]
-    for module, (folder, name, cls, file, before) in zip(
-        re.findall(r"```py\n(.*?)```", GUIDE, re.S), additions, strict=True
-    ):
-        (package / folder / f"{name}.py").write_text(module)
-        registry = (package / folder / file).read_text().replace(f'"{before}":', f'"{name}": {cls}, "{before}":')
-        (package / folder / file).write_text(
-            f'"""A registry."""\nfrom hf_longconv.{folder}.{name} import {cls}\n{registry}'
-        )
+    modality, mixer = re.findall(r"```py\n(.*?)```", GUIDE, re.S)
+    (package / "modalities/curve.py").write_text(modality)
+    registry = (package / "modalities/__init__.py").read_text().replace('"image":', '"curve": Curves, "image":')
+    (package / "modalities/__init__.py").write_text(f"from hf_longconv.modalities.curve import Curves\n{registry}")
+    with (package / "models/mixers_longconv.py").open("a") as file:
+        file.write(f'{mixer}MIXERS["ungated"] = Ungated\n')
     for number in range(60):
         (folder := tmp_path / "curves" / ["down", "up"][number % 2]).mkdir(parents=True, exist_ok=True)
         numpy.save(folder / f"{number}.npy", numpy.linspace(0, number % 2 - 0.5, 10 + number % 7))
     source = """
         import sys, torch
         from hf_longconv import LongConvConfig, LongConvForCausalLM, cli
-        flags = "--task curve --train_file curves --block_type plain --num_hidden_layers 1 --max_steps 20"
+        flags = "--task curve --train_file curves --block_type ungated --num_hidden_layers 1 --max_steps 20"
         assert cli.main(["train", "classification", *flags.split(), "--output_dir", "model"]) == 0
         assert cli.main("predict model curves --output predicted.csv".split()) == 0
         assert cli.main("embed model curves --output vectors.npy".split()) == 0
-        config = LongConvConfig(block_type="plain", vocab_size=9, hidden_size=8, num_hidden_layers=2)
+        config = LongConvConfig(block_type="ungated", vocab_size=9, hidden_size=8, num_hidden_layers=2)
         model, ids = LongConvForCausalLM(config).eval(), torch.arange(8)[None]
         model.save_pretrained("theirs")
-        from theirs.longconv_models import LongConvForCausalLM as Copy
+        from theirs.modeling_longconv import LongConvForCausalLM as Copy
         last = model(ids[:, 7:], cache=model(ids[:, :7]).cache).logits
         torch.testing.assert_close(last, Copy.from_pretrained("theirs")(ids).logits[:, 7:])
     """

@@ -8,7 +8,8 @@ import torch
 import transformers
 
 import hf_longconv
-from hf_longconv.models.checked_config import FORMAT_VERSION
+from hf_longconv.integration.configs import unused_fields
+from hf_longconv.models.saving_longconv import FORMAT_VERSION
 from support.formats import FOLDER, inputs_of, write_data, write_model, write_stopped_run
 from support.scripts import losses, run_script
 
@@ -29,7 +30,7 @@ def test_a_model_opens_whole_and_gives_its_old_outputs(tmp_path, case):
     torch.testing.assert_close({name: model.state_dict()[name] for name in stored}, stored, atol=0, rtol=0)
     assert model(**inputs_of(case))[0].flatten()[-6:].tolist() == pytest.approx(case["last_outputs"], abs=1e-4)
     config = transformers.AutoConfig.from_pretrained(tmp_path / "model")
-    fields = json.loads(config.to_json_string(use_diff=False)) | {x: getattr(config, x) for x in config.unused_fields()}
+    fields = json.loads(config.to_json_string(use_diff=False)) | {x: getattr(config, x) for x in unused_fields(config)}
     assert fields.items() >= {name: x for name, x in case["config"].items() if name != "transformers_version"}.items()
 
 

@@ -119,7 +119,7 @@ def test_transformers_private_names_are_imported_in_one_module():
         assert modules <= allowed or path.name == "transformers_internals.py", path
 
 
-@pytest.mark.parametrize("name", ["masking_utils.create_causal_mask", "trainer.Trainer._push_from_checkpoint"])
+@pytest.mark.parametrize("name", ["core_model_loading.WeightRenaming", "trainer.Trainer._push_from_checkpoint"])
 def test_a_private_name_that_is_gone_is_reported_with_the_remedy(monkeypatch, name):
     monkeypatch.delattr(f"transformers.{name}")
     with pytest.raises(ImportError, match=f"{name.rpartition('.')[2]}.*pip install transformers=="):

@@ -15,6 +15,11 @@ _TAPS_AT_A_TIME = 256
 FEW_TAPS = 4  # up to so many, sums of shifted views are faster than `conv1d`
 
 
+def grouped_product(a: Tensor, b: Tensor) -> Tensor:
+    """Computes `a[g] @ b[g]` for the Butterfly product. It is the fallback, and the Triton kernel's reference."""
+    return torch.einsum("gmnkl,gklpq->gmnpq", a, b)
+
+
 def by_definition(operands: Operands, keep_layout: bool = False) -> Tensor:
     """Computes `long_conv` as sums over the taps, with no FFT."""
     u, k, skip, k_future, in_gate, out_gate = operands

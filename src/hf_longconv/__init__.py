@@ -33,11 +33,13 @@ __all__ = [
     "convert",
     "parameter_groups",
     "read_fasta",
+    "use_fast_paths",
 ]
 
 # Each name is imported on first use, so that loading a model does not import `Trainer`, and with it `datasets`.
 _MODULES = {
     "byte_tokenizer": "data.byte_level",
+    "convert": "convert",
     "read_fasta": "data.fasta",
     "parameter_groups": "transformers_trainer.parameter_groups",
     "LongConvTrainer": "transformers_trainer.trainer",
@@ -47,7 +49,7 @@ if TYPE_CHECKING:
     from hf_longconv import convert
     from hf_longconv.data.byte_level import byte_tokenizer
     from hf_longconv.data.fasta import read_fasta
-    from hf_longconv.models.auto import *  # noqa: F403
+    from hf_longconv.integration.auto import *  # noqa: F403
     from hf_longconv.transformers_trainer.parameter_groups import parameter_groups
     from hf_longconv.transformers_trainer.trainer import LongConvTrainer
 
@@ -55,7 +57,7 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = importlib.import_module(f"{__name__}.{name if name == 'convert' else _MODULES.get(name, 'models.auto')}")
+    module = importlib.import_module(f"{__name__}.{_MODULES.get(name, 'integration.auto')}")
     return module if name == "convert" else getattr(module, name)
 
 
@@ -70,4 +72,4 @@ def _is_for_a_command() -> bool:
 
 
 if not _is_for_a_command():
-    importlib.import_module(f"{__name__}.models.auto")
+    importlib.import_module(f"{__name__}.integration.auto")

@@ -25,20 +25,14 @@ with _advising():
     from transformers.cache_utils import STATIC_LAYER_TYPE_MAPPING
     from transformers.convert_slow_tokenizer import bytes_to_unicode
     from transformers.core_model_loading import WeightRenaming
-    from transformers.masking_utils import create_bidirectional_mask, create_causal_mask
-    from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
     # Transformers 5.17 gives out the public name only if torchvision is installed, which our processors do not need.
     from transformers.models.auto.image_processing_auto import AutoImageProcessor
-    from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-    from transformers.models.gpt2.modeling_gpt2 import eager_attention_forward
-    from transformers.utils import cached_file, can_return_tuple
-    from transformers.utils.deprecation import deprecate_kwarg
-    from transformers.utils.generic import merge_with_config_defaults
-    from transformers.utils.output_capturing import capture_outputs
+    from transformers.utils import cached_file
 
     # Were one of these renamed, our override of it would silently never run.
     _OVERRIDDEN = (
+        transformers.GenerationMixin._prepare_generation_config,
         transformers.PreTrainedConfig._get_files_timestamps,
         transformers.PreTrainedConfig._remove_keys_not_serialized,
         transformers.PreTrainedModel._upload_modified_files,

@@ -13,7 +13,7 @@ from hf_longconv import ButterflyGPT2LMHeadModel
 from hf_longconv.cli import main
 from hf_longconv.convert import from_gpt2
 from hf_longconv.data.byte_level import byte_tokenizer
-from hf_longconv.layers.butterfly_linear import ButterflyLinear
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
 from support.gpt2 import dense_matrix, tiny_gpt2
 from support.models import assert_close, randomized, tiny_model, tokens
 from support.numerics import relative_error

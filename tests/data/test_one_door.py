@@ -54,7 +54,7 @@ TABLES = {
 
 
 def as_signals(path, **flags):
-    examples = Classification(task="signal", train_file=str(path), **flags).modality().read_split(path, "train")
+    examples = Classification(task="signal", train_file=str(path), **flags).modality().reader.read_split(path, "train")
     return numpy.array([unpack_signal(example.content)[0][:, 0] for example in examples])
 
 

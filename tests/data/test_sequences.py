@@ -11,8 +11,8 @@ import pytest
 from hf_longconv.data.corpus.source import open_splits
 from hf_longconv.data.sources import CorpusSource
 from hf_longconv.data.tables import read_table
-from hf_longconv.modalities.dna import Dna
-from hf_longconv.modalities.text import Texts
+from hf_longconv.modalities.dna_files import DnaFiles
+from hf_longconv.modalities.text_files import TextFiles
 from hf_longconv.tasks.classification.options import Classification, Reading
 
 RNG = random.Random(0)
@@ -55,7 +55,7 @@ def corpus_texts(path, edition=2):
 
 
 def labelled(path):
-    return [(*x.content, *x.labels) for x in Classification(task="dna").modality().read_labelled(path)]
+    return [(*x.content, *x.labels) for x in Classification(task="dna").modality().reader.read_labelled(path)]
 
 
 @pytest.mark.parametrize("write", [fasta, fastq, genbank, embl])
@@ -69,7 +69,7 @@ def test_each_format_is_told_by_its_content_and_resumes_after_any_record(tmp_pat
     for count, row in enumerate(rows, 1):
         assert [later.values[0] for later in read_table(path, ["text"], start=row.end)] == GENES[count:]
     assert corpus_texts(path) == GENES
-    examples = Dna(Reading()).read_unlabelled(path)
+    examples = DnaFiles(Reading()).read_unlabelled(path)
     assert [(x.record, x.content) for x in examples] == [({"id": f"g{n}.1"}, [x]) for n, x in enumerate(GENES)]
 
 
@@ -109,7 +109,7 @@ def silence():
 def test_faults_and_other_kinds_are_named(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     with pytest.raises(ValueError, match=message):
-        list(Dna(Reading()).read_unlabelled(tmp_path / name))
+        list(DnaFiles(Reading()).read_unlabelled(tmp_path / name))
 
 
 def test_a_corpus_is_not_made_of_audio(tmp_path):
@@ -135,7 +135,7 @@ def test_a_file_for_each_class(tmp_path, form):
         for name, content in files.items():
             zipped.writestr(name, content)
     path = tmp_path / {"tar": "set.tgz", "zip": "set.zip"}.get(form, "set")
-    assert Dna(Reading()).recognises(path)
+    assert DnaFiles(Reading()).recognises(path)
     assert labelled(path) == list(zip(GENES, ["a.b", "a.b", "c"], strict=True))
 
 
@@ -159,7 +159,7 @@ def test_held_out_files_are_not_taken_for_classes(tmp_path):
 )
 def test_dna_is_recognised_by_its_letters(tmp_path, column, cells, is_dna):
     (tmp_path / "a.tsv").write_text(f"{column}\tlabel\n" + "".join(f"{cell}\t1\n" for cell in cells))
-    assert Dna(Reading()).recognises(tmp_path / "a.tsv") == is_dna
+    assert DnaFiles(Reading()).recognises(tmp_path / "a.tsv") == is_dna
 
 
 def test_spaces_are_dropped_and_overlapping_kmers_joined(tmp_path):
@@ -171,10 +171,10 @@ def test_spaces_are_dropped_and_overlapping_kmers_joined(tmp_path):
 
 def test_fasttext_labels_are_no_text(tmp_path):
     (path := tmp_path / "a.train").write_text("__label__a one, two\n\n__label__b __label__a\tthree\nfour __label__b\n")
-    examples = Classification().modality().read_labelled(path)
+    examples = Classification().modality().reader.read_labelled(path)
     assert [(*x.content, x.labels) for x in examples] == [("one, two", ["a"]), ("three", ["b", "a"]), ("four", ["b"])]
-    assert corpus_texts(path) == [x.content[0] for x in Texts(Reading()).read_unlabelled(path)]
+    assert corpus_texts(path) == [x.content[0] for x in TextFiles(Reading()).read_unlabelled(path)]
     assert corpus_texts(path) == ["one, two", "three", "four"]
     path.write_text("__label__a one\ntwo\n")
     with pytest.raises(ValueError, match="line 2 has no label"):
-        list(Classification().modality().read_labelled(path))
+        list(Classification().modality().reader.read_labelled(path))

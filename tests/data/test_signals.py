@@ -25,7 +25,7 @@ LABELS = ["1", "2"] * 3
 
 def read(path, **flags):
     modality = Classification(task="signal", train_file=str(path), **flags).modality()
-    examples = list(modality.read_split(path, "train"))
+    examples = list(modality.reader.read_split(path, "train"))
     return [unpack_signal(x.content)[0] for x in examples], [label for x in examples for label in x.labels]
 
 

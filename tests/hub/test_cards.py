@@ -59,7 +59,7 @@ def test_stock_trainer_pushes_a_model_that_loads(tmp_path, hub, repo_id):
 
 def test_pushes_during_training_carry_the_code_and_a_card(tmp_path, hub, repo_id):
     make_trainer(tmp_path, repo_id, push_to_hub=True, save_steps=1).train()
-    assert {"modeling_hf_longconv.py", "longconv_models.py", "README.md", "model.safetensors"} <= hub.files(
+    assert {"modeling_hf_longconv.py", "mixers_longconv.py", "README.md", "model.safetensors"} <= hub.files(
         repo_id
     ).keys()
 

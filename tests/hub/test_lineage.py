@@ -75,5 +75,5 @@ def test_a_fresh_model_has_no_base(repo_id):
 def test_a_checkpoints_code_names_the_transformers_that_it_needs(monkeypatch):
     tiny_model().save_pretrained("model")
     monkeypatch.setattr("transformers.__version__", "4.56.2")
-    with pytest.raises(ImportError, match=r"needs Transformers 4\.57 or later, and 4\.56\.2 is installed"):
-        exec(Path("model/modeling_hf_longconv.py").read_text())
+    with pytest.raises(ImportError, match=r"needs Transformers 4\.57 or later, not 4\.56\.2"):
+        exec(Path("model/compat_longconv.py").read_text())

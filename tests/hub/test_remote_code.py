@@ -15,7 +15,7 @@ def test_the_image_processor_loads_in_a_fresh_process(tmp_path):
 
 def test_a_pushed_config_brings_its_code(tmp_path, hub, repo_id):
     tiny_config().save_pretrained(str(tmp_path), push_to_hub=True, repo_id=repo_id)
-    assert hub.files(repo_id).keys() == {"config.json", "modeling_hf_longconv.py", "longconv_models.py"}
+    assert hub.files(repo_id).keys() == {path.name for path in tmp_path.iterdir()} > {"modeling_longconv.py"}
 
 
 def test_a_users_subclass_is_not_mapped_to_our_classes(tmp_path):

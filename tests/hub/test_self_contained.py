@@ -20,6 +20,11 @@ from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 from support.models import assert_close, randomized, tiny_model, tokens
 
 SMALL = {"hidden_size": 8, "num_hidden_layers": 1}
+CHANGED_FIELDS = [
+    {"block_type": "h3", "attention_layers": [0], "norm_type": "layer", "smooth_width": 2, "kernel_init": "ssm"},
+    {"block_type": "hyena", "kernel_init": "geometric", "bidirectional": True, "bigram_buckets": 7},
+    {"block_type": "s4", "mlp_type": "gelu", "norm_type": "batch", "butterfly_block_size": 4},
+]
 
 
 def make_cases():
@@ -91,6 +96,12 @@ def cases(tmp_path, repo_id):
         torch.save(expected, tmp_path / f"{name}.pt")
         (tmp_path / f"{name}.md").write_text(model_card(model, str(source), processor=processor))
         listed[name] = {"auto_class": auto_class, "source": str(source), "has_tokenizer": "input_ids" in batch}
+    changed = {}
+    for index, fields in enumerate(CHANGED_FIELDS):
+        config = transformers.AutoConfig.from_pretrained(tmp_path / "gated", **fields)
+        model, ids = randomized(ours.LongConvModel(config)), tokens(2, 9)
+        changed[index] = fields, model.state_dict(), ids, model(ids)[0].detach()
+    torch.save(changed, tmp_path / "changed.pt")
     (tmp_path / "cases.json").write_text(json.dumps(listed))
     return cases
 
@@ -120,53 +131,39 @@ def test_every_family_trains_without_the_package_and_loads_here_again(cases, tmp
         assert code_in(tmp_path / "trained" / name) == code_in(tmp_path / name)
 
 
-def test_the_code_is_plain_whole_and_only_the_familys(cases, tmp_path):
-    allowed = {*sys.stdlib_module_names, "torch", "transformers", "huggingface_hub", "numpy"}
-    for name in cases:
-        for file, text in code_in(tmp_path / name).items():
-            nodes = list(ast.walk(ast.parse(text)))
-            modules = {x.name for node in nodes if isinstance(node, ast.Import) for x in node.names}
-            modules |= {node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level}
-            extra = "PIL" if file == "longconv_images.py" else "hf_longconv" if "_hf_longconv" in file else None
-            assert {module.partition(".")[0] for module in modules} <= {*allowed, extra}
-            inside = {module.partition(".")[2] for module in modules if module.startswith("transformers.")}
-            assert inside <= {"activations", "image_transforms", "initialization", "modeling_outputs", "utils"}
-            private = (x for x in nodes if isinstance(x, ast.Attribute) and re.match("_[a-zA-Z]", x.attr))
-            assert {ast.unparse(node.value) for node in private} <= {"self", "super()"}
-            assert not {node.id for node in nodes if isinstance(node, ast.Name)} & {
-                "exec",
-                "eval",
-                "ctypes",
-                "importlib",
-            }
+def test_the_code_is_the_packages_own_files_and_only_the_familys(cases, tmp_path):
+    allowed = {*sys.stdlib_module_names, "torch", "transformers", "huggingface_hub", "numpy", "flashbutterfly"}
+    public = {"activations", "dynamic_module_utils", "image_transforms", "modeling_outputs", "utils"}
+    for path in (path for name in cases for path in (tmp_path / name).glob("*.py")):
+        if path.name.endswith("_hf_longconv.py"):
+            assert len(path.read_bytes().splitlines()) < 25
+            continue
+        assert path.read_bytes() == (Path(ours.__file__).parent / "models" / path.name).read_bytes()
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+        modules = {x.name for node in nodes if isinstance(node, ast.Import) for x in node.names}
+        modules |= {node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level}
+        assert {x.partition(".")[0] for x in modules} <= {*allowed, "PIL" if "image_proc" in path.name else None}
+        assert {x.partition(".")[2] for x in modules if x.startswith("transformers.")} <= public
     everything = {name: "".join(code_in(tmp_path / name).values()) for name in cases}
     assert "class H3" not in everything["butterfly"]
-    assert "class LongConvForCausalLM" not in everything["forecast"]
-    assert "def translate_config" not in everything["hyena"]
-    for name in ("H3", "Hyena", "S4", "LongConvAttention", "MaskedBatchNorm", "BigramEmbedding"):
-        assert f"class {name}(" not in everything["gated"]
-    assert max(text.count("\n") for text in everything.values()) < 1100
-    linter = pytest.importorskip("ruff.__main__").find_ruff_bin()
-    subprocess.run([linter, "check", "--isolated", "--select=F", *tmp_path.glob("*/longconv_*.py")], check=True)
+    assert "class LongConvForForecasting" not in everything["gated"]
+    assert not re.search("(?i)opacus|hyenadna", "".join(everything.values()))
+    assert everything["gated"].count("\n") < 2000
 
 
 def test_a_checkpoints_code_and_the_package_share_a_process(tmp_path, monkeypatch):
     model, ids = tiny_model(), tokens(1, 5)
     model.save_pretrained(tmp_path / "their_copy")
     monkeypatch.syspath_prepend(tmp_path)
-    copy = importlib.import_module("their_copy.longconv_models").LongConvForCausalLM.from_pretrained(
-        tmp_path / "their_copy"
-    )
+    theirs = importlib.import_module("their_copy.modeling_longconv").LongConvForCausalLM
+    copy = theirs.from_pretrained(tmp_path / "their_copy")
     assert torch.equal(copy.generate(ids, max_new_tokens=9), model.generate(ids, max_new_tokens=9))
     assert (
         type(transformers.AutoModel.from_pretrained(tmp_path / "their_copy", trust_remote_code=True))
         is ours.LongConvModel
     )
-    copy.config.conv_backend = "cpu"
-    with pytest.raises(ValueError, match="needs the hf-longconv package"):
-        copy(ids)
-    with pytest.raises(ValueError, match="needs `smooth_width`=0; install hf-longconv"):
-        type(copy).from_pretrained(tmp_path / "their_copy", smooth_width=2)
+    copy.config.conv_backend = "cpu"  # it has found `flashbutterfly`
+    assert_close(copy(ids).logits, model(ids).logits)
 
 
 def test_saving_a_checkpoint_of_an_earlier_release_replaces_its_code(tmp_path):
@@ -176,5 +173,6 @@ def test_saving_a_checkpoint_of_an_earlier_release_replaces_its_code(tmp_path):
         (tmp_path / name).unlink()
     (tmp_path / "modeling_hf_longconv.py").write_text("from hf_longconv import *\n")
     (tmp_path / "longconv_layers.py").write_text('"""The layers.\n\nWritten by hf-longconv (Apache-2.0)."""\n')
+    (tmp_path / "longconv_models.py").write_text('"""The package wrote this file from its own sources."""\n')
     transformers.AutoModelForCausalLM.from_pretrained(tmp_path, trust_remote_code=True).save_pretrained(tmp_path)
     assert code_in(tmp_path) == whole

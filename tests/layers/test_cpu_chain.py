@@ -11,8 +11,8 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from flashbutterfly import cpu
-from hf_longconv.layers.chain import chain, tanh_gelu
-from hf_longconv.layers.dropout import SequenceDropout
+from hf_longconv.fast.chain import chain, tanh_gelu
+from hf_longconv.models.mixers_longconv import SequenceDropout
 from support.fusion import assert_all_close, in_float64, steps_behind, with_gradients, with_higher_derivatives
 
 pytestmark = pytest.mark.usefixtures("fuses")

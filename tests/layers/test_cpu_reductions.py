@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch import nn
 
-from hf_longconv.layers.batch_norm import MaskedBatchNorm
-from hf_longconv.layers.pooling import pool
+from hf_longconv.models import modeling_longconv
+from hf_longconv.models.layers_longconv import MaskedBatchNorm
 from support.fusion import assert_all_close, in_float64, steps_behind, with_gradients, with_higher_derivatives
 
 pytestmark = pytest.mark.usefixtures("fuses", "each_instruction_set")
@@ -96,7 +96,7 @@ def test_pooling_reads_only_the_real_tokens(pooling, padded, set_threads):
     ]:
         set_threads(threads)
         exact_x = in_float64(x)
-        y, twin = (pool(tensor, real if padded else None, pooling) for tensor in (x, exact_x))
+        y, twin = (modeling_longconv.pool(tensor, real if padded else None, pooling) for tensor in (x, exact_x))
         assert ("_Pool" in steps_behind(y)) == (padded or pooling != "last")
         alone = torch.stack([POOLS[pooling](row[kept]) for row, kept in zip(exact_x, real, strict=True)])
         expected = derive(alone, [exact_x], grads := torch.randn(*shape, *y.shape))
@@ -108,14 +108,14 @@ def test_pooling_reads_only_the_real_tokens(pooling, padded, set_threads):
 def test_a_row_of_padding_pools_to_zeros(pooling):
     x, real = batch()
     real[1] = False
-    y, grad_x = with_gradients(y := pool(x, real, pooling), [x], torch.ones_like(y))
+    y, grad_x = with_gradients(y := modeling_longconv.pool(x, real, pooling), [x], torch.ones_like(y))
     assert y.any(1).tolist() == grad_x.flatten(1).any(1).tolist() == [True, False, True]
 
 
 def test_pooling_keeps_a_real_nan_and_gives_a_tie_to_the_first():
     x = torch.zeros(2, 151, 16)
     x[0, 3, 5], x[1, [70, 71, 140]] = torch.nan, 1
-    y = pool(x.requires_grad_(), None, "mean_max")
+    y = modeling_longconv.pool(x.requires_grad_(), None, "mean_max")
     assert y.isnan().nonzero().tolist() == [[0, 5], [0, 21]]
     y[1, 16:].sum().backward()
     assert x.grad.sum(2).nonzero().tolist() == [[1, 70]]

@@ -1,7 +1,12 @@
 import pytest
 import torch
 
-from hf_longconv.layers.chain import drop_taps
+from hf_longconv.models.convolution_longconv import regularize
+from support.models import tiny_config
+
+
+def drop_taps(kernel, rate):
+    return regularize(kernel, tiny_config(kernel_dropout=rate, squash=0), training=True)
 
 
 @pytest.mark.parametrize("shape", [(63, 1001), (48, 6001)], ids=["by_torch", "by_the_core"])

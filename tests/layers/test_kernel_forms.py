@@ -8,9 +8,9 @@ from huggingface_hub.errors import StrictDataclassError
 
 from hf_longconv import LongConvImageConfig, parameter_groups
 from hf_longconv.commands.kernel_plot import layers_of
-from hf_longconv.layers.kernel_forms import Decay, Recursive, Wavelet
-from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.models.pretrained import load_whole
+from hf_longconv.integration.pretrained import load_whole
+from hf_longconv.models.convolution_longconv import LongConv
+from hf_longconv.models.kernels_longconv import Decay, Recursive, Wavelet
 from support.generation_checks import GenerationChecks
 from support.model_checks import ModelChecks
 from support.models import assert_close, tiny_config, tiny_model, tokens

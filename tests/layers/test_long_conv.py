@@ -8,15 +8,15 @@ import torch
 from safetensors.torch import load_file
 from torch.nn import functional
 
-from hf_longconv.layers import kernel_init
-from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.layers.regularization import regularize
+from hf_longconv import LongConvModel
+from hf_longconv.models import kernels_longconv as kernel_init
+from hf_longconv.models.convolution_longconv import LongConv, regularize
 from support.models import assert_close, reference_file, tiny_config
 from support.numerics import definition, relative_error
 
 
 def regularizer(**settings):
-    return functools.partial(regularize, settings=tiny_config(**{"squash": 0} | settings))
+    return functools.partial(regularize, config=tiny_config(**{"squash": 0} | settings))
 
 
 def moving_average(values, width):
@@ -62,7 +62,7 @@ def test_random_and_geometric_taps_have_the_papers_scale():
 
 def test_state_space_taps_are_the_impulse_response_of_the_recurrence():
     torch.manual_seed(1)
-    kernel = kernel_init.state_space_kernel(4, 60)
+    kernel = kernel_init.ssm_kernel(4, 60)
     torch.manual_seed(1)
     step = torch.empty(4, 1).uniform_(math.log(1e-3), math.log(1e-1)).exp().double()
     readout = torch.cat([torch.randn(4, 1, dtype=torch.complex64) for _ in range(32)], dim=1)
@@ -76,9 +76,9 @@ def test_state_space_taps_are_the_impulse_response_of_the_recurrence():
 
 def test_warns_only_when_squash_kills_nearly_every_tap():
     with pytest.warns(UserWarning, match="`squash`=0.01 leaves under 1%"):
-        LongConv(1024, tiny_config(kernel_init="random", squash=0.01))
+        LongConvModel(tiny_config(hidden_size=256, kernel_init="random", squash=0.01))
     with warnings.catch_warnings(action="error"):
-        LongConv(1024, tiny_config(kernel_init="random", squash=0.004))  # the paper's sparsest
+        LongConvModel(tiny_config(hidden_size=256, kernel_init="random", squash=0.004))  # the paper's sparsest
 
 
 @pytest.mark.parametrize("init", kernel_init.KERNEL_INITS)

@@ -5,9 +5,8 @@ import torch
 from safetensors.torch import load_file
 from torch import nn
 
-from hf_longconv.layers.batch_norm import MaskedBatchNorm
-from hf_longconv.layers.dropout import SequenceDropout
-from hf_longconv.layers.s4 import S4
+from hf_longconv.models.layers_longconv import MaskedBatchNorm
+from hf_longconv.models.mixers_longconv import S4, SequenceDropout
 from support.models import assert_close, randomized, reference_file, tiny_config
 
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flashbutterfly import long_conv
-from hf_longconv.layers import streaming
-from hf_longconv.layers.streaming import ConvState, Kernel
+from hf_longconv.fast import streaming
+from hf_longconv.fast.streaming import ConvState, Kernel
 from support.numerics import relative_error
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import hf_longconv as ours
-from hf_longconv.layers.batch_norm import MaskedBatchNorm
+from hf_longconv.models.layers_longconv import MaskedBatchNorm
 
 
 def classifier(**fields):

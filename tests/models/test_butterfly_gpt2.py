@@ -7,7 +7,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModel, AutoModelForSequenceClassification
 
 from hf_longconv import ButterflyGPT2Config, ButterflyGPT2ForSequenceClassification, ButterflyGPT2LMHeadModel
-from hf_longconv.layers.butterfly_linear import ButterflyLinear
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
 from support.generation_checks import GenerationChecks
 from support.gpt2 import dense_matrix, tiny_gpt2
 from support.model_checks import ModelChecks
@@ -38,7 +38,8 @@ class TestClassifier(ModelChecks):
 
     @pytest.fixture
     def model(self):
-        return tiny_gpt2(ButterflyGPT2ForSequenceClassification, **BLOCKS, n_layer=1, use_cache=False)
+        fields = {"use_cache": False, "problem_type": "single_label_classification"}  # or GPT-2's own code sets it
+        return tiny_gpt2(ButterflyGPT2ForSequenceClassification, **BLOCKS, n_layer=1, **fields)
 
     def labels(self, inputs):
         return inputs["input_ids"][:, 0] % 2

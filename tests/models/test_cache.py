@@ -6,7 +6,7 @@ import torch
 from transformers import DynamicCache, DynamicLayer
 
 from hf_longconv import LongConvModel
-from hf_longconv.versions import CACHE_NAME
+from hf_longconv.models.compat_longconv import CACHE_NAME
 from support.generation_checks import assert_cached_equals_uncached
 from support.models import KERNEL_LENGTH, assert_close, tiny_model, tokens
 

@@ -69,7 +69,7 @@ class History:
 @pytest.mark.parametrize("block", BLOCKS)
 @pytest.mark.parametrize("kernel_length", [2, 13, 70])
 def test_any_history_equals_one_plain_pass(monkeypatch, block, kernel_length):
-    monkeypatch.setattr("hf_longconv.layers.pieces.CPU_POSITIONS", PIECE)
+    monkeypatch.setattr("hf_longconv.fast.pieces.CPU_POSITIONS", PIECE)
     model = tiny_model(LongConvModel, hidden_size=8, num_hidden_layers=2, kernel_length=kernel_length, **BLOCKS[block])
     for seed in range(6):
         history = History(model, rng := random.Random(f"{block} {kernel_length} {seed}"))

@@ -1,11 +1,11 @@
-"""A model whose steps the C++ core fuses computes what it does in float64, where nothing is fused."""
+"""A model whose steps the C++ core fuses computes what it does in float64, with no fast path."""
 
 import copy
 
 import pytest
 import torch
 
-from hf_longconv import LongConvForSequenceClassification
+from hf_longconv import LongConvForSequenceClassification, use_fast_paths
 from support.fusion import assert_all_close, steps_behind
 from support.model_checks import with_lora
 from support.models import gradients, tiny_model, tokens
@@ -32,25 +32,25 @@ def batch(model, mask=REAL):
     return {model.main_input_name: source, "attention_mask": mask, "labels": torch.tensor([0, 1, 1])}
 
 
-def assert_matches_float64(model, inputs, monkeypatch):
+def assert_matches_float64(model, inputs):
     exact, output = copy.deepcopy(model).double(), model(**inputs)
     assert "_Chain" in steps_behind(output.loss)
     actual = [output.logits, gradients(model, **inputs)]
-    monkeypatch.setattr("hf_longconv.layers.layout._single_runs", lambda _: None)  # so padding is masked
-    assert_all_close(actual, [exact(**inputs).logits, gradients(exact, **inputs)], 1e-4)
+    with use_fast_paths(False):
+        assert_all_close(actual, [exact(**inputs).logits, gradients(exact, **inputs)], 1e-4)
 
 
 @pytest.mark.usefixtures("each_instruction_set")
 @pytest.mark.parametrize("padding", MASKS)
 @pytest.mark.parametrize("body", BODIES)
-def test_logits_and_gradients(body, padding, monkeypatch):
+def test_logits_and_gradients(body, padding):
     model = classifier(**BODIES[body])
-    assert_matches_float64(model, batch(model, MASKS[padding]), monkeypatch)
+    assert_matches_float64(model, batch(model, MASKS[padding]))
 
 
-def test_lora_is_not_skipped(monkeypatch):
+def test_lora_is_not_skipped():
     model = with_lora(classifier(block_type="s4"), ["out_proj"])
-    assert_matches_float64(model, batch(model), monkeypatch)
+    assert_matches_float64(model, batch(model))
 
 
 def test_hooks_see_the_mixer_and_its_layers():

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from hf_longconv import LongConvForCausalLM, LongConvForMaskedLM, parameter_groups
-from hf_longconv.layers import convolution
-from hf_longconv.layers.implicit_conv import ImplicitConv
+from hf_longconv.models import convolution_longconv as convolution
+from hf_longconv.models.convolution_longconv import ImplicitConv
 from support.generation_checks import GenerationChecks, assert_cached_equals_uncached
 from support.model_checks import ModelChecks
 from support.models import tiny_config, tiny_model, tokens
@@ -51,7 +51,7 @@ def test_one_call_has_both_gates_the_skip_and_only_the_taps_that_it_needs(monkey
 
 def test_decoding_computes_the_kernel_for_many_tokens_at_once(monkeypatch):
     counts, kernels = [], ImplicitConv.kernels
-    monkeypatch.setattr(ImplicitConv, "kernels", lambda self, taps, _: counts.append(taps) or kernels(self, taps))
+    monkeypatch.setattr(ImplicitConv, "kernels", lambda self, taps: counts.append(taps) or kernels(self, taps))
     hyena(num_hidden_layers=1, kernel_length=10**6).generate(tokens(1, 10), max_new_tokens=120)
     assert counts == [10, 74, 138]
 

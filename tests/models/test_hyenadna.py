@@ -253,9 +253,10 @@ def test_lower_case_in_a_pipeline_gets_a_warning(source, tmp_path, task, caplog,
 def test_a_banned_base_stays_banned_and_an_adapters_head_may_generate_added_tokens(source):
     model = AutoModelForCausalLM.from_pretrained(source)
     model.generation_config.suppress_tokens.insert(0, 11)
-    model(IDS, labels=IDS)
-    assert model.generation_config.suppress_tokens == [11, 12, 13, 14, 15]
-    model.train()(torch.tensor([[7, 12]]))  # with label smoothing, `Trainer` keeps the labels
-    assert model.generation_config.suppress_tokens == [11, 13, 14, 15]
+    for trained, banned in ((IDS, [11, 12, 13, 14, 15]), (torch.tensor([[7, 12]]), [11, 13, 14, 15])):
+        model.train()(trained)  # with label smoothing, `Trainer` keeps the labels
+        assert model.generation_config.suppress_tokens == [11, 12, 13, 14, 15]
+        output = model.generate(IDS, max_new_tokens=1, output_scores=True, return_dict_in_generate=True)
+        assert output.scores[0][0].isinf().nonzero().flatten().tolist() == banned
     get_peft_model(model, LoraConfig(target_modules=["in_proj"], modules_to_save=["lm_head"]))
     assert model.generation_config.suppress_tokens == [11]

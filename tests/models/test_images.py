@@ -10,10 +10,10 @@ from torch.nn import functional
 from transformers import pipeline
 
 from hf_longconv import LongConvForImageClassification, LongConvImageConfig, LongConvImageProcessor
-from hf_longconv.layers.kernel_init import KERNEL_INITS
-from hf_longconv.layers.layout import Layout
-from hf_longconv.layers.long_conv_2d import LongConv2d
-from hf_longconv.layers.regularization import regularize
+from hf_longconv.models.convolution_longconv import regularize
+from hf_longconv.models.inputs_longconv import BatchLayout
+from hf_longconv.models.kernels_longconv import KERNEL_INITS
+from hf_longconv.models.modeling_longconv_image import LongConv2d
 from support.model_checks import ModelChecks
 from support.models import randomized, tiny_config
 from support.numerics import relative_error
@@ -47,7 +47,7 @@ def test_the_layer_is_conv2d_of_the_regularised_filter(height, width, down, acro
     config = LongConvImageConfig(kernel_height=down, kernel_width=across, smooth_width=smooth, squash=0)
     conv, image = randomized(LongConv2d(3, config)), torch.randn(2, 3, height, width, requires_grad=True)
     config.squash = 0.01
-    actual = conv(image.flatten(2).mT, Layout(None, image_width=width)).mT.view(image.shape)
+    actual = conv(image.flatten(2).mT, BatchLayout(None, image_width=width)).mT.view(image.shape)
 
     kernel = functional.avg_pool2d(functional.pad(conv.kernel.double(), [smooth] * 4), 2 * smooth + 1, stride=1)
     kernel = kernel.sign() * (kernel.abs() - 0.01).relu()

@@ -11,8 +11,7 @@ from hf_longconv import (
     LongConvForForecasting,
     LongConvForSequenceClassification,
 )
-from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.layers.regularization import regularize
+from hf_longconv.models.convolution_longconv import LongConv, regularize
 
 SIZES = {"vocab_size": 16, "hidden_size": 8, "num_hidden_layers": 1, "kernel_length": 24}
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from hf_longconv import LongConvFeatureExtractor, LongConvForAudioClassification, LongConvSignalConfig
 from hf_longconv.hub.card import model_card
-from hf_longconv.layers.mixers import MIXERS
+from hf_longconv.models.mixers_longconv import MIXERS
 from support.model_checks import ModelChecks, run_card_snippet
 from support.models import assert_close, gradients, randomized, tiny_config
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from flashbutterfly import BackendUnavailableError, backends, fallback
 from flashbutterfly.butterfly import block_product
-from flashbutterfly.learned import learned_conv
+from hf_longconv.models.operators_longconv import learned_conv
 from support.numerics import relative_error
 from support.triton import DEVICE, forget_trials, needs_triton
 

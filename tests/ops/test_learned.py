@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flashbutterfly import long_conv
-from flashbutterfly.learned import learned_conv
+from hf_longconv.models.operators_longconv import learned_conv
 from support.numerics import relative_error
 
 

@@ -15,8 +15,8 @@ from hf_longconv import (
     LongConvForSequenceClassification,
     LongConvImageConfig,
 )
-from hf_longconv.layers.projections import chunk, hand_over
-from hf_longconv.layers.transfers import send
+from hf_longconv.fast.channels_first import chunk, hand_over
+from hf_longconv.models.inputs_longconv import WHOLE_ROWS, send
 from support.models import gradients, tiny_model, tokens
 from support.numerics import relative_error
 from support.triton import DEVICE, needs_gpu, needs_triton
@@ -134,7 +134,7 @@ def test_s4_blocks_send_half_precision_under_autocast(launched, monkeypatch, fam
         )
         model, mask = LongConvForSequenceClassification(config), torch.arange(32) < torch.tensor([[32], [9]])
         inputs = {"input_ids": tokens(2, 32) % 64, "attention_mask": mask, "labels": torch.tensor([0, 1])}
-    monkeypatch.setattr("hf_longconv.layers.convolution.long_conv", spy := mock.Mock(wraps=long_conv))
+    monkeypatch.setattr("hf_longconv.models.convolution_longconv.long_conv", spy := mock.Mock(wraps=long_conv))
     with torch.autocast(DEVICE, torch.bfloat16):
         loss = model(**inputs).loss
     loss.backward()
@@ -148,7 +148,7 @@ def test_s4_blocks_send_half_precision_under_autocast(launched, monkeypatch, fam
 )
 def test_a_signal_is_handed_over_only_where_the_kernels_would_copy_it(length, taps, pays):
     conv, x = small_model("s4", kernel_length=taps).model.layers[0].mixer.convs[0], torch.randn(2, length, 8).half()
-    handed = hand_over(x, None, conv)
+    handed = hand_over(x, WHOLE_ROWS, conv)
     assert torch.equal(handed, x)
     assert (handed.stride(1) == 1) == pays
 

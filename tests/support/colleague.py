@@ -67,6 +67,13 @@ for name, model in models.items():  # after all are loaded, so that their copies
         assert processor(torch.zeros(3, 9, 9))[model.main_input_name].size == 3 * 4 * 4
         processor.save_pretrained(arguments.output_dir)
 
+if job == "load":
+    for fields, weights, ids, expected in torch.load(folder / "changed.pt", weights_only=True).values():
+        config = transformers.AutoConfig.from_pretrained(folder / "gated", trust_remote_code=True, **fields)
+        model = transformers.AutoModel.from_config(config, trust_remote_code=True).eval()
+        model.load_state_dict(weights)
+        torch.testing.assert_close(model(ids)[0], expected, atol=1e-4, rtol=1e-4)
+
 if job == "train":
     from PIL import Image
 

@@ -4,8 +4,9 @@ import pytest
 import torch
 from transformers import DataCollatorWithFlattening, DynamicCache, TextStreamer, pipeline
 
+from hf_longconv import use_fast_paths
 from hf_longconv.data.byte_level import byte_tokenizer
-from hf_longconv.versions import CACHE_NAME
+from hf_longconv.models.compat_longconv import CACHE_NAME
 from support.model_checks import with_lora
 from support.models import KERNEL_LENGTH, assert_close, gradients, tokens
 from support.numerics import relative_error
@@ -42,6 +43,13 @@ class GenerationChecks:
     )
     def test_cached_equals_uncached_with_left_padding(self, model, options):
         assert_cached_equals_uncached(model, **options)
+
+    @pytest.mark.parametrize("options", [{"num_beams": 2}, {"prompt_lookup_num_tokens": 3}], ids=["beams", "lookup"])
+    def test_the_plain_cache_decodes_alike(self, model, options):
+        ids, options = tokens(1, 4).repeat(1, 3), options | {"max_new_tokens": 8}
+        expected = generate(model, ids, **options)
+        with use_fast_paths(False):
+            assert_same_generation(generate(model, ids, **options), expected)
 
     def test_cached_equals_uncached_after_updates_and_with_lora(self, model):
         ids = tokens(2, 12)

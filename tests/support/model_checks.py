@@ -12,7 +12,7 @@ import transformers
 from huggingface_hub import ModelCard
 from transformers import TrainingArguments
 
-from hf_longconv import LongConvTrainer
+from hf_longconv import LongConvTrainer, use_fast_paths
 from support.models import assert_close, gradients, tokens
 from support.numerics import relative_error
 from support.processes import run_with_transformers_loaded
@@ -70,6 +70,25 @@ class ModelChecks:
         loaded, report = self.load(tmp_path, output_loading_info=True)
         assert not any(report.values())
         assert torch.equal(loaded(**inputs)[0], model(**inputs)[0])
+
+    @pytest.mark.usefixtures("fuses")
+    @pytest.mark.parametrize("padding", [[], [0, 1], [3, 7]], ids=["none", "left", "gaps"])
+    def test_the_fast_paths_give_what_the_plain_model_gives(self, model, padding, monkeypatch):
+        monkeypatch.setattr("hf_longconv.fast.pieces.CPU_POSITIONS", 5)
+        batch, results = self.batch(3, 12), []
+        if self.takes_attention_mask and padding:
+            batch["attention_mask"] = torch.ones(3, 12).long()
+            batch["attention_mask"][1, padding] = 0
+        for is_fast in (True, False):
+            with use_fast_paths(is_fast):
+                results.append([gradients(model, **batch), model(**batch)[1], torch.no_grad()(model)(**batch)[1]])
+        assert max(relative_error(*pair) for pair in zip(*results, strict=True)) < 1e-4
+
+    def test_a_pass_changes_no_config(self, model):
+        configs = [model.config, *([model.generation_config] if model.can_generate() else [])]
+        before = [config.to_dict() for config in configs]
+        gradients(model.train(), **self.batch(2, 12))
+        assert [config.to_dict() for config in configs] == before
 
     def test_loads_in_bfloat16(self, model, tmp_path):
         inputs = self.inputs(2, 12)

@@ -14,7 +14,7 @@ import classification
 import language_modeling
 from hf_longconv import LongConvForSequenceClassification
 from hf_longconv.data.byte_level import byte_tokenizer
-from hf_longconv.layers import chain
+from hf_longconv.fast import chain
 from hf_longconv.tasks import metrics
 from hf_longconv.training import checkpoints
 from hf_longconv.transformers_internals import AutoImageProcessor
@@ -153,7 +153,7 @@ def test_bad_settings_are_named(tmp_path, reviews, recipe, flags, message):
 def test_resumed_after_a_failed_save_equals_uninterrupted(tmp_path, reviews, monkeypatch, request, is_fused):
     if is_fused:
         request.getfixturevalue("fuses")
-    monkeypatch.setattr(chain, "dropout_stage", drops := mock.Mock(wraps=chain.dropout_stage))
+    monkeypatch.setattr(chain, "fused_dropout", drops := mock.Mock(wraps=chain.fused_dropout))
     flags = {"train_file": reviews, "max_steps": 14, "save_steps": 3, "eval_steps": 5, "norm_type": "batch"}
     flags |= {"kernel_dropout": 0.2, "hidden_dropout": 0.1, "gradient_accumulation_steps": 2}
     whole = run(tmp_path / "whole", **flags)
@@ -238,7 +238,7 @@ def test_pushes_the_model_and_its_card_but_no_data(tmp_path, reviews, hub, repo_
         (tmp_path / name).write_text("private")
     results = run(tmp_path, train_file=reviews, push_to_hub=True, hub_model_id=repo_id)
     assert not [name for name in hub.files(repo_id) if "checkpoint" in name or "reviews" in name]
-    assert {"longconv_models.py", "tokenizer.json", "loss.png", "results.json"} <= hub.files(repo_id).keys()
+    assert {"mixers_longconv.py", "tokenizer.json", "loss.png", "results.json"} <= hub.files(repo_id).keys()
     assert "confusion_matrix.png" in hub.files(repo_id)
     card = ModelCard.load(repo_id).text
     assert "reviews.csv" in card

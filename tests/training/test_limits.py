@@ -10,7 +10,7 @@ import classification
 import fmri
 import forecasting
 import language_modeling
-from hf_longconv.layers.butterfly_linear import ButterflyLinear
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
 from hf_longconv.training.command_line import plain_errors
 from support.corpora import write_corpus
 from support.scripts import TINY_LM, run_script

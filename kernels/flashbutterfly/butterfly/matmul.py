@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from flashbutterfly import backends, triton
+from flashbutterfly.direct import grouped_product
 from flashbutterfly.fallback import give_way
 
 _FEW_COLUMNS = 32  # below this, a call for each group costs more than a copy of the result
@@ -33,17 +34,12 @@ def run(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
         from flashbutterfly.triton.matmul import guarded_matmul  # imports Triton
 
         return guarded_matmul(a, b, out, requested)
-    out.copy_(specification(a, b))
+    out.copy_(grouped_product(a, b))
 
 
 def by_formula(blocks: Tensor, x: Tensor) -> Tensor:
     """Computes `block_product` in plain torch."""
     return torch.einsum("gopij,bgijc->bgopc", blocks, x).contiguous()
-
-
-def specification(a: Tensor, b: Tensor) -> Tensor:
-    """Computes `a[g] @ b[g]` in plain torch. It is the fallback, and the reference for the Triton kernel."""
-    return torch.einsum("gmnkl,gklpq->gmnpq", a, b)
 
 
 def _by_blas(a: Tensor, b: Tensor, out: Tensor) -> None:

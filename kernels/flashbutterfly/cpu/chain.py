@@ -21,8 +21,8 @@ _FEWEST_ELEMENTS = 2**15  # below this, setting a call up costs more than it sav
 _PRODUCT_TILE, _TILE_ELEMENTS = 96, 2048
 
 
-class Stage(NamedTuple):
-    """One stage of a chain. Its fields are those of `Stage` in `core/abi.h`."""
+class FusedStep(NamedTuple):
+    """One position-wise step of a chain. Its fields are those of `Stage` in `core/abi.h`."""
 
     kind: str
     weight: Tensor | None = None
@@ -56,14 +56,14 @@ def repays_product(positions: int, weights: int) -> bool:
     return positions >= 4 * _PRODUCT_TILE and weights <= (2**18 if has_wide_vectors else 2**12)
 
 
-def run_chain(x: Tensor, stages: Sequence[Stage], residual: Tensor | None = None) -> Tensor:
+def run_chain(x: Tensor, stages: Sequence[FusedStep], residual: Tensor | None = None) -> Tensor:
     """Applies the stages in turn to the last axis of `x`, and adds `residual`, which has the result's shape."""
     parameters = [parameter for stage in stages for parameter in (stage.weight, stage.bias)]
     bare = [stage._replace(weight=None, bias=None) for stage in stages]
     return _Chain.apply(bare, torch.is_grad_enabled(), residual, x, *parameters)
 
 
-def by_definition(x: Tensor, stages: Sequence[Stage]) -> Tensor:
+def by_definition(x: Tensor, stages: Sequence[FusedStep]) -> Tensor:
     """Computes the stages in plain torch, with the masks that the core draws."""
     for stage in stages:
         kind, weight, bias, number, *_ = stage
@@ -99,7 +99,7 @@ def plain_gradients(plain: Callable[..., Any], grad_y: Any, inputs: Sequence[Any
 
 class _Chain(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, stages: list[Stage], keeps: bool, residual: Any, x: Tensor, *parameters: Any) -> Tensor:
+    def forward(ctx: Any, stages: list[FusedStep], keeps: bool, residual: Any, x: Tensor, *parameters: Any) -> Tensor:
         y, kept = _forward(x, _with(stages, parameters), residual, keeps and any(ctx.needs_input_grad))
         ctx.stages, ctx.shape = stages, x.shape
         only_drops = all(stage.kind == "dropout" for stage in stages)  # then no gradient depends on `x`
@@ -121,12 +121,12 @@ class _Chain(torch.autograd.Function):
         return None, None, grad_y if ctx.needs_input_grad[2] else None, *grads
 
 
-def _with(stages: Sequence[Stage], parameters: Sequence[Any]) -> list[Stage]:
+def _with(stages: Sequence[FusedStep], parameters: Sequence[Any]) -> list[FusedStep]:
     pairs = zip(stages, parameters[::2], parameters[1::2], strict=True)
     return [stage._replace(weight=weight, bias=bias) for stage, weight, bias in pairs]
 
 
-def _forward(x: Tensor, stages: Sequence[Stage], residual: Tensor | None, keeps: bool) -> tuple[Tensor, list[Any]]:
+def _forward(x: Tensor, stages: Sequence[FusedStep], residual: Tensor | None, keeps: bool) -> tuple[Tensor, list[Any]]:
     """Returns the result, and for each stage the product that the backward pass needs, if `keeps`, or None."""
     call = _Call(x, stages, backward=False)
     y, kept = memory.empty(x, (*x.shape[:-1], call.widths[-1])), list[Any]()
@@ -138,7 +138,7 @@ def _forward(x: Tensor, stages: Sequence[Stage], residual: Tensor | None, keeps:
     return y, kept
 
 
-def _backward(x: Tensor, stages: Sequence[Stage], kept: Sequence[Any], grad_y: Tensor, wanted: Any) -> list[Any]:
+def _backward(x: Tensor, stages: Sequence[FusedStep], kept: Sequence[Any], grad_y: Tensor, wanted: Any) -> list[Any]:
     """Returns the gradients of `x`, and of each stage's weight and bias."""
     call, shares = _Call(x, stages, backward=True), list[Any]()
     for stage, fields, product in zip(stages, call.stages, kept, strict=True):
@@ -154,7 +154,7 @@ def _backward(x: Tensor, stages: Sequence[Stage], kept: Sequence[Any], grad_y: T
 class _Call(abi.Addresses):
     """The arguments of one call of the core."""
 
-    def __init__(self, x: Tensor, stages: Sequence[Stage], backward: bool) -> None:
+    def __init__(self, x: Tensor, stages: Sequence[FusedStep], backward: bool) -> None:
         super().__init__()
         self.widths = list(itertools.accumulate(stages, lambda width, stage: stage.outputs(width), initial=x.shape[-1]))
         self.positions, self.stages = x.numel() // x.shape[-1], (abi.Stage * len(stages))()

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from flashbutterfly.butterfly.matmul import specification
+from flashbutterfly.direct import grouped_product
 from flashbutterfly.triton import guard, is_interpreted
 from flashbutterfly.triton.launches import Launch
 from flashbutterfly.triton.loops import loop_range
@@ -113,7 +113,7 @@ def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
 
 
 def _product(a: Tensor, b: Tensor, out: Tensor) -> guard.Work:
-    """Describes the product to the guard, with `specification` as the reference and the fallback."""
+    """Describes the product to the guard, with `grouped_product` as the reference and the fallback."""
     is_nvidia = torch.version.hip is None
 
     def try_out(launch: Launch, whole: bool) -> None:
@@ -121,12 +121,12 @@ def _product(a: Tensor, b: Tensor, out: Tensor) -> guard.Work:
         generator = torch.Generator(out.device).manual_seed(0)
         left, right, actual = (random_twin(x if whole else x[:_TRIAL_GROUPS], generator, whole) for x in (a, b, out))
         multiply(left, right, actual, is_nvidia, launch)
-        expected = specification(left[-_TRIAL_GROUPS:].double(), right[-_TRIAL_GROUPS:].double())
+        expected = grouped_product(left[-_TRIAL_GROUPS:].double(), right[-_TRIAL_GROUPS:].double())
         require_close("the product", actual[-_TRIAL_GROUPS:], expected, is_precise(a), expected.numel() ** 0.5)
 
     subject = f"the Butterfly product in tiles of {_tile(a, b)}"
     run = functools.partial(multiply, a, b, out, is_nvidia)
-    return guard.Work(out, subject, run, try_out, lambda: out.copy_(specification(a, b)))
+    return guard.Work(out, subject, run, try_out, lambda: out.copy_(grouped_product(a, b)))
 
 
 def _sizes(a: Tensor, b: Tensor) -> tuple[int, int, int]:

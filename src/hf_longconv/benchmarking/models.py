@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_longconv.benchmarking.convolutions import milliseconds, relative_error
 from hf_longconv.benchmarking.report import Case, Figures, Table
-from hf_longconv.models import auto
+from hf_longconv.integration import auto
 
 LANGUAGE: dict[str, Any] = {"block_type": "gated", "hidden_size": 768, "num_hidden_layers": 4, "vocab_size": 256}
 LANGUAGE_BATCHES = [(8, 1024), (2, 4096), (1, 16384)]
@@ -19,8 +19,8 @@ LRA_SIZES: dict[str, Any] = {"vocab_size": 257, "hidden_size": 256, "num_hidden_
 LRA_BATCH = 16, 4096
 MLP_INPUT = 16, 1024, 768
 
-Run = Callable[[], Tensor]
-Contest = Callable[[], tuple[Run, Run]]  # builds ours and the rival
+ForwardPass = Callable[[], Tensor]
+Contest = Callable[[], tuple[ForwardPass, ForwardPass]]  # builds ours and the rival
 
 
 def table(options: argparse.Namespace) -> Table:
@@ -66,19 +66,19 @@ def _measure(contest: Contest, must_agree: bool, options: argparse.Namespace) ->
     return {"ms": ms, "rival_ms": rival_ms, "gain": rival_ms / ms}
 
 
-def _language(batch: tuple[int, int], options: argparse.Namespace) -> tuple[Run, Run]:
+def _language(batch: tuple[int, int], options: argparse.Namespace) -> tuple[ForwardPass, ForwardPass]:
     model = auto.LongConvForCausalLM(auto.LongConvConfig(kernel_length=batch[1], use_cache=False, **LANGUAGE))
     ids = torch.randint(LANGUAGE["vocab_size"], batch, device=options.device)
     return _stepper(model, ids, ids, options, options.backend), _stepper(model, ids, ids, options, "torch")
 
 
-def _text(rival: str, options: argparse.Namespace) -> tuple[Run, Run]:
+def _text(rival: str, options: argparse.Namespace) -> tuple[ForwardPass, ForwardPass]:
     model, ids = lra_recipe(), torch.randint(LRA_SIZES["vocab_size"], LRA_BATCH, device=options.device)
     theirs, labels = model if rival == "torch.fft" else lra_transformer(), ids[:, 0] % 2
     return _stepper(model, ids, labels, options, options.backend), _stepper(theirs, ids, labels, options, "torch")
 
 
-def _stepper(model: Any, ids: Tensor, labels: Tensor, options: argparse.Namespace, backend: str) -> Run:
+def _stepper(model: Any, ids: Tensor, labels: Tensor, options: argparse.Namespace, backend: str) -> ForwardPass:
     """Returns a function that takes one step, with any long convolutions on `backend`, and returns the logits."""
     optimizer = torch.optim.AdamW(model.to(options.device).parameters(), lr=0, fused=True)  # the weights stay alike
 
@@ -94,7 +94,7 @@ def _stepper(model: Any, ids: Tensor, labels: Tensor, options: argparse.Namespac
     return step
 
 
-def _mlps(backward: bool, options: argparse.Namespace) -> tuple[Run, Run]:
+def _mlps(backward: bool, options: argparse.Namespace) -> tuple[ForwardPass, ForwardPass]:
     """Returns a pass through the Butterfly MLP, and one through GPT-2's with the same fused GELU."""
     fields: dict[str, Any] = {"n_embd": MLP_INPUT[2], "n_head": 1, "n_layer": 1, "resid_pdrop": 0.0}
     fields |= {"activation_function": "gelu_pytorch_tanh"}

@@ -14,7 +14,7 @@ from hf_longconv.data.tables import is_table
 from hf_longconv.inference.outputs import writing
 from hf_longconv.inference.request import Request
 from hf_longconv.modalities.signal import Signals
-from hf_longconv.modalities.text import Texts
+from hf_longconv.modalities.text_files import TextFiles
 from hf_longconv.tasks import TASKS, task_of
 from hf_longconv.tasks.classification.options import Reading
 
@@ -49,8 +49,8 @@ def applying(options: argparse.Namespace) -> Iterator[tuple[Any, Request, Path]]
     applicable = {field.name for field in dataclasses.fields(entry.reading_options)}
     if entry.reading_options is Reading and not Signals.suits(model):
         applicable -= _ONLY_OF_SIGNALS
-    for name in sorted(given.keys() - applicable):
-        raise ValueError(f"--{name} does not apply to {options.model}")
+    if wrong := given.keys() - applicable:
+        raise ValueError(f"--{min(wrong)} does not apply to {options.model}")
     task, request = entry.module("apply"), Request(model, options.model, options.file, entry.reading_options(**given))
     with writing(options.output, itertools.chain([options.file], task.files_read(request))) as path:
         yield task, request, path
@@ -65,6 +65,6 @@ def _check_early(source: str, file: Path, given: dict[str, Any]) -> None:
     except (OSError, ValueError):  # another kind of model; or a damaged one, which its loading reports
         return
     if file.is_file() and is_table(file):
-        texts = Texts(Reading(**{name: value for name, value in given.items() if name in Reading.__dataclass_fields__}))
+        texts = TextFiles(Reading(**{name: x for name, x in given.items() if name in Reading.__dataclass_fields__}))
         texts.use_trained_columns(trained, file)
         next(texts.read_unlabelled(file), None)

@@ -16,7 +16,7 @@ from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference
 from hf_longconv.convert.repair import REPAIR_STEPS
 from hf_longconv.data.saved_tokenizer import GPT2_TOKENIZER, has_tokenizer, load_tokenizer
 from hf_longconv.data.text_files import read_text
-from hf_longconv.models.vocabulary import suppress_padding_rows
+from hf_longconv.integration.vocabulary import suppress_padding_rows
 
 _H3_FLAGS = ("num_attention_heads", "kernel_length", "squash")
 _GPT2_FLAGS = ("butterfly_block_size", "butterfly_rank", "repair_steps")
@@ -69,13 +69,18 @@ def _given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
+def _refuse(options: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:
+    if given := _given(options, names):
+        raise ValueError(f"--{next(iter(given))} {reason}")
+
+
 def _default_tokenizer(config: PreTrainedConfig) -> str | None:
     return GPT2_TOKENIZER if config.vocab_size in GPT2_VOCABULARY_SIZES else None
 
 
 def _convert_h3(options: argparse.Namespace) -> tuple[Any, Any]:
-    for name in _given(options, (*_GPT2_FLAGS, "text", "encoding")):
-        raise ValueError(f"--{name} is for a GPT-2, given as a folder or a Hub id, and {options.checkpoint} is a file")
+    reason = f"is for a GPT-2, given as a folder or a Hub id, and {options.checkpoint} is a file"
+    _refuse(options, (*_GPT2_FLAGS, "text", "encoding"), reason)
     model = from_reference(options.checkpoint, **_given(options, _H3_FLAGS))
     print(f"Squash: {model.config.squash}")
     source = options.tokenizer_name or _default_tokenizer(model.config)
@@ -83,10 +88,8 @@ def _convert_h3(options: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def _convert_gpt2(options: argparse.Namespace) -> tuple[Any, Any]:
-    for name in _given(options, _H3_FLAGS):
-        raise ValueError(f"--{name} is for an H3 model's file, and {options.checkpoint} is not a file")
-    for name in _given(options, () if options.text else _REPAIR_FLAGS):
-        raise ValueError(f"--{name} needs --text")
+    _refuse(options, _H3_FLAGS, f"is for an H3 model's file, and {options.checkpoint} is not a file")
+    _refuse(options, () if options.text else _REPAIR_FLAGS, "needs --text")
     text = read_text(options.text, options.encoding) if options.text else None
     dense = load_gpt2(options.checkpoint)
     saved = options.checkpoint if has_tokenizer(options.checkpoint) else None

@@ -9,9 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
 
-from hf_longconv.layers.implicit_conv import ImplicitConv
-from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.layers.regularization import regularize
+from hf_longconv.models.convolution_longconv import ImplicitConv, LongConv, regularize
 
 _MOST_ROWS, _MOST_COLUMNS = 128, 256
 _MOSAIC = 2, 4  # rows and columns of an image model's filters
@@ -52,7 +50,7 @@ def layers_of(model: Any) -> list[Layer]:
             stored = torch.cat([by_lag(*sides) for sides in kernels])
             if not stored.isfinite().all():
                 raise ValueError(f"the kernels of layer {index} are not finite")
-            after = torch.cat([by_lag(*(regularize(side, convs[0].settings) for side in sides)) for sides in kernels])
+            after = torch.cat([by_lag(*(regularize(side, convs[0].config) for side in sides)) for sides in kernels])
             layers.append(Layer(index, stored, after, convs[0].taps - stored.shape[1]))
     return layers
 

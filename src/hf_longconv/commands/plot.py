@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hf_longconv.common.whole_files import replacing
 from hf_longconv.inference.loading import load_model
-from hf_longconv.models.pretrained import saved_fields
+from hf_longconv.integration.pretrained import saved_fields
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

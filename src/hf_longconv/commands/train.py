@@ -45,7 +45,7 @@ def run_script(task: str, argv: Sequence[str] | None = None, as_command: bool = 
         earlier = line.earlier_stages if optimization.max_steps != 0 else []
         for data, *_ in line.read_stages(None, line.recipe, earlier):
             data.check_files()
-    from hf_longconv.models.pretrained import public_class
+    from hf_longconv.integration.pretrained import public_class
     from hf_longconv.training.stages import Stage, run_stages
 
     configs = list(map(public_class, entry.configs))

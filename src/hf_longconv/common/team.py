@@ -27,6 +27,6 @@ class Team:
             self.gather([(None, f"process {self.process} failed: {error}")])
             raise
         parts, failures = zip(*self.gather([(shared(result), None)]), strict=True)
-        for failure in filter(None, failures):
+        if failure := next(filter(None, failures), None):
             raise OSError(failure)
         return result, list(parts)

@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 from transformers import GPT2ForSequenceClassification, GPT2LMHeadModel, GPT2Model, PreTrainedModel
 
 from hf_longconv.convert.repair import REPAIR_STEPS, check_repair, repair
-from hf_longconv.models.butterfly_gpt2 import modeling
-from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
-from hf_longconv.models.pretrained import load_whole, saved_fields
+from hf_longconv.integration.pretrained import load_whole, saved_fields
+from hf_longconv.models import modeling_butterfly_gpt2 as modeling
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyGPT2Config
 
 _DENSE_ONLY = ("model_type", "architectures", "auto_map", "transformers_version", "_name_or_path")
 _COUNTERPARTS: dict[type, Any] = {

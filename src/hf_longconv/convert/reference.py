@@ -11,9 +11,9 @@ from hf_longconv.common.wording import some_of
 from hf_longconv.convert.checkpoint_file import read_tensors
 from hf_longconv.convert.old_names import count_layers, modernize
 from hf_longconv.convert.state_space import diagonal_kernel, shift_kernel
-from hf_longconv.models.longconv.causal_lm import LongConvForCausalLM
-from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.vocabulary import suppress_padding_rows
+from hf_longconv.integration.vocabulary import suppress_padding_rows
+from hf_longconv.models.configuration_longconv import LongConvConfig
+from hf_longconv.models.modeling_longconv import LongConvForCausalLM
 
 GPT2_VOCABULARY_SIZES = range(50257, 50305)  # the authors pad it to a multiple of 8, others to one of 64
 _GPT2_END_OF_TEXT = 50256

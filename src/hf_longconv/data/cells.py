@@ -122,6 +122,6 @@ def decimal_mark(
         return ","
     # A point may mark thousands where semicolons are usual, or beside numbers too small to have one.
     doubtful = ".," if delimiter == ";" or (has_whole and delimiter not in ", ") else ","
-    for key in (key for mark, key in undecided.items() if mark in doubtful):
-        raise ValueError(f"{place(key)} may have decimals or thousands; pass `--decimal .` or `--decimal ,`")
+    if keys := [key for mark, key in undecided.items() if mark in doubtful]:
+        raise ValueError(f"{place(keys[0])} may have decimals or thousands; pass `--decimal .` or `--decimal ,`")
     return "."

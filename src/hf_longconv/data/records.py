@@ -13,7 +13,7 @@ from hf_longconv.data.other_kinds import refuse_binary
 from hf_longconv.data.sequence_files import SequenceFields, is_sequence_file, read_sequences
 from hf_longconv.data.text_files import START, Bookmark, open_text, read_lines, read_text, read_top, top_bytes
 
-Record = tuple[str, dict[str, Any], Bookmark]  # its place, for messages; its fields; where it ends
+PlacedRecord = tuple[str, dict[str, Any], Bookmark]  # its place, for messages; its fields; where it ends
 
 # The first line of a JSON array, or the lone brace of an object that is spread over lines.
 _OPENS_A_DOCUMENT = re.compile(r'\[\s*(\{|"[^"]*"\s*[,\]]\s*("|$)|\]?$)|\{$')
@@ -24,7 +24,7 @@ _PARQUET_BUFFER = 2**20  # without one, a whole row group is read at once
 
 def read_records(
     path: Path, encoding: str | None, start: Bookmark = START, choose: Callable[[list[str]], list[str]] = list
-) -> Iterator[Record] | None:
+) -> Iterator[PlacedRecord] | None:
     """Reads a file's records from `start` on, or returns None if its content is of another format.
 
     `choose` picks, from a Parquet file's columns, those that are worth reading.
@@ -51,7 +51,7 @@ def is_parquet(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
-def _parquet(path: Path, skipped: int, choose: Callable[[list[str]], list[str]]) -> Iterator[Record]:
+def _parquet(path: Path, skipped: int, choose: Callable[[list[str]], list[str]]) -> Iterator[PlacedRecord]:
     from pyarrow import ArrowException, parquet  # slow to import, like pandas below
 
     try:
@@ -71,7 +71,7 @@ def _holds_a_table(head: str, lines: Iterator[str]) -> bool:
     return bool(re.match(r'\{\s*"(?!messages|conversation)[^"]*":\s*(\[\s*)?\{', head)) and not any(lines)
 
 
-def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[Record]:
+def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[PlacedRecord]:
     """Reads a file that is one JSON value.
 
     That is an array of objects or texts, which an object may wrap; or pandas' default, an object of columns.
@@ -92,12 +92,12 @@ def _json_document(path: Path, encoding: str | None, skipped: int) -> Iterator[R
     return _numbered(path, ({"text": row} if isinstance(row, str) else row for row in rows[skipped:]), skipped)
 
 
-def _numbered(path: Path, records: Iterator[Any], skipped: int) -> Iterator[Record]:
+def _numbered(path: Path, records: Iterator[Any], skipped: int) -> Iterator[PlacedRecord]:
     for number, record in enumerate(records, skipped + 1):
         yield _checked(f"{path}, row {number}", record, Bookmark(lines=number))
 
 
-def _json_lines(path: Path, encoding: str | None, start: Bookmark) -> Iterator[Record]:
+def _json_lines(path: Path, encoding: str | None, start: Bookmark) -> Iterator[PlacedRecord]:
     with open_text(path, encoding, start) as text:
         for line in filter(str.strip, text):
             place = f"{path}, line {text.line_number()}"
@@ -110,8 +110,8 @@ def _json_lines(path: Path, encoding: str | None, start: Bookmark) -> Iterator[R
                 raise ValueError(f"{place} {_TOO_DEEP}") from None
 
 
-def _checked(place: str, record: Any, end: Bookmark) -> Record:
-    """Makes a `Record` of a JSON object, unless it is nested too deep.
+def _checked(place: str, record: Any, end: Bookmark) -> PlacedRecord:
+    """Makes a `PlacedRecord` of a JSON object, unless it is nested too deep.
 
     Whatever takes a record apart or writes it out recurses once for each level.
     """

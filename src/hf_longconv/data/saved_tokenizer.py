@@ -7,7 +7,7 @@ from tokenizers import normalizers
 
 from hf_longconv.data.base_tokens import knows_only_bases, respelling
 from hf_longconv.hub.tokenizers import saving_portably
-from hf_longconv.models.pretrained import naming_damage
+from hf_longconv.integration.pretrained import naming_damage
 from hf_longconv.transformers_internals import cached_file
 
 GPT2_TOKENIZER = "openai-community/gpt2"

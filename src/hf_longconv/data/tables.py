@@ -10,7 +10,7 @@ from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.delimited import find_columns, read_delimited
 from hf_longconv.data.fasttext import is_fasttext
 from hf_longconv.data.other_kinds import refuse_other_kind
-from hf_longconv.data.records import Record, is_parquet, read_records
+from hf_longconv.data.records import PlacedRecord, is_parquet, read_records
 from hf_longconv.data.text_files import START, Bookmark, read_top
 
 TABLE_SUFFIXES: tuple[str, ...] = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods")
@@ -63,7 +63,7 @@ def read_table(
 
 def _delimited(
     path: Path, columns: Sequence[str], encoding: str | None, start: Bookmark, whole: bool
-) -> Iterator[Record]:
+) -> Iterator[PlacedRecord]:
     """Reads CSV or TSV. If that fails because the file is of another kind, the error names that kind."""
     try:
         yield from read_delimited(path, columns, encoding, start, whole)

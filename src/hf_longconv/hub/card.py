@@ -15,7 +15,7 @@ from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerB
 
 from hf_longconv.hub.card_ownership import sign
 from hf_longconv.hub.lineage import is_hub_id, lineage
-from hf_longconv.hub.sources import OLDEST_TRANSFORMERS
+from hf_longconv.models.compat_longconv import OLDEST_TRANSFORMERS
 
 _TAGS = ("hf-longconv", "arxiv:2302.06646")
 # For each Auto class: its pipeline's name, and the source code of the arguments in the card's example call.
@@ -29,7 +29,7 @@ _PIPELINES = {
 
 
 @dataclasses.dataclass
-class Run:
+class RunSummary:
     """The known facts of a model's training. A card claims nothing beyond these."""
 
     datasets: Sequence[str] = ()  # names or descriptions, for the card's text
@@ -41,7 +41,7 @@ class Run:
 def model_card(
     model: PreTrainedModel,
     repo_id: str,
-    run: Run | None = None,
+    run: RunSummary | None = None,
     *,
     title: str | None = None,
     processor: Any = None,
@@ -53,7 +53,7 @@ def model_card(
     `processor` is the tokenizer or feature extractor that is saved with the model, if any, which the example then uses.
     `metadata` goes into the card's YAML header. Unless it has a `license`, the card takes that of the base model.
     """
-    run, title = run or Run(), title or repo_id.rpartition("/")[2]
+    run, title = run or RunSummary(), title or repo_id.rpartition("/")[2]
     auto_classes = {name: auto for auto, name in getattr(model.config, "auto_classes", {}).items()}
     matches = [auto_classes[cls.__name__] for cls in type(model).__mro__ if cls.__name__ in auto_classes]
     in_package = bool(matches)  # false for a Transformers model, such as GPT-2, that was trained as a baseline
@@ -131,7 +131,7 @@ def _fingerprint(model: PreTrainedModel) -> str:
     return hashlib.sha256(repr(samples).encode()).hexdigest()[:12]
 
 
-def _eval_results(run: Run, task: str | None) -> list[EvalResult]:
+def _eval_results(run: RunSummary, task: str | None) -> list[EvalResult]:
     """Returns the metrics in the Hub's format, or none unless there is one task and one data set to tie them to."""
     if task is None or len(run.dataset_ids) != 1:
         return []

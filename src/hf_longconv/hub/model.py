@@ -1,4 +1,4 @@
-"""The base class of the package's models, which handles saving, pushing and PEFT adapters."""
+"""Gives a model its card when it is pushed, and makes its PEFT adapters whole."""
 
 import os
 from pathlib import Path
@@ -9,23 +9,14 @@ from huggingface_hub import ModelCard
 from hf_longconv.hub.adapters import add_to_new_adapters
 from hf_longconv.hub.card import architecture_table, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_signed, is_users, read_card, remote_card, sign, unsigned
-from hf_longconv.hub.sources import Listed, is_ours
-from hf_longconv.versions import PreTrainedModel
+from hf_longconv.versions import ModelBase
 
 
-class HubModel(Listed, PreTrainedModel):
-    """The base class of these models. It handles what happens when they are saved, pushed or adapted."""
+class HubModel(ModelBase):
+    """A base of every model. It handles what happens when they are saved, pushed or adapted."""
 
-    # Not in a checkpoint's code.
     _local_card: bytes | None = None
 
-    @classmethod
-    def register_for_auto_class(cls, auto_class: Any = "AutoModel") -> None:
-        """Registers a user's subclass as usual. The package's classes need nothing, as their config saves the code."""
-        if not is_ours(cls):  # see `SavesCode`
-            super().register_for_auto_class(auto_class)
-
-    # Not in a checkpoint's code.
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
         """Loads a model as Transformers does, and records which weights the checkpoint lacked, for its adapters."""
@@ -35,7 +26,6 @@ class HubModel(Listed, PreTrainedModel):
         model._fresh_weights = (*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"]))
         return loaded if kwargs.get("output_loading_info") else model
 
-    # Not in a checkpoint's code.
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "peft_config" and value:  # PEFT has no hook, but sets this once it has adapted the model
@@ -45,7 +35,6 @@ class HubModel(Listed, PreTrainedModel):
         """Makes a new PEFT adapter save what the base checkpoint lacks. `adapters` holds PEFT's configs, by name."""
         add_to_new_adapters(self, adapters, getattr(self, "_fresh_weights", ()))
 
-    # Not in a checkpoint's code.
     def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:
         """Saves as Transformers does, but keeps a user's card in the folder, which `push_to_hub` would overwrite."""
         path = Path(save_directory, CARD_NAME)
@@ -57,7 +46,6 @@ class HubModel(Listed, PreTrainedModel):
                 path.write_bytes(self._local_card)
             self._local_card = None
 
-    # Not in a checkpoint's code.
     def _upload_modified_files(
         self, working_dir: str | os.PathLike[str], repo_id: str, *args: Any, **options: Any
     ) -> Any:
@@ -84,7 +72,7 @@ class HubModel(Listed, PreTrainedModel):
         return super()._upload_modified_files(working_dir, repo_id, *args, **options)
 
 
-def _is_generated_for(model: PreTrainedModel, card: str) -> bool:
+def _is_generated_for(model: Any, card: str) -> bool:
     """Whether `card` was generated for these same weights. Then it is kept, as it may hold a run's results."""
     return is_signed(card) and {*architecture_table(model).splitlines()} <= {*card.splitlines()}
 

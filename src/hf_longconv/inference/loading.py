@@ -6,7 +6,7 @@ import torch
 import transformers
 from transformers import AutoModel
 
-from hf_longconv.models.pretrained import load_whole, public_class, saved_fields
+from hf_longconv.integration.pretrained import load_whole, public_class, saved_fields
 
 
 def load_model(source: str, use_cpu: bool = True) -> Any:

@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 from hf_longconv.common.csv_output import write_csv
 from hf_longconv.common.whole_files import naming_failure, refuse_to_replace, replacing, scratch_folder
 
-Record = dict[str, Any]  # one row of a table
+OutputRow = dict[str, Any]  # one row of a table
 
 
 @contextlib.contextmanager
@@ -35,10 +35,10 @@ def writing(output: Path | None, inputs: Iterable[Path]) -> Iterator[Path]:
         yield partial
 
 
-def with_columns(record: Record, new: Record) -> Record:
+def with_columns(record: OutputRow, new: OutputRow) -> OutputRow:
     """Returns `record` with the `new` columns appended. Raises if it has one of them already."""
-    for name in new.keys() & record.keys():
-        raise ValueError(f"the file has a column named {name!r} already; rename it")
+    if taken := new.keys() & record.keys():
+        raise ValueError(f"the file has a column named {min(taken)!r} already; rename it")
     return record | new
 
 
@@ -81,6 +81,6 @@ def write_array(vectors: Iterable[Any], path: Path) -> tuple[int, int]:
 
 def _not_empty(results: Iterable[Any]) -> Iterator[Any]:
     results = iter(results)
-    for first in results:
-        return itertools.chain([first], results)
-    raise ValueError("the file has no rows")
+    if not (first := list(itertools.islice(results, 1))):
+        raise ValueError("the file has no rows")
+    return itertools.chain(first, results)

@@ -9,8 +9,8 @@ from hf_longconv.modalities.lra import ListOps, Pathfinder, Retrieval
 from hf_longconv.modalities.signal import Signals
 from hf_longconv.modalities.text import Texts
 
-# By the value of `--task`. A saved model gets the first one whose `suits` accepts it, and data the
-# first one that `recognises` it.
+# By the value of `--task`. A saved model gets the first one whose `suits` accepts it, and data the first one
+# whose reader `recognises` it.
 MODALITIES: dict[str, type[Modality]] = {
     "dna": Dna,
     "text": Texts,

@@ -1,25 +1,18 @@
 """DNA and RNA, which are read base by base."""
 
 import dataclasses
-import itertools
 import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 from hf_longconv.common.options import described, require
-from hf_longconv.data import bases, class_files, class_folders
-from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import sample_rows
-from hf_longconv.data.tables import read_table
-from hf_longconv.data.walking import is_collection
-from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.modalities.base import Tensors
+from hf_longconv.modalities.dna_files import DnaFiles
 from hf_longconv.modalities.raw_recipes import dna_recipe
+from hf_longconv.modalities.recipes import small_recipe
 from hf_longconv.modalities.text import TextFlags, Texts, TextTrainingFlags
 from hf_longconv.training.recipes import Recipe
 
-_SAMPLED_ROWS, _SAMPLED_LETTERS = 100, 10_000
 _ROWS_FOR_LENGTHS = 2000
 
 
@@ -43,12 +36,9 @@ class DnaTrainingFlags(TextTrainingFlags):
 
 
 class Dna(Texts):
-    """Sequences of bases, wherever texts may be. An example's content is a list of one or two, with no whitespace.
+    """Sequences of bases. A model that is trained on them has `reverse_complement`, true or false, in its config."""
 
-    A model that is trained on them has `reverse_complement`, true or false, in its config.
-    """
-
-    plural = "DNA sequences"
+    reader_class = DnaFiles
     reading_flags, training_flags = DnaFlags, DnaTrainingFlags
     recorded_flags = [*Texts.recorded_flags, "base_dropout"]
     _hide_bases: Any = None  # a `HideBases`, if training does that
@@ -67,46 +57,6 @@ class Dna(Texts):
         source, is_small = model.config.name_or_path, model.config.vocab_size <= MOST_DNA_TOKENS
         return bool(is_small and source) and has_tokenizer(source) and knows_only_bases(load_tokenizer(source))
 
-    def recognises(self, path: Path) -> bool:
-        try:
-            return _are_dna(self._first_texts(path))
-        except ValueError:  # it is of another kind, whose reader names any fault
-            return False
-
-    def _first_texts(self, path: Path) -> Iterator[object]:
-        encoding = self.options.encoding
-        if class_files.holds_sequence_files(path, encoding):
-            return (example.content[0] for example in class_files.read_sequence_files(path, encoding))
-        if not is_collection(path):
-            return (row.values[0] for row in read_table(path, self.columns(), encoding))
-        has_texts = ".txt" in class_folders.suffixes_in(path)
-        files = class_folders.labelled_members(path, self.suffixes()) if has_texts else ()
-        return (Texts(self.options).from_member(member, str(name))[0] for name, member in files)
-
-    def recognises_dataset(self, rows: Any) -> bool:
-        try:
-            index, *_ = find_columns(rows.column_names, self.columns(), "")
-        except ValueError:
-            return False
-        name = rows.column_names[index]
-        is_text = getattr(rows.features[name], "dtype", None) in ("string", "large_string")
-        return is_text and _are_dna(rows[:_SAMPLED_ROWS][name])
-
-    def from_file(self, content: bytes, name: str) -> list[str]:
-        return [bases.checked_dna(text, name) for text in super().from_file(content, name)]
-
-    def from_cells(self, cells: list[Any], place: str, folder: Path) -> list[str]:
-        return [bases.checked_dna(text, place) for text in super().from_cells(cells, place, folder)]
-
-    def read_whole_file(self, file: Path, is_named: bool) -> list[str] | None:
-        if (texts := super().read_whole_file(file, is_named)) is None:
-            return None
-        content = self.from_cells(texts, str(file), file.parent)
-        if is_named and "\n" in texts[0].strip():
-            advice = "If each is a sequence of its own, add a first line with the word `sequence`"
-            warnings.warn(f"the lines of {file} are read as one sequence. {advice}", stacklevel=1)
-        return content
-
     def fresh_tokenizer(self) -> Any:
         from hf_longconv.data.base_tokens import base_tokenizer
 
@@ -116,7 +66,7 @@ class Dna(Texts):
         from hf_longconv.data.base_tokens import HideBases, is_base_tokenizer
 
         self._hide_bases = HideBases(processor, self.options.base_dropout) if self.options.base_dropout else None
-        self._is_encoded_quickly = is_base_tokenizer(processor) and not self.has_pairs()
+        self._is_encoded_quickly = is_base_tokenizer(processor) and not self.reader.has_pairs()
         config.reverse_complement = self.choose_strands(config, processor)
         return super().adapt(processor, config, splits)
 
@@ -126,7 +76,7 @@ class Dna(Texts):
 
         if (both := self.options.reverse_complement) is None:
             both = getattr(config, "reverse_complement", False)
-        if both and self.has_pairs():
+        if both and self.reader.has_pairs():
             raise ValueError("--reverse_complement is for single sequences, and not for pairs")
         self._other_strand = OtherStrand(tokenizer) if both else None
         return both
@@ -154,16 +104,10 @@ class Dna(Texts):
 
     def default_recipe(self, rows: Any, fields: dict[str, Any]) -> Recipe:
         if fields.get("block_type", "s4") != "s4" or self.options.tokenizer_name:
-            return Modality.default_recipe(self, rows, fields)
+            return small_recipe(len(rows))
         limit = self.options.max_seq_length or sys.maxsize
         lengths = [min(sum(map(len, row["texts"])), limit) for row in sample_rows(rows, _ROWS_FOR_LENGTHS)]
         return dna_recipe(len(rows), lengths, fields)
 
     def prepare_for(self, model: Any, tokenizer: Any) -> None:
         self.choose_strands(model.config, tokenizer)
-
-
-def _are_dna(cells: Iterable[object]) -> bool:
-    sample = list(itertools.islice(cells, _SAMPLED_ROWS))
-    texts = [cell[:_SAMPLED_LETTERS] for cell in sample if isinstance(cell, str)]
-    return bases.are_plainly_dna(texts)

@@ -13,6 +13,7 @@ from hf_longconv.common.options import described, require, require_positive
 from hf_longconv.data import raw_images
 from hf_longconv.data.examples import Example, sample_rows
 from hf_longconv.modalities.base import Modality, Tensors
+from hf_longconv.modalities.reader import Reader
 from hf_longconv.training.recipes import Recipe
 
 _GRID = "longconv_image"
@@ -40,13 +41,10 @@ class ImageTrainingFlags(ImageFlags):
         require(self, "image_size", (self.image_size or 0) <= _LONGEST_SIDE, f"at most {_LONGEST_SIDE:,}")
 
 
-class Images(Modality):
-    """Images in any format that Pillow reads. An example's content is the bytes of its file."""
+class ImageFiles(Reader):
+    """Reads images in any format that Pillow knows. An example's content is the bytes of its file."""
 
-    plural, column, input_names = "images", "image", ["pixel_values", "input_values"]
-    reading_flags, training_flags = ImageFlags, ImageTrainingFlags
-    recorded_flags = ["image_size", "stretch_kernels"]
-    models = Modality.models | {_GRID: ("LongConvImageConfig", "LongConvForImageClassification")}
+    plural, column = "images", "image"
 
     def recognises(self, path: Path) -> bool:
         return self.fills_class_folders(path)
@@ -79,6 +77,15 @@ class Images(Modality):
     def source_files(self, path: Path) -> list[Path]:
         return [*super().source_files(path), raw_images.idx_labels_path(path)]
 
+
+class Images(Modality):
+    """Images, as a grid or as a sequence of pixels."""
+
+    reader_class, input_names = ImageFiles, ["pixel_values", "input_values"]
+    reading_flags, training_flags = ImageFlags, ImageTrainingFlags
+    recorded_flags = ["image_size", "stretch_kernels"]
+    models = Modality.models | {_GRID: ("LongConvImageConfig", "LongConvForImageClassification")}
+
     def check_options(self) -> None:
         has_both = self.options.model_name_or_path and self.options.image_size
         if self.options.stretch_kernels and not has_both:
@@ -98,7 +105,11 @@ class Images(Modality):
         return stretched_model(model, saved.width, self.options.image_size, fields)
 
     def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
-        from hf_longconv.models.image.processing import LongConvImageProcessor, PixelSequenceImageProcessor, as_it_looks
+        from hf_longconv.models.image_processing_longconv import (
+            LongConvImageProcessor,
+            PixelSequenceImageProcessor,
+            as_it_looks,
+        )
 
         options, rows = self.options, next(iter(splits.values()))
         if options.model_name_or_path:
@@ -141,7 +152,7 @@ class Images(Modality):
 
     def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
         processor = _load_processor(source)
-        for example in self.read_unlabelled(path):
+        for example in self.reader.read_unlabelled(path):
             if (image := _decoded(example.content)) is None:
                 raise ValueError(f"{example.place} is no readable image")
             yield example.record, {name: rows[0] for name, rows in processor(image, return_tensors="pt").items()}
@@ -162,7 +173,7 @@ def _decoded(content: bytes) -> Any:
 
 
 def _load_processor(source: str) -> Any:
-    from hf_longconv.models.pretrained import naming_damage
+    from hf_longconv.integration.pretrained import naming_damage
     from hf_longconv.transformers_internals import AutoImageProcessor
 
     with naming_damage(source, "the image processor"):

@@ -13,8 +13,10 @@ from hf_longconv.common.options import described, require
 from hf_longconv.data.examples import Example
 from hf_longconv.data.lra import listops, pathfinder, release, retrieval
 from hf_longconv.modalities.base import Modality, Tensors
-from hf_longconv.modalities.image import Images, ImageTrainingFlags
+from hf_longconv.modalities.image import ImageFiles, Images, ImageTrainingFlags
+from hf_longconv.modalities.reader import Reader
 from hf_longconv.modalities.text import Texts, TextTrainingFlags
+from hf_longconv.modalities.text_files import TextFiles
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -42,25 +44,21 @@ class PathfinderFlags(ImageTrainingFlags):
         require(self, "drawn_size", not self.drawn_size or bool(self.image_size), "left out without --image_size")
 
 
-class _ReleasedTexts(Texts):
-    """Texts in three files, which `reader` names and reads."""
+class _ReleasedFiles(TextFiles):
+    """Reads texts from three files, which the module `task` names and parses."""
 
-    reader: Any
+    task: Any
     comes_from_hub = False
-    default_recipe = Modality.default_recipe  # not that of `Texts`, as the benchmark rules out a tokenizer of words
 
     def read_own_format(self, path: Path) -> Iterator[Example]:
-        return self.reader.read(path, self.options.encoding)
+        return self.task.read(path, self.options.encoding)
 
     def find_release(self, root: Path) -> tuple[str, dict[str, list[Path]]]:
-        return self.options.task, {split: [release.find(root, name)] for split, name in self.reader.FILES.items()}
+        return self.options.task, {split: [release.find(root, name)] for split, name in self.task.FILES.items()}
 
 
-class ListOps(_ReleasedTexts):
-    """The ListOps task, whose texts are nested expressions on digits."""
-
-    reader, training_flags, clue_name = listops, ListOpsFlags, "first_operator"
-    recorded_flags = ["subexpression_length"]
+class _ListOpsFiles(_ReleasedFiles):
+    task = listops
 
     def read_own_format(self, path: Path) -> Iterator[Example]:
         return listops.read(path, self.options.encoding, getattr(self.options, "subexpression_length", None))
@@ -73,29 +71,17 @@ class ListOps(_ReleasedTexts):
     def reading_settings(self) -> Any:
         return self.options.subexpression_length
 
-    def clue(self, content: list[str]) -> Hashable:
-        return content[0].partition(" ")[0]
 
-    def fresh_tokenizer(self) -> Any:
-        return listops.listops_tokenizer()
-
-
-class Retrieval(_ReleasedTexts):
-    """The Retrieval task, whose examples are pairs of papers."""
-
-    reader = retrieval
+class _RetrievalFiles(_ReleasedFiles):
+    task = retrieval
 
     def has_pairs(self) -> bool:
         return True
 
 
-class Pathfinder(Images):
-    """The Pathfinder task, whose images are dashed paths. The LRA release has no splits for it."""
-
+class _PathfinderFiles(ImageFiles):
     comes_from_hub, comes_as_files, draws_test_split = False, False, True
-    training_flags, clue_name = PathfinderFlags, "dot_distance"
-    recorded_flags = ["dashes", "drawn_size", "random_flips"]
-    recognises = Modality.recognises
+    recognises = Reader.recognises
 
     def read_own_format(self, path: Path) -> Iterator[Example]:
         return pathfinder.read(path)
@@ -109,6 +95,39 @@ class Pathfinder(Images):
         detail = "" if dashes == [pathfinder.DASHES] else f" with {' or '.join(map(str, dashes))} dashes"
         detail += "" if size == self.options.image_size else f", resized to {self.options.image_size} pixels a side"
         return folders[0].parent.name + detail, {"train": folders}
+
+    def source_files(self, path: Path) -> list[Path]:
+        return [*sorted(path.glob("metadata/*")), *(image for image, _ in pathfinder.list_images(path))]
+
+
+class _ReleasedTexts(Texts):
+    default_recipe = Modality.default_recipe  # not that of `Texts`, as the benchmark rules out a tokenizer of words
+
+
+class ListOps(_ReleasedTexts):
+    """The ListOps task, whose texts are nested expressions on digits."""
+
+    reader_class, training_flags, clue_name = _ListOpsFiles, ListOpsFlags, "first_operator"
+    recorded_flags = ["subexpression_length"]
+
+    def clue(self, content: list[str]) -> Hashable:
+        return content[0].partition(" ")[0]
+
+    def fresh_tokenizer(self) -> Any:
+        return listops.listops_tokenizer()
+
+
+class Retrieval(_ReleasedTexts):
+    """The Retrieval task, whose examples are pairs of papers."""
+
+    reader_class = _RetrievalFiles
+
+
+class Pathfinder(Images):
+    """The Pathfinder task, whose images are dashed paths. The LRA release has no splits for it."""
+
+    reader_class, training_flags, clue_name = _PathfinderFiles, PathfinderFlags, "dot_distance"
+    recorded_flags = ["dashes", "drawn_size", "random_flips"]
 
     def augment(self, batch: Tensors) -> Tensors:
         if not self.options.random_flips:
@@ -128,6 +147,3 @@ class Pathfinder(Images):
         pixels = numpy.asarray(Image.open(io.BytesIO(content)).convert("L"))
         first, second = pathfinder.find_dots(pixels)
         return int(32 * numpy.linalg.norm(first - second) / len(pixels))
-
-    def source_files(self, path: Path) -> list[Path]:
-        return [*sorted(path.glob("metadata/*")), *(image for image, _ in pathfinder.list_images(path))]

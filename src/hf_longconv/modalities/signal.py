@@ -3,24 +3,22 @@
 import collections
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy
 
 from hf_longconv.common.options import described, listed, require, require_positive
-from hf_longconv.data.containers import plain_suffix
 from hf_longconv.data.examples import sample_rows
-from hf_longconv.data.signals import sound, ts_files
+from hf_longconv.data.signals import sound
 from hf_longconv.data.signals.stored import unpack_signal
-from hf_longconv.data.signals.values import SAVED, Hints
+from hf_longconv.data.signals.values import SAVED
 from hf_longconv.data.sources import DECIMAL
-from hf_longconv.data.splits import training_path
 from hf_longconv.data.walking import is_collection
-from hf_longconv.modalities.base import Tensors
+from hf_longconv.modalities.base import Modality, Tensors
 from hf_longconv.modalities.raw_recipes import signal_recipe
-from hf_longconv.modalities.signal_files import SignalFiles, seconds_for
+from hf_longconv.modalities.signal_files import SignalFiles, load_extractor, seconds_for
 from hf_longconv.training.fine_tuning import are_in_other_units
 from hf_longconv.training.recipes import Recipe
 
@@ -62,9 +60,11 @@ class SignalTrainingFlags(SignalFlags):
         require(self, "sampling_rate", (self.sampling_rate or 0) <= _HIGHEST_RATE, f"at most {_HIGHEST_RATE:,}")
 
 
-class Signals(SignalFiles):
+class Signals(Modality):
     """Signals of any length and number of channels."""
 
+    reader: SignalFiles
+    reader_class, input_names = SignalFiles, ["input_values"]
     reading_flags, training_flags = SignalFlags, SignalTrainingFlags
     recorded_flags = ["sampling_rate", "max_signal_length", "random_crop", "random_stretch", "random_sign"]
     models = {_MODEL_TYPE: ("LongConvSignalConfig", "LongConvForAudioClassification")}
@@ -72,21 +72,6 @@ class Signals(SignalFiles):
     @classmethod
     def suits(cls, model: Any) -> bool:
         return model.config.model_type == _MODEL_TYPE
-
-    def cut(self) -> tuple[int | None, int | None]:
-        options = self.options
-        if not options.model_name_or_path:
-            return options.max_signal_length, options.sampling_rate
-        saved = _load_extractor(options.model_name_or_path)
-        return options.max_signal_length or (None if options.uncut else saved.max_length), saved.sampling_rate
-
-    def problem_type(self, labels: Sequence[Sequence[str]]) -> str | None:
-        from hf_longconv.data.labels import REGRESSION, SINGLE, is_fractional
-
-        if (path := training_path(self.options)) is not None and plain_suffix(str(path)) == ".ts":
-            header = ts_files.read_header(path, self.options.encoding)
-            return REGRESSION if ts_files.is_on(header, "targetlabel") else SINGLE
-        return REGRESSION if any(is_fractional(name) for row in labels for name in row) else None
 
     def check_split(self, rows: Any, name: str) -> None:
         from hf_longconv.data.labels import NO_LABELS_FOR_STEPS
@@ -99,15 +84,15 @@ class Signals(SignalFiles):
     def make_processor(self, splits: dict[str, Any], model_type: str, edition: int) -> Any:
         options, rows = self.options, next(iter(splits.values()))
         if source := options.model_name_or_path:
-            extractor = _load_extractor(source)
+            extractor = load_extractor(source)
             if options.sampling_rate not in (None, extractor.sampling_rate):
                 raise ValueError(f"--sampling_rate does not fit {source}, whose rate is {extractor.sampling_rate}")
-            extractor.max_length = self.cut()[0]
+            extractor.max_length = self.reader.cut()[0]
         else:
             extractor = self.fit_extractor(rows)
         lengths = {len(samples) for samples, _ in _signals(sample_rows(rows, _SIGNALS_FOR_STATISTICS))}
         # `predict` reads files in the same way.
-        extractor.reading = {name: getattr(self.hints, name) for name in SAVED}
+        extractor.reading = {name: getattr(self.reader.hints, name) for name in SAVED}
         extractor.reading["length"] = lengths.pop() if len(lengths) == 1 else None
         return extractor
 
@@ -129,14 +114,14 @@ class Signals(SignalFiles):
     def describe_inputs(self, processor: Any, rows: Any) -> str:
         lengths = [len(x) for x in self._scaled_sample(processor, sample_rows(rows, _SIGNALS_DESCRIBED))]
         span, count = " to ".join(f"{n:,}" for n in sorted({min(lengths), max(lengths)})), processor.num_channels
-        names = f" ({', '.join(self.hints.channel_names)})" if self.hints.channel_names else ""
+        names = f" ({', '.join(self.reader.hints.channel_names)})" if self.reader.hints.channel_names else ""
         rate = f" at {processor.sampling_rate} Hz" if processor.sampling_rate else ""
         subject = "A signal has" if len(rows) <= _SIGNALS_DESCRIBED else f"In {_SIGNALS_DESCRIBED} rows, a signal has"
         return f"{subject} {count} channel{'s' * (count > 1)}{names} of {span} samples{rate}."
 
     def fit_extractor(self, rows: Any) -> Any:
         """Makes a feature extractor with the rate, the channels and the scale of the training `rows`."""
-        from hf_longconv.models.signal.processing import LongConvFeatureExtractor
+        from hf_longconv.models.feature_extraction_longconv import LongConvFeatureExtractor
 
         options = self.options
         formats = [(rate, samples.shape[1]) for samples, rate in _signals(rows)]
@@ -194,26 +179,17 @@ class Signals(SignalFiles):
     # Applying a saved model
 
     def encode_file(self, model: Any, source: str, path: Path) -> Iterator[tuple[dict[str, Any], Tensors]]:
-        extractor = _load_extractor(source)
-        self.seconds = seconds_for(extractor.max_length, extractor.sampling_rate)
+        extractor = load_extractor(source)
+        self.reader.seconds = seconds_for(extractor.max_length, extractor.sampling_rate)
         if is_collection(path) or path.suffix.lower() in sound.SUFFIXES:
-            examples = self.read_unlabelled(path)
+            examples = self.reader.read_unlabelled(path)
         else:
-            examples = self.read_file(path, self._saved_hints(extractor, model.config), "test")
+            examples = self.reader.read_file(path, self.reader.saved_hints(extractor, model.config), "test")
         for place, content, _, record in examples:
-            if not self.is_readable(content):
+            if not self.reader.is_readable(content):
                 raise ValueError(f"{place} is no readable sound: it is damaged, cut short, empty or of unknown length")
             _check_fit(extractor, *unpack_signal(content), place)
             yield record, {name: rows[0] for name, rows in self.batch(extractor, [content]).items()}
-
-    def _saved_hints(self, extractor: Any, config: Any) -> Hints:
-        """How the model's training data was read, unless flags say otherwise."""
-        from hf_longconv.data.labels import SINGLE
-
-        flags = {name: value for name, value in vars(self._flag_hints()).items() if value and name != "label"}
-        saved = getattr(extractor, "reading", {})
-        known = {"channels": extractor.num_channels, "has_classes": config.problem_type == SINGLE}
-        return Hints(**saved | flags | known | {"needs_labels": False})
 
     def body_inputs(self, model: Any, batch: Tensors) -> Tensors:
         return dict(zip(("input_values", "attention_mask"), model.frames(**batch), strict=True))
@@ -246,11 +222,3 @@ def _mean_and_deviation(signals: list[numpy.ndarray]) -> tuple[list[float], list
     mean = sum(numpy.nansum(samples, 0, float) for samples in signals) / counts
     deviation = numpy.sqrt(sum(numpy.nansum((samples - mean) ** 2, 0) for samples in signals) / counts)
     return mean.tolist(), numpy.where(deviation > 1e-9 * abs(mean), deviation, 1).tolist()
-
-
-def _load_extractor(source: str) -> Any:
-    from hf_longconv.models.pretrained import naming_damage
-    from hf_longconv.models.signal.processing import LongConvFeatureExtractor
-
-    with naming_damage(source, "the feature extractor"):
-        return LongConvFeatureExtractor.from_pretrained(source)

@@ -1,13 +1,12 @@
-"""The half of the modality of signals that recognises and reads their files. `signal.py` has the other."""
+"""Recognises and reads signals and sound."""
 
-import abc
 import collections
 import copy
 import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,14 @@ from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example
 from hf_longconv.data.other_kinds import refuse_other_kind
 from hf_longconv.data.signals import arrays, sound, tables, ts_files
-from hf_longconv.data.signals.layout import Layout, find_layout, holds_numbers
+from hf_longconv.data.signals.layout import TableLayout, find_layout, holds_numbers
 from hf_longconv.data.signals.rows import SAMPLED_ROWS, Record
 from hf_longconv.data.signals.stored import UNREADABLE, in_float32, unpack_signal
 from hf_longconv.data.signals.values import Hints
 from hf_longconv.data.splits import training_path
 from hf_longconv.data.tables import is_table
 from hf_longconv.data.walking import Member, files_of, is_collection, warn_of_left_out
-from hf_longconv.modalities.base import Modality
+from hf_longconv.modalities.reader import Reader
 
 _WORDS_A_SENTENCE = 5
 _METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # as `datasets` names the table of a folder
@@ -31,11 +30,11 @@ _PLAIN = ("", ".txt", ".dat", ".data")  # the endings of tables in the UCR and U
 _RESAMPLERS_REACH = 512  # samples
 
 
-class SignalFiles(Modality):
+class SignalFiles(Reader):
     """Reads signals. `unpack_signal` gives the samples of an example's content."""
 
-    plural, column, input_names = "signals", "signal", ["input_values"]
-    _dataset_layout: Layout  # of the Hub's split that is being read
+    plural, column = "signals", "signal"
+    _dataset_layout: TableLayout  # of the Hub's split that is being read
 
     def recognises(self, path: Path) -> bool:
         try:
@@ -103,9 +102,13 @@ class SignalFiles(Modality):
         samples, rate = self.cut() if self.edition > 2 else (None, None)
         return seconds_for(samples, rate or (samples and self._commonest_rate()))
 
-    @abc.abstractmethod
     def cut(self) -> tuple[int | None, int | None]:
         """The most samples that the model will read, and their rate, where those are known before the data is read."""
+        options = self.options
+        if not options.model_name_or_path:
+            return options.max_signal_length, options.sampling_rate
+        saved = load_extractor(options.model_name_or_path)
+        return options.max_signal_length or (None if options.uncut else saved.max_length), saved.sampling_rate
 
     def _commonest_rate(self) -> int | None:
         """That of the training data, from the first sample of each recording. None if it is no sound."""
@@ -198,6 +201,31 @@ class SignalFiles(Modality):
         if path.suffix.lower() == ".npz":
             return arrays.describe(path, self.hints)
         return super().describe_source(path) if is_collection(path) else "the label from the end of each line"
+
+    def problem_type(self, labels: Sequence[Sequence[str]]) -> str | None:
+        from hf_longconv.data.labels import REGRESSION, SINGLE, is_fractional
+
+        if (path := training_path(self.options)) is not None and plain_suffix(str(path)) == ".ts":
+            header = ts_files.read_header(path, self.options.encoding)
+            return REGRESSION if ts_files.is_on(header, "targetlabel") else SINGLE
+        return REGRESSION if any(is_fractional(name) for row in labels for name in row) else None
+
+    def saved_hints(self, extractor: Any, config: Any) -> Hints:
+        """How the model's training data was read, unless flags say otherwise."""
+        from hf_longconv.data.labels import SINGLE
+
+        flags = {name: value for name, value in vars(self._flag_hints()).items() if value and name != "label"}
+        saved = getattr(extractor, "reading", {})
+        known = {"channels": extractor.num_channels, "has_classes": config.problem_type == SINGLE}
+        return Hints(**saved | flags | known | {"needs_labels": False})
+
+
+def load_extractor(source: str) -> Any:
+    from hf_longconv.integration.pretrained import naming_damage
+    from hf_longconv.models.feature_extraction_longconv import LongConvFeatureExtractor
+
+    with naming_damage(source, "the feature extractor"):
+        return LongConvFeatureExtractor.from_pretrained(source)
 
 
 def seconds_for(samples: int | None, rate: int | None) -> float:

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.layers.regularization import regularize
+from hf_longconv.models.convolution_longconv import LongConv, regularize
 
 KERNEL_FIELDS = ("kernel_length", "kernel_form", "kernel_init", "squash")  # those that stretching may change
 
@@ -28,7 +27,7 @@ def stretched_model(model: Any, side: int, new_side: int, fields: dict[str, Any]
     weights = model.state_dict()
     for name, conv in model.named_modules():
         if isinstance(conv, LongConv):
-            used = [regularize(kernel, conv.settings) for kernel in conv.kernels()]
+            used = [regularize(kernel, conv.config) for kernel in conv.kernels()]
             kernels = stretch(used, side, new_side, config.kernel_length)
             for part, kernel in zip(("kernel", "future_kernel"), kernels, strict=False):
                 weights[f"{name}.{part}"] = kernel + config.squash * kernel.sign()  # Squash will take that off again

@@ -1,1 +1,4 @@
-"""The Transformers models, with their configs and image processors."""
+"""The models, in plain torch. A checkpoint carries these very files, so they import nothing else of this package.
+
+Start at `modeling_longconv.py`.
+"""

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, Labels
-from hf_longconv.layers.transfers import send
+from hf_longconv.models.inputs_longconv import send
 
 _ROWS_AT_ONCE = 4096  # a multi-label row's target has a number for every class
 

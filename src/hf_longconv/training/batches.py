@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from hf_longconv.common.background import ahead
 from hf_longconv.common.team import Team
-from hf_longconv.layers.transfers import send
+from hf_longconv.models.inputs_longconv import send
 from hf_longconv.training.launch import leave_sigterm_to_parent
 from hf_longconv.training.task import Batch, Task
 

@@ -11,8 +11,7 @@ from accelerate import Accelerator
 from accelerate.utils import broadcast
 from torch import Tensor
 
-from hf_longconv.layers.long_conv import LongConv
-from hf_longconv.layers.regularization import regularize
+from hf_longconv.models.convolution_longconv import LongConv, regularize
 from hf_longconv.training.batches import Weighted, on_device
 from hf_longconv.training.options import Optimization
 from hf_longconv.training.task import Task
@@ -98,7 +97,7 @@ class Learner:
     def live_taps(self) -> float | None:
         """The share of the kernels' taps that Squash has not zeroed, or None. All processes call this together."""
         convs = [module for module in self._bare.modules() if isinstance(module, LongConv)]
-        kernels = (regularize(conv.taps_of(_whole(x)), conv.settings) for conv in convs for x in conv.stored())
+        kernels = (regularize(conv.taps_of(_whole(x)), conv.config) for conv in convs for x in conv.stored())
         counts = [(int(kernel.count_nonzero()), kernel.numel()) for kernel in kernels]
         return sum(live for live, _ in counts) / sum(taps for _, taps in counts) if counts else None
 

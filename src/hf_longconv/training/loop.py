@@ -14,7 +14,7 @@ import transformers
 from accelerate.utils import gather_object, set_seed
 
 from hf_longconv.common.folder_lock import check_can_write, locked
-from hf_longconv.hub.card import Run
+from hf_longconv.hub.card import RunSummary
 from hf_longconv.training import results, resuming
 from hf_longconv.training.batches import Feed, Stream, on_device
 from hf_longconv.training.checkpoints import Checkpoints, Progress, edition_of, newest_progress
@@ -139,7 +139,7 @@ class Loop:
         if accelerator.is_main_process:
             if trains:
                 settings = {"steps": progress.step, "best_step": progress.best_step, **self._settings()}
-                run = Run([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
+                run = RunSummary([task.data_name], [task.dataset_id] if task.dataset_id else [], settings, scores)
                 model_files = results.save_model(self.folder, task, run, progress.history, repo_id)
             results.write_outputs(self.folder, task)
             results.write_results(self.folder, summary | {"settings": progress.settings, "history": progress.history})

@@ -11,7 +11,7 @@ from huggingface_hub import create_repo, upload_folder
 
 from hf_longconv.common.whole_files import move_over, naming_failure, refuse_to_replace, replace_text, scratch_folder
 from hf_longconv.data.splits import given_files
-from hf_longconv.hub.card import Run, model_card
+from hf_longconv.hub.card import RunSummary, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
 from hf_longconv.training.loss_plot import plot_losses
 from hf_longconv.training.options import Housekeeping
@@ -30,10 +30,17 @@ def check_nothing_is_replaced(folder: Path, task: Task, trains: bool) -> None:
 def check_holds_no_run(folder: Path, patterns: Sequence[str] = (*_MODEL_FILES, _PLOT)) -> None:
     """Raises if `folder` has a file of these `patterns`, or results. Those of `--max_steps 0` may be replaced."""
     taken = [path for pattern in patterns for path in folder.glob(pattern)]
-    if (folder / _RESULTS).exists() and '\n "steps": 0,' not in (folder / _RESULTS).read_text(errors="replace"):
+    if (folder / _RESULTS).exists() and not _is_of_an_evaluation(folder / _RESULTS):
         taken.append(folder / _RESULTS)
     if taken:
         raise FileExistsError(f"{taken[0]} exists, and this run would replace it. Choose another --output_dir")
+
+
+def _is_of_an_evaluation(results: Path) -> bool:
+    try:
+        return json.loads(results.read_bytes())["steps"] == 0
+    except (ValueError, LookupError, TypeError):  # a file of the user's own
+        return False
 
 
 def check_inputs_are_kept(folder: Path, task: Task) -> None:
@@ -81,7 +88,9 @@ def write_outputs(folder: Path, task: Task) -> None:
         task.write_outputs(scratch)
 
 
-def save_model(folder: Path, task: Task, run: Run, history: list[dict[str, float]], repo_id: str | None) -> list[str]:
+def save_model(
+    folder: Path, task: Task, run: RunSummary, history: list[dict[str, float]], repo_id: str | None
+) -> list[str]:
     """Writes the final model, the plot of its losses and, unless the user has edited it, its card.
 
     Returns the names of those files, apart from the card.

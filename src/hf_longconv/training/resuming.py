@@ -7,8 +7,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from hf_longconv.models.checked_config import CheckedConfig
-from hf_longconv.models.pretrained import saved_fields
+from hf_longconv.integration.configs import unused_fields
+from hf_longconv.integration.pretrained import saved_fields
 from hf_longconv.training.model_flags import model_flags
 from hf_longconv.training.options import Optimization
 from hf_longconv.training.task import Task
@@ -21,8 +21,8 @@ _SHORT.maxstring = 120
 def identity(task: Task, recipe: dict[str, Any]) -> dict[str, Any]:
     """Returns the config, settings and facts that a resumed run must share with the stopped one, as JSON values."""
     config = task.model.config.to_dict()
-    if isinstance(task.model.config, CheckedConfig):  # older checkpoints also recorded the unused fields
-        config |= {name: getattr(task.model.config, name) for name in task.model.config.unused_fields()}
+    # Older checkpoints also recorded the unused fields.
+    config |= {name: getattr(task.model.config, name) for name in unused_fields(task.model.config)}
     for incidental in ("transformers_version", "_name_or_path", "architectures", "auto_map", "dtype"):
         config.pop(incidental, None)
     return json.loads(json.dumps({"model_type": config["model_type"], **config, **recipe, **task.facts}))

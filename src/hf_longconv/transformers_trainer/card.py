@@ -5,7 +5,7 @@ from typing import Any
 
 from transformers import Trainer
 
-from hf_longconv.hub.card import Run, model_card
+from hf_longconv.hub.card import RunSummary, model_card
 from hf_longconv.hub.card_ownership import CARD_NAME, is_users, read_card, remote_card
 from hf_longconv.transformers_internals import trainer_internals
 
@@ -32,7 +32,7 @@ def write_card(trainer: Trainer, model: Any, settings: dict[str, Any], fields: d
     summary = TrainingSummary.from_trainer(trainer, **fields)  # it recognises data sets and base models from the Hub
     state = trainer.state
     settings = {"task": ", ".join(_listed(fields.get("tasks"))) or None, "steps": state.global_step, **settings}
-    run = Run(
+    run = RunSummary(
         datasets=_listed(summary.dataset) + _listed(fields.get("dataset_args")),
         dataset_ids=_listed(summary.dataset_tags),
         settings=settings | (summary.hyperparameters or {}) if state.global_step else {},

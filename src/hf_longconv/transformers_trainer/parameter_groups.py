@@ -5,8 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from hf_longconv.layers.implicit_conv import ImplicitConv
-from hf_longconv.layers.long_conv import LongConv
+from hf_longconv.models.convolution_longconv import ImplicitConv, LongConv
 
 KERNEL_LEARNING_RATE = 1e-3  # the paper's, in most of its recipes
 

@@ -9,9 +9,8 @@ from torch.optim import Optimizer
 from transformers import Trainer
 
 from hf_longconv.hub.model import HubModel
-from hf_longconv.hub.remote_code import SavesCode
-from hf_longconv.hub.sources import is_ours
 from hf_longconv.hub.tokenizers import saving_portably
+from hf_longconv.models.saving_longconv import SavesCode
 from hf_longconv.transformers_internals import trainer_internals
 from hf_longconv.transformers_trainer.card import make_way_for_users_card, write_card
 from hf_longconv.transformers_trainer.parameter_groups import KERNEL_LEARNING_RATE, parameter_groups
@@ -89,7 +88,7 @@ class LongConvTrainer(Trainer):
         """Adds the model's code and card to `output_dir`, as `Trainer` copies in only the files that it knows of."""
         if self.is_world_process_zero() and self.args.hub_strategy != "end":
             config = getattr(self.accelerator.unwrap_model(self.model), "config", None)
-            if isinstance(config, SavesCode) and is_ours(type(config)):
+            if isinstance(config, SavesCode) and config.is_carried():
                 config.save_code(str(self.args.output_dir))
             try:
                 self.create_model_card()

@@ -53,7 +53,7 @@ def read_series(source: SeriesSource, horizon: int, plainly: bool = False) -> Se
         raise ValueError("name the series' file with --train_file")
     table, time, were_rows = _read_table(source, plainly)
     if time is None:
-        for flag in filter(vars(source).get, ("date_format", "id_column_names")):
+        if flag := next(filter(vars(source).get, ("date_format", "id_column_names")), None):
             raise ValueError(f"{table.path} has no column of dates for --{flag}; name it with --time_column_name")
         table.check_no_row_is_empty()
         warnings.warn(f"{table.path} has no column of times, so its rows are taken as even steps", stacklevel=2)
@@ -93,7 +93,7 @@ def _read_table(source: SeriesSource, plainly: bool) -> tuple[Table, int | None,
     """Returns the file as a table with times down its side, their column, and whether its series were rows."""
     path = Path(str(source.train_file))
     if not plainly and not is_parquet(path) and is_tsf(path, source.encoding):
-        for flag in filter(vars(source).get, ("time_column_name", "id_column_names", "date_format")):
+        if flag := next(filter(vars(source).get, ("time_column_name", "id_column_names", "date_format")), None):
             raise ValueError(f"{path} is a .tsf file, whose header says what --{flag} would; leave that out")
         return read_tsf(path, source.encoding), 0, True
     may_be_rows = not (plainly or source.time_column_name)
@@ -123,9 +123,9 @@ def _id_columns(table: Table, time: int, times: pandas.Index, source: SeriesSour
         sizes, candidates = range(1, _MOST_IDS + 1), sorted(usable, key=counts.__getitem__)
         choices = (sorted(choice) for size in sizes for choice in itertools.combinations(candidates, size))
         ids = next((choice for choice in choices if not repeated(choice).any()), [])
-    for row in numpy.flatnonzero(repeated(ids)).tolist():
+    if repeats := numpy.flatnonzero(repeated(ids)).tolist():
         raise ValueError(
-            f"{table.place(time, row)} is the time of an earlier row too. "
+            f"{table.place(time, repeats[0])} is the time of an earlier row too. "
             "If the rows are of several series, name the columns that say which with --id_column_names"
         )
     return ids

@@ -37,7 +37,7 @@ class Event(NamedTuple):
 
 
 @dataclasses.dataclass
-class Run:
+class FMRIRun:
     """One recording, of `(time, networks)`, with a time point every `interval` seconds."""
 
     name: str
@@ -51,7 +51,7 @@ class Run:
         return hashlib.sha256(self.values.tobytes()).hexdigest()
 
 
-def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
+def read_splits(source: RunSource, with_events: bool) -> dict[str, list[FMRIRun]]:
     """Reads the runs of each split, and holds out whole runs if there is no validation data."""
     paths = given_files(source)
     if not paths:
@@ -71,7 +71,7 @@ def read_splits(source: RunSource, with_events: bool) -> dict[str, list[Run]]:
     return splits
 
 
-def _check_together(runs: list[Run]) -> None:
+def _check_together(runs: list[FMRIRun]) -> None:
     """Raises if the runs differ in their networks, or if two are the same. A few probes find the pairs to compare."""
     probes = numpy.array([run.values.flat[numpy.linspace(0, run.values.size - 1, _PROBES, dtype=int)] for run in runs])
     first, named = runs[0], next((run for run in runs if run.networks), runs[0])
@@ -99,7 +99,7 @@ def list_runs(root: Path) -> list[Path]:
     return paths
 
 
-def _read_runs(path: Path, source: RunSource, with_events: bool) -> Iterator[Run]:
+def _read_runs(path: Path, source: RunSource, with_events: bool) -> Iterator[FMRIRun]:
     interval = _interval(path, source)
     values, networks, events = _read_array(path) if path.suffix.lower() == ".npy" else _read_text(path, source)
     if with_events and events is None:
@@ -113,7 +113,7 @@ def _read_runs(path: Path, source: RunSource, with_events: bool) -> Iterator[Run
         shifted = (event._replace(start=event.start - start) for event in events or ())
         within = [event for event in shifted if 0 <= event.start < length]
         name = f"{path} (from time point {start})" if source.run_length else str(path)
-        yield Run(name, ((part - part.mean(0)) / spread).astype(numpy.float32), interval, within, networks)
+        yield FMRIRun(name, ((part - part.mean(0)) / spread).astype(numpy.float32), interval, within, networks)
 
 
 def _read_array(path: Path) -> tuple[numpy.ndarray, None, None]:
@@ -123,8 +123,8 @@ def _read_array(path: Path) -> tuple[numpy.ndarray, None, None]:
         raise ValueError(f"{path} is not a whole array of numbers: {error}") from None
     if getattr(values, "ndim", 0) not in (1, 2) or values.dtype.kind not in "fiu" or not values.size:
         raise ValueError(f"{path} must hold a (time, networks) array of real numbers")
-    for time, *_ in numpy.argwhere(~numpy.isfinite(values)):
-        raise ValueError(f"{path} has a value that is not finite, at time point {time}")
+    if len(wrong := numpy.argwhere(~numpy.isfinite(values))):
+        raise ValueError(f"{path} has a value that is not finite, at time point {wrong[0, 0]}")
     return values.reshape(len(values), -1), None, None
 
 
@@ -140,8 +140,8 @@ def _read_text(path: Path, source: RunSource) -> tuple[numpy.ndarray, list[str] 
     if not columns:
         raise ValueError(f"{path} has no column that is a network")
     values, names = table.numbers(columns, source.decimal), [table.names[index] for index in columns]
-    for row, column in numpy.argwhere(numpy.isnan(values)):
-        raise ValueError(f"{table.place(columns[column], row)} is missing, and a run must be whole")
+    if len(gaps := numpy.argwhere(numpy.isnan(values))):
+        raise ValueError(f"{table.place(columns[gaps[0, 1]], gaps[0, 0])} is missing, and a run must be whole")
     return values, None if names[0] in ("0", "1") else names, events
 
 

@@ -30,8 +30,8 @@ def even_grid(row_times: pandas.Index, extra: int, table: Table, column: int) ->
         steps *= numpy.diff(steps[order]).round().sum() / steps.max()
         step = (ticks.max() - ticks.min()) / steps.max()
     places = steps.round().astype(int)
-    for row in numpy.flatnonzero((numpy.abs(steps - places) > 0.05) | pandas.Index(places).duplicated()).tolist():
-        place = table.place(column, rows[row])
+    if (is_off := (numpy.abs(steps - places) > 0.05) | pandas.Index(places).duplicated()).any():
+        place = table.place(column, rows[is_off.argmax()])
         raise ValueError(f"{place} is off the even steps of the other rows; resample the series")
     if places.max() > _MOST_STEPS_A_ROW * len(times):
         row = rows[numpy.abs(places - numpy.median(places)).argmax()]

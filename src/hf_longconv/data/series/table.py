@@ -25,8 +25,8 @@ class Table:
 
     def check_no_row_is_empty(self) -> None:
         """Raises if an empty row lies amid the data. With no times, it may be a step or only a gap in the layout."""
-        for line in self.empty_lines:
-            place = f"{self.path}, line {line}"
+        if self.empty_lines:
+            place = f"{self.path}, line {self.empty_lines[0]}"
             raise ValueError(f"{place} is an empty row, which may or may not be a step; fill or delete it")
 
     def index(self, name: str) -> int:
@@ -54,6 +54,6 @@ class Table:
                 cell = self.place(column, numbers.index(None))
                 raise ValueError(f"{cell} is not a number, with {mark!r} as the decimal mark{advice}")
             values[:, place] = numbers
-        for row, place in numpy.argwhere(numpy.abs(values) > numpy.finfo(numpy.float32).max):
-            raise ValueError(f"{self.place(columns[place], row)} is too large")
+        if len(huge := numpy.argwhere(numpy.abs(values) > numpy.finfo(numpy.float32).max)):
+            raise ValueError(f"{self.place(columns[huge[0, 1]], huge[0, 0])} is too large")
         return values

@@ -82,8 +82,8 @@ def read_times(table: Table, column: int, date_format: str | None, decimal: str 
             times = pandas.Index(_whole_years(times.to_numpy(int), table, column))
     else:
         times = _dates(cells, table, column, date_format)
-    for row in numpy.flatnonzero(times.isna()).tolist():
-        raise ValueError(f"{table.place(column, row)} is not a time; if it is one, pass its --date_format")
+    if wrong := numpy.flatnonzero(times.isna()).tolist():
+        raise ValueError(f"{table.place(column, wrong[0])} is not a time; if it is one, pass its --date_format")
     return times
 
 

@@ -25,7 +25,7 @@ _LIST_AS_TEXT = re.compile(r"\[[\s\[]*(?i:[-.\d]|nan|null)")
 
 
 @dataclasses.dataclass
-class Layout:
+class TableLayout:
     """The columns that hold a row's signal."""
 
     kind: Literal["sound", "lists", "numbered", "timed", "named"]  # the last three have a column for each sample
@@ -57,7 +57,7 @@ class Layout:
         return [numbers_of(channel, place) for channel in zip(*values, strict=True)]
 
 
-def find_layout(records: Sequence[Record], hints: Hints, place: str) -> Layout | None:
+def find_layout(records: Sequence[Record], hints: Hints, place: str) -> TableLayout | None:
     """The layout that a table's first `records` have. None if they hold no signals."""
     names = list(dict.fromkeys(name for record in records for name in record))
     if hints.columns:
@@ -69,27 +69,27 @@ def find_layout(records: Sequence[Record], hints: Hints, place: str) -> Layout |
         embedded = [name for name in sounds if isinstance(cells[name][0], dict)]  # its path often has a column too
         if len(embedded or sounds) > 1:
             raise ValueError(f"{place} has sound in {some_quoted(sounds)}; choose with --signal_column_names")
-        return Layout("sound", embedded) if embedded else _sound_layout(sounds[0], records, hints, place)
+        return TableLayout("sound", embedded) if embedded else _sound_layout(sounds[0], records, hints, place)
     names = [name for name in names if hints.columns or not IDENTIFIER.fullmatch(name)]
     if lists := [name for name in names if any(map(holds_numbers, cells[name]))]:
         values = (_as_list(cell) for name in lists for cell in cells[name])
         shapes = [(len(rows), len(rows[0])) for rows in values if rows and isinstance(rows[0], list)]
-        return Layout("lists", lists, is_time_first=not shapes or is_time_first(shapes, hints, place))
+        return TableLayout("lists", lists, is_time_first=not shapes or is_time_first(shapes, hints, place))
     if hints.columns:
-        return Layout("named", names)
+        return TableLayout("named", names)
     return _wide_layout(names, cells, hints, place)
 
 
-def _sound_layout(column: str, records: Sequence[Record], hints: Hints, place: str) -> Layout:
+def _sound_layout(column: str, records: Sequence[Record], hints: Hints, place: str) -> TableLayout:
     by_word = {name.strip().casefold(): name for name in records[0]}
     if hints.segment_unit == "unused" or not {"start", "stop"} <= by_word.keys():
-        return Layout("sound", [column])
+        return TableLayout("sound", [column])
     start, stop = by_word["start"], by_word["stop"]
     unit = hints.segment_unit or segment_unit([(row.get(start), row.get(stop)) for row in records], place)
-    return Layout("sound", [column, start, stop], segment_unit=unit)
+    return TableLayout("sound", [column, start, stop], segment_unit=unit)
 
 
-def _wide_layout(names: list[str], cells: dict[str, list[Any]], hints: Hints, place: str) -> Layout | None:
+def _wide_layout(names: list[str], cells: dict[str, list[Any]], hints: Hints, place: str) -> TableLayout | None:
     """Takes the largest families of numbered columns, each as a channel; or else every column of numbers."""
     # One slip does not make a column text: reading that row then reports it.
     numeric = {name for name in names if 2 * sum(as_number(x) is None for x in cells[name]) <= len(cells[name])}
@@ -104,14 +104,14 @@ def _wide_layout(names: list[str], cells: dict[str, list[Any]], hints: Hints, pl
     if size >= FEWEST_SAMPLES and len(groups) > 1 and hints.channels in (None, 1):
         times = [name for name in names if name in numeric and _is_a_time(name)]
         if 2 * len(times) > len(numeric):
-            return Layout("timed", times, left_out=sorted(numeric.difference(times)))
+            return TableLayout("timed", times, left_out=sorted(numeric.difference(times)))
     if size >= FEWEST_SAMPLES and 2 * size * len(channels) > len(numeric):
         if len(hints.channel_names) > 1 and channels != list(hints.channel_names):
             channels = [channels[index] for index in find_columns(channels, hints.channel_names, place)]
         columns = [name for stem in channels for name in groups[stem]]
-        return Layout("numbered", columns, channels, left_out=sorted(numeric.difference(columns)))
+        return TableLayout("numbered", columns, channels, left_out=sorted(numeric.difference(columns)))
     columns = [name for name in names if name in numeric and any(as_number(x) == as_number(x) for x in cells[name])]
-    return Layout("named", columns) if len(columns) >= FEWEST_SAMPLES else None
+    return TableLayout("named", columns) if len(columns) >= FEWEST_SAMPLES else None
 
 
 def _is_a_time(name: str) -> bool:

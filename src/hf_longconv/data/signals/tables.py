@@ -12,7 +12,7 @@ from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.cells import decimal_mark
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.examples import Example, label_names
-from hf_longconv.data.signals.layout import FEWEST_SAMPLES, Layout, find_layout, is_like
+from hf_longconv.data.signals.layout import FEWEST_SAMPLES, TableLayout, find_layout, is_like
 from hf_longconv.data.signals.rows import SAMPLED_ROWS, Record, Rows
 from hf_longconv.data.signals.sound_columns import file_named, path_in, split_named
 from hf_longconv.data.signals.values import Hints
@@ -24,7 +24,7 @@ _END_OF_A_PART = re.compile(r"(?i)(start|stop|end|onset|offset|begin)(\b|_)")
 _PIVOT = "If it is in long format, with a row for each time, pivot it to a row for each signal"
 
 
-def layout_of(records: Sequence[Record], hints: Hints, place: str) -> Layout:
+def layout_of(records: Sequence[Record], hints: Hints, place: str) -> TableLayout:
     """As `find_layout`, but raises if there are no signals."""
     if not records:
         raise ValueError(f"{place} has no rows")
@@ -36,7 +36,7 @@ def layout_of(records: Sequence[Record], hints: Hints, place: str) -> Layout:
     return layout
 
 
-def warn_of_doubts(layout: Layout, names: Sequence[str], hints: Hints, place: str) -> None:
+def warn_of_doubts(layout: TableLayout, names: Sequence[str], hints: Hints, place: str) -> None:
     """Warns where a table with these `names` could be meant in another way than `layout` reads it."""
     doubts = []
     if layout.left_out:
@@ -63,7 +63,7 @@ class SignalTable:
         self._names = list(self.first_records[0]) if self.first_records else []
 
     @functools.cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> TableLayout:
         """The columns that hold the signals."""
         return layout_of(self.first_records, self._hints, str(self._path))
 

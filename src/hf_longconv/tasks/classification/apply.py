@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hf_longconv.data.labels import MULTIPLE, REGRESSION
 from hf_longconv.inference.batches import Row, pooled_states, run_in_order
-from hf_longconv.inference.outputs import Record, short, with_columns
+from hf_longconv.inference.outputs import OutputRow, short, with_columns
 from hf_longconv.inference.request import Request
 from hf_longconv.modalities import modality_of
 from hf_longconv.tasks.classification.views import mean_result
@@ -16,7 +16,7 @@ from hf_longconv.tasks.classification.views import mean_result
 PREDICTS_NOTHING = "predicts nothing for a whole row; try `hf-longconv embed`"
 
 
-def predict(request: Request) -> Iterator[Record]:
+def predict(request: Request) -> Iterator[OutputRow]:
     """Each row of the file, with its class or its number."""
     model = request.model
     if not (name := type(model).__name__).endswith("Classification") or "Token" in name:
@@ -34,17 +34,18 @@ def embed(request: Request, pooling: str) -> Iterator[Tensor]:
 
 def files_read(request: Request) -> Iterable[Path]:
     """The files inside a folder that the model would be given."""
-    return modality_of(request.model)(request.options).unlabelled_files(request.file) if request.file.is_dir() else ()
+    reader = modality_of(request.model)(request.options).reader
+    return reader.unlabelled_files(request.file) if request.file.is_dir() else ()
 
 
-def _run(request: Request, run: Callable[[Row], Iterable[Any]]) -> Iterator[tuple[Record, list[Any]]]:
+def _run(request: Request, run: Callable[[Row], Iterable[Any]]) -> Iterator[tuple[OutputRow, list[Any]]]:
     model, source, file, options = request
     modality = modality_of(model, options)(options)
     rows = ((record, [row]) for record, row in modality.encode_file(model, source, file))
     return run_in_order(rows, lambda batch: mean_result(modality, run, batch), model.device, options.batch_tokens)
 
 
-def verdict(config: Any, logits: Tensor) -> Record:
+def verdict(config: Any, logits: Tensor) -> OutputRow:
     """Turns one row's `logits` into the output's `prediction` and, for classes, its `probability` and every class's."""
     if config.problem_type == REGRESSION or config.num_labels == 1:
         return {"prediction": short(logits.item()) if len(logits) == 1 else list(map(short, logits.tolist()))}
@@ -53,7 +54,7 @@ def verdict(config: Any, logits: Tensor) -> Record:
     probabilities = list(map(short, (logits.sigmoid() if is_multiple else logits.softmax(0)).tolist()))
     if is_multiple:
         chosen = {name: p for name, p in zip(names, probabilities, strict=True) if p > 0.5}
-        record: Record = {"prediction": list(chosen), "probability": list(chosen.values())}
+        record: OutputRow = {"prediction": list(chosen), "probability": list(chosen.values())}
     else:
         record = {"prediction": names[int(logits.argmax())], "probability": max(probabilities)}
     if len(set(names)) < len(names):  # a config from elsewhere may repeat a name

@@ -22,7 +22,7 @@ def clue_baselines(modality: Modality, labels: Labels, data: Mapping[str, Any]) 
     has_clue = modality.clue_name and labels.problem_type == SINGLE and "train" in data
 
     def clues_and_classes(rows: Any) -> list[tuple[Any, int]]:
-        clues = (modality.clue(content) for batch in rows.iter(16) for content in batch[modality.column])
+        clues = (modality.clue(content) for batch in rows.iter(16) for content in batch[modality.reader.column])
         return list(zip(clues, labels.targets(rows["labels"][:]).tolist(), strict=True))
 
     @functools.cache

@@ -7,9 +7,9 @@ from typing import Any
 from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, Labels, infer_labels, number_of
+from hf_longconv.integration.pretrained import load_whole, public_class, saved_config, saved_fields
 from hf_longconv.modalities import MODALITIES
 from hf_longconv.modalities.base import Modality
-from hf_longconv.models.pretrained import load_whole, public_class, saved_config, saved_fields
 from hf_longconv.tasks import metrics
 from hf_longconv.tasks.class_loss import balanced_weights
 from hf_longconv.tasks.classification.baselines import clue_baselines
@@ -58,7 +58,7 @@ def build(
 ) -> LabelledTask:
     """Reads the data and makes the model."""
     modality, source = options.modality(), options.model_name_or_path
-    model_class, modality.edition = _model_class(options, fields), edition
+    model_class, modality.reader.edition = _model_class(options, fields), edition
     model_type, config_class = model_class.config_class.model_type, model_class.config_class
     saved: Any = saved_config(config_class, source, {}) if source else None
     if saved is None:
@@ -124,7 +124,7 @@ def build(
     inputs = modality.describe_inputs(processor, next(iter(data.values())))
     return LabelledTask(
         reading=[_describe_rows(data, splits, labels), splits.source, inputs, describe_kept(str(source), kept)],
-        row_sizes=functools.cache(lambda split: sizes_of(data[split], modality.column)),
+        row_sizes=functools.cache(lambda split: sizes_of(data[split], modality.reader.column)),
         model=model,
         options=options,
         processor=processor,
@@ -180,7 +180,7 @@ def _renewed_units(rows: list[list[str]], fields: Fields, saved: Any, keeps_head
 
 def collate(modality: Modality, processor: Any, labels: Labels, rows: list[dict[str, Any]]) -> Batch:
     """The model's arguments for some rows, `labels` included."""
-    inputs = modality.batch(processor, [row[modality.column] for row in rows])
+    inputs = modality.batch(processor, [row[modality.reader.column] for row in rows])
     return {**inputs, "labels": labels.targets([row["labels"] for row in rows])}
 
 
@@ -190,9 +190,9 @@ def _model_class(options: Classification, fields: Fields) -> Any:
     model_type = options.model_type or (saved if saved in _CLASSIFIERS else next(iter(MODALITIES[options.task].models)))
     if model_type not in MODALITIES[options.task].models:
         task, kind = next((task, kind) for task, kind in MODALITIES.items() if model_type in kind.models)
-        raise ValueError(f"a {model_type} model reads {kind.plural}; pass --task {task}")
+        raise ValueError(f"a {model_type} model reads {kind.reader_class.plural}; pass --task {task}")
     configs = {name: public_class(head).config_class for name, head in _CLASSIFIERS.items()}
-    for name in fields.keys() - configs[model_type].__dataclass_fields__.keys():
+    if name := min(fields.keys() - configs[model_type].__dataclass_fields__.keys(), default=None):
         owner = next(other for other, config in configs.items() if name in config.__dataclass_fields__)
         raise ValueError(f"--{name} needs --model_type {owner}")
     return public_class(_CLASSIFIERS[model_type])

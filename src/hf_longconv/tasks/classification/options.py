@@ -80,8 +80,9 @@ class Classification(_TrainingFlags, SplitsOrHub):  # type: ignore[misc, valid-t
     def check_files(self) -> None:
         """Reads the first row of each file too, which shows a wrong column, and finds the LRA release's files."""
         super().check_files()
-        if self.data_dir and not self.modality().comes_as_files:
-            self.modality().find_release(Path(self.data_dir))
-        for split, path in given_files(self).items() if self.modality().comes_as_files else ():
+        reader = self.modality().reader
+        if self.data_dir and not reader.comes_as_files:
+            reader.find_release(Path(self.data_dir))
+        for split, path in given_files(self).items() if reader.comes_as_files else ():
             if path.is_file() and not is_archive(path):
-                next(self.modality().read_split(path, split), None)
+                next(reader.read_split(path, split), None)

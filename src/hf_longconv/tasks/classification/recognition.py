@@ -41,7 +41,7 @@ def _of_stopped_run(options: Any) -> str | None:
 def _of_saved_model(source: str) -> str:
     import torch
 
-    from hf_longconv.models.pretrained import public_class, saved_config, saved_fields
+    from hf_longconv.integration.pretrained import public_class, saved_config, saved_fields
 
     heads = {name: head for kind in MODALITIES.values() for name, (_, head) in kind.models.items()}
     if (head := heads.get(saved_fields(source).get("model_type", ""))) is None:
@@ -63,9 +63,9 @@ def _of_data(options: Any, named: Collection[str]) -> str:
         if needed <= _flags_of(kind) and options.model_type in (None, *kind.models)
     }
     if (path := training_path(options)) is not None:
-        return next((task for task, modality in candidates.items() if modality.recognises(path)), _USUAL)
+        return next((task for task, modality in candidates.items() if modality.reader.recognises(path)), _USUAL)
     if (rows := _training_rows(options)) is not None:
-        return next((task for task, modality in candidates.items() if modality.recognises_dataset(rows)), _USUAL)
+        return next((task for task, modality in candidates.items() if modality.reader.recognises_dataset(rows)), _USUAL)
     return _USUAL
 
 

@@ -14,14 +14,14 @@ from datasets.exceptions import DatasetGenerationError
 from hf_longconv.common.whole_files import replace_text
 from hf_longconv.common.wording import some_of
 from hf_longconv.data.examples import Example, sample_rows
-from hf_longconv.modalities.base import Modality
+from hf_longconv.modalities.reader import Reader
 
 _FORMAT = 5  # raise it when a reader's rows change, so that older caches are not used
 _SAMPLED_ROWS = 500
 
 
 def collect(
-    modality: Modality, read: Callable[[], Iterable[Example]], sources: Iterable[Path], *settings: object
+    reader: Reader, read: Callable[[], Iterable[Example]], sources: Iterable[Path], *settings: object
 ) -> tuple[Dataset, int]:
     """Caches the examples that `read` gives. Returns them, and how many were skipped as unreadable.
 
@@ -36,12 +36,12 @@ def collect(
         """Yields a row for each example, with its place if it is unreadable."""
         example = None
         for example in read():
-            unreadable = None if modality.is_readable(example.content) else example.place
-            yield {modality.column: example.content, "labels": example.labels, "unreadable": unreadable}
+            unreadable = None if reader.is_readable(example.content) else example.place
+            yield {reader.column: example.content, "labels": example.labels, "unreadable": unreadable}
         if example is None:
             raise ValueError(f"found no examples in {settings[0]}")
 
-    features = Features({modality.column: modality.feature()}, labels=List(Value("string")), unreadable=Value("string"))
+    features = Features({reader.column: reader.feature()}, labels=List(Value("string")), unreadable=Value("string"))
     # The progress bar shows the split's name, and by default that is "train" for any file.
     naming = {"split": NamedSplit("one"), "fingerprint": fingerprint.hexdigest()[:32]}
     try:
@@ -51,7 +51,7 @@ def collect(
     names = dataset["unreadable"][:]
     skipped = [name for name in names if name is not None]
     if skipped:
-        report = f"{len(skipped)} of {len(names)} {modality.plural} are unreadable: {some_of(skipped, 20)}"
+        report = f"{len(skipped)} of {len(names)} {reader.plural} are unreadable: {some_of(skipped, 20)}"
         if len(skipped) == len(names):
             raise ValueError(report)
         warnings.warn(f"{report}. They are skipped.", stacklevel=2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers.modeling_outputs import SequenceClassifierOutput
 
 from hf_longconv.modalities.base import Modality
-from hf_longconv.models.longconv.classification import classification_loss
+from hf_longconv.models.layers_longconv import classification_loss
 
 
 def mean_result(modality: Modality, run: Callable[[Any], Any], batch: Any) -> Tensor:
@@ -22,4 +22,4 @@ def mean_output(modality: Modality, config: Any, model: Any, batch: Any) -> Any:
     if len(outputs) == 1:
         return outputs[0]
     logits = torch.stack([output.logits for output in outputs]).mean(0)
-    return SequenceClassifierOutput(classification_loss(config, logits, batch["labels"]), logits)
+    return SequenceClassifierOutput(classification_loss(config.problem_type, logits, batch["labels"]), logits)

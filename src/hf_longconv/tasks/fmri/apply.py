@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from hf_longconv.data.series.fmri import Run, events_files, list_runs, read_splits
+from hf_longconv.data.series.fmri import FMRIRun, events_files, list_runs, read_splits
 from hf_longconv.inference.batches import Row, pooled_states, run_in_order
-from hf_longconv.inference.outputs import Record, short, with_columns
+from hf_longconv.inference.outputs import OutputRow, short, with_columns
 from hf_longconv.inference.request import Request
-from hf_longconv.models.fmri.modeling import LongConvFMRIForClassification, LongConvFMRIModel
+from hf_longconv.models.modeling_longconv_fmri import LongConvFMRIForClassification, LongConvFMRIModel
 from hf_longconv.tasks.classification.apply import PREDICTS_NOTHING, verdict
 from hf_longconv.tasks.classification.options import Reading
 from hf_longconv.tasks.fmri.build import check_runs_fit, event_excerpt
@@ -19,7 +19,7 @@ from hf_longconv.tasks.fmri.options import FMRI
 from hf_longconv.tasks.fmri.task import Excerpt, collate
 
 
-def predict(request: Request) -> Iterator[Record]:
+def predict(request: Request) -> Iterator[OutputRow]:
     """The class of each event, or the time point that would follow each run."""
     model, config = request.model, request.model.config
     if isinstance(model, LongConvFMRIModel):
@@ -47,7 +47,7 @@ def embed(request: Request, pooling: str) -> Iterator[Tensor]:
     """A vector for each run. One that is longer than the model reads is taken in excerpts."""
     model = request.model
 
-    def excerpts(run: Run) -> tuple[Tensor, list[Row]]:
+    def excerpts(run: FMRIRun) -> tuple[Tensor, list[Row]]:
         """Cuts a run into rows that the model can read. Returns each one's share of the run, and the rows."""
         parts = torch.from_numpy(run.values).split(model.config.max_position_embeddings)
         interval = {"sampling_interval": torch.tensor(run.interval)}
@@ -64,7 +64,7 @@ def files_read(request: Request) -> Iterable[Path]:
     return (file for run in list_runs(request.file) for file in (run, *events_files(run)))
 
 
-def _read_runs(request: Request, with_events: bool) -> list[Run]:
+def _read_runs(request: Request, with_events: bool) -> list[FMRIRun]:
     runs = read_splits(dataclasses.replace(request.options, test_file=str(request.file)), with_events)["test"]
     check_runs_fit(runs, request.model.config, request.source)
     return runs

@@ -8,10 +8,13 @@ from typing import Any
 
 from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.labels import SINGLE, infer_labels
-from hf_longconv.data.series.fmri import Event, Run, read_splits
-from hf_longconv.models.fmri.configuration import LongConvFMRIConfig
-from hf_longconv.models.fmri.modeling import LongConvFMRIForClassification, LongConvFMRIForPreTraining
-from hf_longconv.models.pretrained import load_whole, saved_config
+from hf_longconv.data.series.fmri import Event, FMRIRun, read_splits
+from hf_longconv.integration.pretrained import load_whole, saved_config
+from hf_longconv.models.modeling_longconv_fmri import (
+    LongConvFMRIConfig,
+    LongConvFMRIForClassification,
+    LongConvFMRIForPreTraining,
+)
 from hf_longconv.tasks import metrics
 from hf_longconv.tasks.fmri.options import FMRI
 from hf_longconv.tasks.fmri.task import Excerpt, Upstream, collate
@@ -63,7 +66,7 @@ def build(
     return _downstream(runs, config, options, trains, common)
 
 
-def check_runs_fit(runs: list[Run], config: Any, source: str | None) -> list[str] | None:
+def check_runs_fit(runs: list[FMRIRun], config: Any, source: str | None) -> list[str] | None:
     """Raises unless a model with `config`, perhaps saved as `source`, can read the runs.
 
     Returns the networks' names.
@@ -73,12 +76,12 @@ def check_runs_fit(runs: list[Run], config: Any, source: str | None) -> list[str
     names = next((run.networks for run in runs if run.networks), config.network_names)
     if config.network_names not in (None, names):
         raise ValueError(f"{source} was trained on other networks than those of the runs, or on another order of them")
-    for run in (run for run in runs if run.interval > config.max_sampling_interval):
+    if run := next((run for run in runs if run.interval > config.max_sampling_interval), None):
         raise ValueError(f"{run.name} is sampled every {run.interval:g} seconds, above --max_sampling_interval")
     return names
 
 
-def event_excerpt(run: Run, event: Event, least_seconds: float, config: Any, label: int | None = None) -> Excerpt:
+def event_excerpt(run: FMRIRun, event: Event, least_seconds: float, config: Any, label: int | None = None) -> Excerpt:
     """The part of a run that follows an event's onset: its duration, or `least_seconds` if that is longer."""
     length, most = math.ceil(max(event.seconds, least_seconds) / run.interval), config.max_position_embeddings
     if min(length, len(run.values) - event.start) > most:
@@ -87,7 +90,7 @@ def event_excerpt(run: Run, event: Event, least_seconds: float, config: Any, lab
     return Excerpt(run, event.start, min(length, most), label)
 
 
-def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, common: dict[str, Any]) -> Task:
+def _upstream(runs: dict[str, list[FMRIRun]], config: Any, source: str | None, common: dict[str, Any]) -> Task:
     """The task of predicting each run's next time point."""
     length = config.max_position_embeddings
     if LongConvFMRIForClassification.__name__ in (config.architectures or ()):
@@ -95,7 +98,7 @@ def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, commo
     if length < 2:
         raise ValueError("--max_position_embeddings must be at least 2, for there to be a next time point")
 
-    def starts(run: Run, split: str) -> range:
+    def starts(run: FMRIRun, split: str) -> range:
         """Where a run's excerpts start. Scored ones overlap by one point, so that each point is predicted once."""
         steps = len(run.values)
         return range(max(1, steps - length + 1)) if split == "train" else range(0, steps - 1, length - 1)
@@ -109,11 +112,13 @@ def _upstream(runs: dict[str, list[Run]], config: Any, source: str | None, commo
     return Upstream(model=model, splits=splits, main_metric="mae", greater_is_better=False, **common)
 
 
-def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: bool, common: dict[str, Any]) -> Task:
+def _downstream(
+    runs: dict[str, list[FMRIRun]], config: Any, options: FMRI, trains: bool, common: dict[str, Any]
+) -> Task:
     """The task of classifying the runs' events."""
     kind, source = LongConvFMRIForClassification, options.model_name_or_path
     events = {split: [(run, event) for run in group for event in run.events] for split, group in runs.items()}
-    for split in (split for split, group in events.items() if not group):
+    if split := next((split for split, group in events.items() if not group), None):
         raise ValueError(f"the {split} runs have no events")
     has_head = kind.__name__ in (config.architectures or ())
     known = [name for _, name in sorted(config.id2label.items())] if has_head else None
@@ -132,7 +137,7 @@ def _downstream(runs: dict[str, list[Run]], config: Any, options: FMRI, trains: 
     if trains and names == known:
         common["reading"].append(describe_kept(str(source), [f"its head of {len(names)} classes"]))
 
-    def labelled(run: Run, event: Event) -> Excerpt:
+    def labelled(run: FMRIRun, event: Event) -> Excerpt:
         """Returns an event's excerpt, with the index of its class."""
         return event_excerpt(run, event, options.event_seconds, config, int(labels.targets([[event.label]])))
 

@@ -7,14 +7,14 @@ import numpy
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from hf_longconv.data.series.fmri import Run
+from hf_longconv.data.series.fmri import FMRIRun
 from hf_longconv.training.task import Batch, Task
 
 
 class Excerpt(NamedTuple):
     """A stretch of a run's time points, which is one row of a batch."""
 
-    run: Run
+    run: FMRIRun
     start: int
     length: int  # at most
     label: int | None = None

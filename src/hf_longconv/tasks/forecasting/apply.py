@@ -6,14 +6,14 @@ from pathlib import Path
 
 from torch import Tensor
 
-from hf_longconv.inference.outputs import Record
+from hf_longconv.inference.outputs import OutputRow
 from hf_longconv.inference.request import Request
 from hf_longconv.tasks.forecasting.build import build
 from hf_longconv.tasks.forecasting.options import Forecasting
 from hf_longconv.tasks.forecasting.outputs import forecast_rows
 
 
-def predict(request: Request) -> Iterator[Record]:
+def predict(request: Request) -> Iterator[OutputRow]:
     """A row for each step of the forecast."""
     model, source, file, options = request
     task = build(Forecasting(**vars(options) | {"train_file": str(file)}, model_name_or_path=source), {}, trains=False)

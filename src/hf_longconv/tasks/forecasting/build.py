@@ -17,9 +17,8 @@ from hf_longconv.data.series.csv_series import Series, read_series
 from hf_longconv.data.series.season import season_of
 from hf_longconv.data.series.time_step import check_time_step, time_step_of
 from hf_longconv.data.splits import SPLITS
-from hf_longconv.models.forecasting.configuration import LongConvForecastConfig
-from hf_longconv.models.forecasting.modeling import LongConvForForecasting
-from hf_longconv.models.pretrained import load_whole, saved_config, saved_fields
+from hf_longconv.integration.pretrained import load_whole, saved_config, saved_fields
+from hf_longconv.models.modeling_longconv_forecast import LongConvForecastConfig, LongConvForForecasting
 from hf_longconv.tasks.forecasting.options import Forecasting
 from hf_longconv.tasks.forecasting.ridge import fit_linear_path
 from hf_longconv.tasks.forecasting.task import ForecastTask, MirroredWindows, Windows
@@ -175,8 +174,8 @@ def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
     sizes = numpy.sqrt(numpy.nanmean(series.values**2, 0)) / saved_sizes
     grown = (ratios > _OTHER_UNITS) | (numpy.minimum(ratios, sizes) > _OTHER_SIZE)
     shrunk = (ratios < 1 / _OTHER_UNITS) | (numpy.maximum(ratios, sizes) < 1 / _OTHER_SIZE)
-    for name in itertools.compress(series.names, grown | (shrunk & (ratios > 0))):
-        warnings.warn(f"{name!r} is on another scale than in training, so this file's own is used", stacklevel=3)
+    if odd := list(itertools.compress(series.names, grown | (shrunk & (ratios > 0)))):
+        warnings.warn(f"{odd[0]!r} is on another scale than in training, so this file's own is used", stacklevel=3)
         return False
     return True
 
@@ -184,8 +183,8 @@ def _is_in_saved_units(series: Series, config: LongConvForecastConfig) -> bool:
 def _set_units(config: LongConvForecastConfig, series: Series, steps: int, path: str, edition: int) -> None:
     """Stores in `config` each series' mean and deviation over its first `steps`."""
     values = series.values[:steps]
-    for name in itertools.compress(series.names, numpy.isnan(values).all(0)):
-        raise ValueError(f"column {name!r} of {path} has no value in its first {steps:,} steps")
+    if empty := list(itertools.compress(series.names, numpy.isnan(values).all(0))):
+        raise ValueError(f"column {empty[0]!r} of {path} has no value in its first {steps:,} steps")
     config.series_names, config.series_mean = series.names, numpy.nanmean(values, 0).tolist()
     deviations = _deviations(values)
     fallback = numpy.ones_like(deviations)

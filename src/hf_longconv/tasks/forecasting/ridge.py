@@ -4,7 +4,7 @@ import numpy
 import torch
 from torch import Tensor
 
-from hf_longconv.models.forecasting.modeling import LongConvForForecasting
+from hf_longconv.models.modeling_longconv_forecast import LongConvForForecasting
 from hf_longconv.tasks.forecasting.task import Windows
 
 _PENALTIES = (1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)  # beside a mean squared error in the series' deviations

@@ -13,7 +13,7 @@ from hf_longconv.data.examples import Example
 from hf_longconv.data.saved_tokenizer import load_tokenizer
 from hf_longconv.data.sequence_files import as_trained
 from hf_longconv.inference.batches import Row, run_in_order
-from hf_longconv.inference.outputs import Record, short, with_columns
+from hf_longconv.inference.outputs import OutputRow, short, with_columns
 from hf_longconv.inference.request import Request
 from hf_longconv.modalities import modality_of
 from hf_longconv.modalities.dna import Dna
@@ -24,7 +24,7 @@ __all__ = ["embed", "files_read", "predict"]
 _LEAST_WINDOW = 1024
 
 
-def predict(request: Request) -> Iterator[Record]:
+def predict(request: Request) -> Iterator[OutputRow]:
     """Yields each row with its log-likelihood, in nats. As in training, each text follows an end-of-text token."""
     (model, source, file, inputs), config = request, request.model.config
     if inputs.text_pair_column_name:
@@ -34,7 +34,7 @@ def predict(request: Request) -> Iterator[Record]:
     encoder, positions = Encoder(tokenizer), getattr(config, "max_position_embeddings", math.inf)
     window = int(min(positions, inputs.max_seq_length or max(_LEAST_WINDOW, getattr(config, "kernel_length", 0))))
 
-    def rows(item: Example) -> tuple[Record, list[Row]]:
+    def rows(item: Example) -> tuple[OutputRow, list[Row]]:
         """The rows of one text, and then those of its other strand if both are scored."""
         text = as_trained(tokenizer, *item.content)
         return item.record, windows(text) + (windows(reverse_complement(text)) if strands == 2 else [])
@@ -53,7 +53,7 @@ def predict(request: Request) -> Iterator[Record]:
         losses = token_losses(model, batch | {"targets": batch["targets"].masked_fill(is_padding, -100)})
         return [(-math.fsum(row.tolist()), len(row)) for row in losses.split(batch["count"].tolist())]
 
-    items = map(rows, modality.read_unlabelled(file))
+    items = map(rows, modality.reader.read_unlabelled(file))
     for record, scores in run_in_order(items, score, model.device, inputs.batch_tokens):
         total = short(math.fsum(nats for nats, _ in scores) / strands)
         yield with_columns(record, {"log_likelihood": total, "tokens": sum(count for _, count in scores) // strands})

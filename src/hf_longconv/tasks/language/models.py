@@ -8,10 +8,10 @@ from transformers import AutoConfig, AutoModelForCausalLM, GPT2Config
 from transformers.activations import ACT2FN
 
 from hf_longconv.common.options import require
-from hf_longconv.models.butterfly_gpt2.configuration import ButterflyGPT2Config
-from hf_longconv.models.longconv.configuration import LongConvConfig
-from hf_longconv.models.pretrained import load_whole, saved_fields
-from hf_longconv.models.vocabulary import suppress_padding_rows
+from hf_longconv.integration.pretrained import load_whole, saved_fields
+from hf_longconv.integration.vocabulary import suppress_padding_rows
+from hf_longconv.models.configuration_longconv import LongConvConfig
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyGPT2Config
 from hf_longconv.tasks.language.options import LanguageModeling
 from hf_longconv.training.sizes import built_if_it_fits
 

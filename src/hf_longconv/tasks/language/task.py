@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
-from hf_longconv.layers.precision import autocast_dtype
-from hf_longconv.layers.transfers import on_host, send
+from hf_longconv.models.inputs_longconv import autocast_dtype, on_host, send
 from hf_longconv.training.task import Batch, Task
 from hf_longconv.versions import HAS_LINEAR_CROSS_ENTROPY
 

@@ -1,1 +1,0 @@
-"""GPT-2 with Butterfly matrices in its MLPs."""

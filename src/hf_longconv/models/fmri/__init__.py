@@ -1,1 +1,0 @@
-"""Models of brain activity, as fMRI records it."""

@@ -1,1 +1,0 @@
-"""Reads the HyenaDNA checkpoints (Nguyen et al. 2023) as our own models, with none of their code."""

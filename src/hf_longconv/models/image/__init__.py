@@ -1,1 +1,0 @@
-"""The model that convolves images in two dimensions, and the image processors."""

@@ -1,1 +1,0 @@
-"""Long-convolution models: configuration, body and heads."""

@@ -1,1 +1,0 @@
-"""The model that classifies signals and sound, and its feature extractor."""
