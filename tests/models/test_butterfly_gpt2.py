@@ -38,8 +38,7 @@ class TestClassifier(ModelChecks):
 
     @pytest.fixture
     def model(self):
-        fields = {"use_cache": False, "problem_type": "single_label_classification"}  # or GPT-2's own code sets it
-        return tiny_gpt2(ButterflyGPT2ForSequenceClassification, **BLOCKS, n_layer=1, **fields)
+        return tiny_gpt2(ButterflyGPT2ForSequenceClassification, **BLOCKS, n_layer=1, use_cache=False)
 
     def labels(self, inputs):
         return inputs["input_ids"][:, 0] % 2

@@ -7,6 +7,7 @@ from transformers import DynamicCache, DynamicLayer
 
 from hf_longconv import LongConvModel
 from hf_longconv.models.compat_longconv import CACHE_NAME
+from hf_longconv.models.mixers_longconv import Gated
 from support.generation_checks import assert_cached_equals_uncached
 from support.models import KERNEL_LENGTH, assert_close, tiny_model, tokens
 
@@ -127,3 +128,15 @@ def test_a_cache_that_a_refused_crop_left_uneven_is_refused():
         cache.crop(-40)
     with pytest.raises(ValueError, match="different lengths"):
         model(tokens(1, 1), cache=cache)
+
+
+@pytest.mark.parametrize("edit", ["copied mixer", "new mixer", "removed block"])
+def test_a_model_whose_blocks_were_edited_decodes_rightly(edit):
+    model = tiny_model(block_type="gated")
+    blocks = model.model.layers
+    if edit == "removed block":
+        del blocks[0]
+        model.config.num_hidden_layers -= 1
+    else:
+        blocks[2].mixer = copy.deepcopy(blocks[1].mixer) if edit == "copied mixer" else Gated(model.config).eval()
+    assert_cached_equals_uncached(model, max_new_tokens=5)

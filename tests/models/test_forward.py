@@ -1,7 +1,8 @@
 import pytest
 import torch
 from torch.nn import functional
-from transformers import DynamicCache
+from transformers import AttentionInterface, DynamicCache
+from transformers.models.gpt2.modeling_gpt2 import eager_attention_forward
 
 from flashbutterfly import BackendUnavailableError
 from hf_longconv import LongConvForCausalLM, LongConvModel
@@ -149,3 +150,14 @@ def test_half_precision_trains_at_length_1000(dtype, autocast):
 def test_bad_input_is_named(inputs, message):
     with pytest.raises(ValueError, match=message):
         tiny_model()(**{"input_ids": torch.ones(1, 4).long()} | inputs)
+
+
+@pytest.mark.parametrize("bidirectional", [False, True])
+@pytest.mark.parametrize("padding", [0, 3])
+def test_a_registered_attention_function_gets_a_mask_to_add(bidirectional, padding):
+    AttentionInterface.register("as_gpt2", eager_attention_forward)
+    model, ids = tiny_model(LongConvModel, bidirectional=bidirectional), tokens(2, 9)
+    mask = torch.arange(9) < torch.tensor([[9], [9 - padding]])
+    expected = model(ids, mask)[0]
+    model.set_attn_implementation("as_gpt2")
+    assert_close(model(ids, mask)[0], expected)

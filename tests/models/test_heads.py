@@ -267,9 +267,7 @@ def test_a_regressor_gives_the_same_before_and_after_its_first_loss():
     assert ((before - 100).abs() < 50).all()
 
 
-def test_the_first_labels_decide_the_problem_and_a_saved_model_keeps_it(tmp_path):
+def test_the_first_labels_decide_the_problem_as_in_bert():
     model = tiny_model(LongConvForSequenceClassification)
     model(tokens(2, 5), labels=torch.ones(2, 2))
-    assert model.config.problem_type is None
-    model.save_pretrained(tmp_path)
-    assert type(model).from_pretrained(tmp_path).config.problem_type == "multi_label_classification"
+    assert model.config.problem_type == "multi_label_classification"

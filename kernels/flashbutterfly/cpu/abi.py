@@ -43,7 +43,7 @@ class Schedule(ctypes.Structure):
     )
 
 
-class Stage(ctypes.Structure):
+class CoreStep(ctypes.Structure):
     """One stage of a chain. `Stage` in `core/abi.h` describes the fields."""
 
     _fields_ = (
@@ -58,7 +58,7 @@ class Stage(ctypes.Structure):
 class Chain(ctypes.Structure):
     """Position-wise stages and their input. `Chain` in `core/abi.h` describes the fields."""
 
-    _fields_ = (*_pointers("x"), *_integers("positions", "tile", "count"), ("stages", POINTER(Stage)))
+    _fields_ = (*_pointers("x"), *_integers("positions", "tile", "count"), ("stages", POINTER(CoreStep)))
 
 
 class Features(ctypes.Structure):

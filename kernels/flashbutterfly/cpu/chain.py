@@ -157,13 +157,13 @@ class _Call(abi.Addresses):
     def __init__(self, x: Tensor, stages: Sequence[FusedStep], backward: bool) -> None:
         super().__init__()
         self.widths = list(itertools.accumulate(stages, lambda width, stage: stage.outputs(width), initial=x.shape[-1]))
-        self.positions, self.stages = x.numel() // x.shape[-1], (abi.Stage * len(stages))()
+        self.positions, self.stages = x.numel() // x.shape[-1], (abi.CoreStep * len(stages))()
         for index, (kind, weight, bias, *numbers) in enumerate(stages):
             if kind == "linear" and weight is not None:  # in the layout that `Linear` in `core/stages.h` reads
                 matrix = weight if backward else weight.T
                 weight = None if matrix.shape[1] % GROUP else matrix.unflatten(1, (-1, GROUP)).transpose(0, 1)
             addresses = self.address(weight), self.address(bias)
-            self.stages[index] = abi.Stage(KINDS.index(kind), *self.widths[index : index + 2], *addresses, *numbers)
+            self.stages[index] = abi.CoreStep(KINDS.index(kind), *self.widths[index : index + 2], *addresses, *numbers)
         has_product = any(stage.kind == "linear" for stage in stages)
         tile = _PRODUCT_TILE if has_product else max(8, _TILE_ELEMENTS // max(self.widths))
         self._x, self._chain = x, abi.Chain(self.address(x), self.positions, tile, len(stages), self.stages)

@@ -12,7 +12,7 @@ from transformers import Cache, DynamicCache, DynamicLayer
 from hf_longconv.fast.streaming import ConvState, Kernel
 from hf_longconv.fast.switch import may_run
 from hf_longconv.models.convolution_longconv import Convolution, LongConv, regularize
-from hf_longconv.models.inputs_longconv import ONLY_DYNAMIC
+from hf_longconv.models.inputs_longconv import ONLY_DYNAMIC, BlockCache
 from hf_longconv.transformers_internals import STATIC_LAYER_TYPE_MAPPING
 
 CONV_LAYER_TYPE = "long_conv"
@@ -33,14 +33,16 @@ class ConvCacheLayer(DynamicLayer):
         self.reset()
 
     def reset(self) -> None:
-        self._states: dict[int, ConvState] = {}  # by a convolution's number in its block
+        self._states: list[ConvState] = []  # in the order in which the block calls its convolutions
         self._length = self._since_crop = 0
         self._real: Tensor | None = None  # the mask, up to the last call that brought padding
 
-    def state_of(self, conv: Convolution, new_tokens: int, real: Tensor | None) -> ConvState:
-        """Returns the state that must now take `conv`'s new inputs. The block's first convolution counts them."""
-        state = self._states.get(number := conv.cache_slot[1]) or self._states.setdefault(number, ConvState())
-        if number == next(iter(self._states)):
+    def next_state(self, cache: BlockCache, conv: Convolution, new_tokens: int, real: Tensor | None) -> ConvState:
+        """Returns the state of the block's next convolution, `conv`. The first one counts the new tokens."""
+        if self.is_new(cache):
+            self._states.append(ConvState())
+        state, cache.calls = self._states[cache.calls], cache.calls + 1
+        if cache.calls == 1:
             if real is not None:
                 self._real = torch.cat([self._real_so_far(real), real], 1)
             self.count(new_tokens)
@@ -57,9 +59,9 @@ class ConvCacheLayer(DynamicLayer):
         recorded = self._since_crop + new_tokens if self.record_past else 0
         return max(min(conv.config.kernel_length, _MOST_UNDOABLE), recorded)
 
-    def has_seen_nothing(self, conv: Convolution) -> bool:
-        """Returns whether the layer holds no inputs of `conv`."""
-        return conv.cache_slot[1] not in self._states
+    def is_new(self, cache: BlockCache) -> bool:
+        """Returns whether the layer holds no inputs of the block's next convolution."""
+        return cache.calls == len(self._states)
 
     def get_seq_length(self) -> int:
         return self._length
@@ -72,7 +74,7 @@ class ConvCacheLayer(DynamicLayer):
             raise ValueError(f"`crop` takes a negative number of tokens, not the positive {tokens_to_remove}")
         if (remaining := self._length - count) <= 0:
             return self.reset()
-        if not all(state.can_take_back(count, self._length) for state in self._states.values()):
+        if not all(state.can_take_back(count, self._length) for state in self._states):
             raise ValueError(
                 f"cannot crop {count} tokens: the convolutions have dropped inputs that they would need again. "
                 "After `activate_past_recording()`, "
@@ -81,7 +83,7 @@ class ConvCacheLayer(DynamicLayer):
         removed = None
         if self._real is not None and self._real.shape[1] > remaining:
             removed, self._real = self._real_so_far(self._real)[:, remaining:], self._real[:, :remaining]
-        for state in self._states.values():
+        for state in self._states:
             state.take_back(count, removed)
         self._length, self._since_crop = remaining, 0
 
@@ -96,7 +98,7 @@ class ConvCacheLayer(DynamicLayer):
 
     def _select_rows(self, select: Callable[[Tensor], Tensor]) -> None:
         self._real = None if self._real is None else select(self._real)
-        for state in self._states.values():
+        for state in self._states:
             state.select_rows(select)
 
     def _real_so_far(self, like: Tensor) -> Tensor:
@@ -117,7 +119,10 @@ def with_conv_layers(cache: Cache, config: Any) -> Cache:
         cache.layers = DynamicCache(config=config).layers
     holds_convs = [isinstance(layer, ConvCacheLayer) for layer in cache.layers[: config.num_hidden_layers]]
     if holds_convs != [kind == CONV_LAYER_TYPE for kind in config.layer_types]:
-        raise ValueError("`cache` was made for other layers. Convolutions take no keys and values, as of prefix tuning")
+        raise ValueError(
+            "`cache` was made for other layers, or with the fast paths off. "
+            "Convolutions take no keys and values, as of prefix tuning"
+        )
     if len({cache.get_seq_length(index) for index in range(config.num_hidden_layers)}) > 1:
         raise ValueError(
             "the layers of `cache` hold different lengths, as after a call or a crop that failed; start a new one"
@@ -125,16 +130,15 @@ def with_conv_layers(cache: Cache, config: Any) -> Cache:
     return cache
 
 
-def conv_layer(cache: Cache | None, conv: Convolution) -> ConvCacheLayer | None:
-    """Returns the layer of `cache` that serves `conv`, or None if there is none, as in a cache of the plain model."""
-    layer = cache.layers[conv.cache_slot[0]] if cache is not None and conv.cache_slot[0] < len(cache.layers) else None
+def conv_layer(cache: BlockCache | None) -> ConvCacheLayer | None:
+    """Returns a block's layer of the cache, or None if it has none of this kind, as in the plain model."""
+    layer = cache.whole.layers[cache.index] if cache is not None and cache.index < len(cache.whole.layers) else None
     return layer if isinstance(layer, ConvCacheLayer) else None
 
 
-def convolve_next(conv: Convolution, layer: ConvCacheLayer, x: Tensor, real: Tensor | None) -> Tensor:
-    """Returns the outputs at the new inputs `x`, and appends `x` to the inputs that `layer` holds."""
-    kernel = Kernel(conv.taps, functools.partial(_first_taps, conv), _version(conv), conv.backend())
-    y = layer.state_of(conv, x.shape[1], real).advance(x, real, kernel)
+def convolve_next(conv: Convolution, state: ConvState, x: Tensor, real: Tensor | None) -> Tensor:
+    """Returns the outputs at the new inputs `x`, and appends `x` to the inputs that `state` holds."""
+    y = state.advance(x, real, Kernel(conv.taps, functools.partial(_first_taps, conv), _version(conv), conv.backend()))
     return y if conv.skip is None else torch.addcmul(y, conv.skip, x)
 
 

@@ -1,6 +1,7 @@
 """Lays the fast paths over the plain models. Importing this replaces the functions that its decorators name.
 
-Each replacement gets the plain function first, and hands over to it whatever it cannot do faster.
+Each replacement gets the plain function as its first argument. Some hand over to it what they cannot do faster. Those
+of blocks and mixers repeat its steps through `chain`, which calls a step as usual unless it can fuse it.
 """
 
 import functools
@@ -30,9 +31,18 @@ from hf_longconv.models.modeling_longconv import LongConvBlock, LongConvMLP, Lon
 
 Plain = Callable[..., Any]
 
+# Two attributes that only the fast paths have: see `_find_spans`, and `cache.layer_types`.
+BatchLayout.spans = None  # type: ignore[attr-defined]
+LongConvConfig.layer_types = property(decoding.layer_types)  # type: ignore[attr-defined]
+
 
 def replaces(owner: Any, name: str = "forward", even_compiled: bool = False, always: bool = False) -> Plain:
-    """Returns a decorator that puts a function in the place of `owner`'s, for the passes in which it `may_run`."""
+    """Returns a decorator that puts a function in the place of `owner`'s, for the passes in which it `may_run`.
+
+    Args:
+        even_compiled: Whether it also runs under `torch.compile`.
+        always: Whether it runs in every pass, and decides for itself.
+    """
 
     def lay_over(fast: Plain) -> Plain:
         plain = getattr(owner, name)
@@ -44,7 +54,7 @@ def replaces(owner: Any, name: str = "forward", even_compiled: bool = False, alw
 
         setattr(owner, name, either)
         if owner in (LongConvBlock, LongConvS4Block):
-            owner.__init_subclass__()  # in which Transformers wraps `forward` for activation checkpointing
+            owner.__init_subclass__()  # Transformers' hook, which wraps the new `forward` for activation checkpointing
         return fast
 
     return lay_over
@@ -80,26 +90,25 @@ def _may_cut_projections(block: Any, x: Tensor, layout: BatchLayout, cache: Any)
     """Returns whether a block has a gated mixer that may be cut too, on a first call with no padding."""
     if type(block.mixer) not in (H3, Gated, Hyena) or not _may_cut(x, block.mixer_norm, block.mixer):
         return False
-    conv = next(part for part in block.mixer.children() if isinstance(part, Convolution))
-    return layout.is_whole and (cache is None or not cache.get_seq_length(conv.cache_slot[0]))
+    return layout.is_whole and (cache is None or not cache.whole.get_seq_length(cache.index))
 
 
 def _project_in_pieces(block: Any, x: Tensor, cache: Any) -> Sequence[Any]:
     """Computes `_project` of the normalised `x` a piece at a time."""
     mixer, length = block.mixer, x.shape[1]
     lookback = SHORT_TAPS - 1 if isinstance(mixer, Hyena) else 0
-    layer = decoding.conv_layer(cache, mixer.short_conv) if lookback else None
+    layer = decoding.conv_layer(cache) if lookback else None
 
     def between(start: int, stop: int) -> list[Tensor]:
         overlap, is_cached = min(start, lookback), layer is not None and stop == length
         if layer is not None and is_cached:
-            layer.count(start - overlap)
+            layer.count(start - overlap)  # the tokens before this piece, which the short convolution never shows it
         piece = chain(x[:, start - overlap : stop], block.mixer_norm)
         signal, gate, *later_gates = _project(mixer, piece, WHOLE_ROWS, cache if is_cached else None)
         gated = signal if gate is None else signal * gate  # one tensor fewer to keep whole
         return [part[:, overlap:] for part in (gated, *later_gates)]
 
-    # The short convolution's state sees only the last piece, so that must hold every token that a crop may undo.
+    # Only the last piece goes into the short convolution's state. It must be long enough for `cache.crop` to go back.
     last = 0 if layer is None else layer.undoable(mixer.short_conv, length)
     signal, *later_gates = pieces.in_pieces(between, length, x.device, last=last)
     return signal, None, *later_gates
@@ -136,7 +145,7 @@ def _gated_mixer(_: Plain, self: Any, x: Tensor, layout: BatchLayout = WHOLE_ROW
 
 
 def _project(mixer: Any, x: Tensor, layout: BatchLayout, cache: Any) -> Sequence[Any]:
-    """Does a gated mixer's work before its long convolutions. Returns the signal, any gate on it, and later gates."""
+    """Does a gated mixer's work before its long convolutions. Returns the signal, any gate on it, and other gates."""
     if isinstance(mixer, H3):
         query, key, value = project_in(x, layout, mixer.key_conv, mixer.q_proj, mixer.k_proj, mixer.v_proj)
         return key, None, value, query
@@ -179,15 +188,15 @@ def _side_by_side(mixer: Any, x: Tensor, layout: BatchLayout, cache: Any) -> Ten
 def _convolution(
     plain: Plain, self: Any, u: Tensor, layout: Any = WHOLE_ROWS, cache: Any = None, **gates: Any
 ) -> Tensor:
-    in_gate, out_gate, layer = gates.get("in_gate"), gates.get("out_gate"), decoding.conv_layer(cache, self)
+    in_gate, out_gate, layer = gates.get("in_gate"), gates.get("out_gate"), decoding.conv_layer(cache)
     if cache is None:
         is_one_call = (layout.is_whole or layout.spans is not None) and getattr(self, "butterfly", None) is None
     else:
-        is_one_call = layout.is_whole and layer is not None and layer.has_seen_nothing(self)
+        is_one_call = layout.is_whole and layer is not None and layer.is_new(cache)
     if not is_one_call:
         return plain(self, u, layout, cache, **gates)
     if layer is not None:
-        layer.state_of(self, u.shape[1], None).start(u if in_gate is None else u * in_gate, self.taps)
+        layer.next_state(cache, self, u.shape[1], None).start(u if in_gate is None else u * in_gate, self.taps)
     is_cut = isinstance(self, ImplicitConv) and not torch.is_grad_enabled() and may_run()
     if is_cut and pieces.channels_at_once(self, u.shape[1]) < u.shape[2]:
         return pieces.convolve_in_groups(self, u, layout.spans, **gates)
@@ -212,8 +221,10 @@ def _prepare_cache(plain: Plain, cache: Any, config: Any) -> Any:
 
 @replaces(Convolution, "convolve_next", always=True)  # only the fast path can read a cache that it has filled
 def _convolve_next(plain: Plain, self: Any, x: Tensor, real: Tensor | None, cache: Any) -> Tensor:
-    layer = decoding.conv_layer(cache, self)
-    return plain(self, x, real, cache) if layer is None else decoding.convolve_next(self, layer, x, real)
+    layer = decoding.conv_layer(cache)
+    if layer is None:
+        return plain(self, x, real, cache)
+    return decoding.convolve_next(self, layer.next_state(cache, self, x.shape[1], real), x, real)
 
 
 @replaces(ShortConv, "backend")
@@ -227,10 +238,6 @@ def _short_backend(plain: Plain, self: Any) -> str:
 @replaces(ImplicitConv, "kernels")
 def _implicit_kernels(plain: Plain, self: Any, taps: int | None = None) -> list[Tensor]:
     return plain(self, taps) if torch.is_grad_enabled() else pieces.implicit_kernels(self, taps or self.taps)
-
-
-BatchLayout.spans = None  # type: ignore[attr-defined]
-LongConvConfig.layer_types = property(decoding.layer_types)  # type: ignore[attr-defined]
 
 
 # Single steps that the C++ core runs faster than torch.
@@ -271,7 +278,7 @@ def _pool(plain: Plain, hidden: Tensor, real: Tensor | None, pooling: str) -> Te
     if (pooling == "last" and real is None) or not can_take(hidden):
         return plain(hidden, real, pooling)
     real = hidden.new_ones(hidden.shape[:2], dtype=torch.bool) if real is None else real
-    if pooling == "last":
+    if pooling == "last":  # the mean of that one token
         real = real & (real.long().cumsum(1) == real.sum(1, keepdim=True))
     mean, largest = fused_mean_and_max(lambda *inputs: (plain(*inputs, "mean"), plain(*inputs, "max")), hidden, real)
     return torch.cat({"max": [largest], "mean_max": [mean, largest]}.get(pooling, [mean]), 1)

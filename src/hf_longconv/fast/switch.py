@@ -20,6 +20,7 @@ def use_fast_paths(enabled: bool) -> contextlib.AbstractContextManager[object]:
     """Turns the models' fast paths on or off, for the whole process. They are on at first.
 
     With them off, a model runs exactly the plain code that its checkpoint carries, on `flashbutterfly`'s operators.
+    Keep one setting for the life of a cache, and from a checkpointed forward pass to its backward pass.
 
     Args:
         enabled: Whether the fast paths run.

@@ -5,7 +5,7 @@ from typing import Any
 
 import transformers
 
-from hf_longconv.fast import overlay
+from hf_longconv.fast import overlay  # importing it lays the fast paths
 from hf_longconv.fast.switch import use_fast_paths
 from hf_longconv.hub.code import RenewsCode
 from hf_longconv.hub.model import HubModel
@@ -63,10 +63,10 @@ _PIPELINES = {
 
 
 class _MendsPipelines:
-    def __post_init__(self, **kwargs: Any) -> None:
+    def __new__(cls, *_: Any, **__: Any) -> Any:  # which also runs when a config is unpickled
         for task, name in _PIPELINES.items():  # `pipeline` reads the config before it picks its class
             replace_pipeline(task, f"hf_longconv.integration.pipelines.{name}")
-        super().__post_init__(**kwargs)  # type: ignore[misc]
+        return super().__new__(cls)
 
 
 class _LongConvAdditions(ModelBase):

@@ -67,7 +67,7 @@ def _at_length(conv: LongConv, stored: Tensor, length: int) -> Tensor:
     signs = 1 - 2 * ((channels[:, None] + lags // (4 * config.smooth_width + 1)) % 2)
     added = (signs * (lags >= config.smooth_width)).to(stored) * config.squash * _JUST_ABOVE
     taps = torch.cat([conv.taps_of(stored), added], 1)
-    if config.kernel_form == "decay":  # the new taps are met only as far as the envelope allows
+    if config.kernel_form == "decay":  # far out the envelope is tiny, so the new weights are capped
         weights = taps / Decay.taps(torch.ones_like(taps), length)
         return torch.cat([weights[:, : conv.taps], weights[:, conv.taps :].clamp(-1, 1)], 1)
     return _as_wavelet(taps) if config.kernel_form == "wavelet" else taps

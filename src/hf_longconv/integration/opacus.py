@@ -17,7 +17,7 @@ _REPLAYED, _WRAPPED = "ft_compute_sample_grad", "autograd_grad_sample_hooks"
 
 
 class ReplayedConvolution(nn.Module):
-    """A base of `Convolution`. Until Opacus meets a convolution, calling one costs nothing more."""
+    """A base of `Convolution`. Once Opacus has met one, every call of a convolution goes through `_call`."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -52,7 +52,7 @@ def _call(conv: Any, u: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Any = N
     if cache is not None:
         with torch.no_grad():
             call(u, layout, cache, **gates)
-        if cache.get_seq_length(conv.cache_slot[0]) > u.shape[1]:
+        if cache.whole.get_seq_length(cache.index) > u.shape[1]:
             raise ValueError("Opacus cannot replay a convolution on the inputs in a `cache`")
     in_gate, out_gate = gates.get("in_gate"), gates.get("out_gate")
     x = u if in_gate is None else u * in_gate

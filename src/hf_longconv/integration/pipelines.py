@@ -1,7 +1,7 @@
 """Three of Transformers' pipelines, corrected for our models.
 
 Each fault lies in the pipeline's own `preprocess`, before any tokenizer or processor of ours is asked. A config's
-`custom_pipelines` would need `trust_remote_code`, and saved models lack it. So there is no other way than to register
+`custom_pipelines` would need `trust_remote_code`, and is not in the configs that users have saved. So we must register
 subclasses. That happens only once one of our configs is made, and any other model still gets Transformers' own class.
 """
 
@@ -23,7 +23,8 @@ class _OnlyForOurModels:
         model = args[0] if args else kwargs.get("model")
         if model is None or isinstance(model.config, LongConvConfig):  # a copy is made with no arguments
             return super().__new__(cls)
-        return cls.__bases__[-1](*args, **kwargs)
+        _, stock_class = cls.__bases__
+        return stock_class(*args, **kwargs)
 
 
 class SignalClassificationPipeline(_OnlyForOurModels, AudioClassificationPipeline):

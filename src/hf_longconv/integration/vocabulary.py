@@ -33,9 +33,9 @@ def _padding_rows(model: Any) -> range:
 
 
 def _watch_training(model: Any, entry: Any = None) -> None:
-    """Makes a model that has padding rows note the ids that it is trained on, whenever `entry` or it is called.
+    """Makes a model that has padding rows note the ids that it is trained on, by a hook on `entry` or else on itself.
 
-    Scripts do not resize the embeddings when their added tokens fit in the padding, so there is no other sign.
+    Scripts do not resize the embeddings when their added tokens fit in the padding, so only those ids reveal them.
     """
     if isinstance(model, PaddedVocabulary) and _padding_rows(model):
         trained = vars(model).setdefault("_trained_ids", _TrainedIds())

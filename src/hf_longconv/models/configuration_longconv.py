@@ -93,7 +93,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     model_type = "longconv"
     keys_to_ignore_at_inference = ["cache", "past_key_values"]
-    conv_class: ClassVar[type[LongConv]] = LongConv
+    conv_class: ClassVar[type[LongConv]] = LongConv  # of S4-style blocks; images have another
     fixed_fields: ClassVar[dict[str, Any]] = {}  # fields for which a subclass supports only one value
     code_module = "modeling_longconv"
     auto_classes = {

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.functional import dropout
-from transformers import Cache, DynamicLayer
 
-from .inputs_longconv import WHOLE_ROWS, BatchLayout
+from .inputs_longconv import WHOLE_ROWS, BatchLayout, BlockCache
 from .kernels_longconv import KERNEL_FORMS, KERNEL_INITS
 from .operators_longconv import learned_conv, long_conv
 
@@ -52,7 +51,6 @@ class Convolution(nn.Module):
     """The base of the convolutions, which handles gates, padding, packed documents and the cache for any kernel."""
 
     skip: nn.Parameter | None
-    cache_slot: tuple[int, int]  # its block's index, and its own among that block's convolutions. The body sets it
 
     def __init__(self, config: Any, taps: int) -> None:
         super().__init__()
@@ -62,7 +60,7 @@ class Convolution(nn.Module):
         self,
         u: Tensor,
         layout: BatchLayout = WHOLE_ROWS,
-        cache: Cache | None = None,
+        cache: BlockCache | None = None,
         *,
         in_gate: Tensor | None = None,
         out_gate: Tensor | None = None,
@@ -76,7 +74,7 @@ class Convolution(nn.Module):
         return (y if out_gate is None else y * out_gate).to(u.dtype)
 
     def convolve(self, kernels: list[Tensor], u: Tensor, in_gate: Any, out_gate: Any, **options: Any) -> Tensor:
-        """Calls the operator, with the kernel over the past and any over the future."""
+        """Calls the operator, with the kernel over the past and any over the future. `options` go to it too."""
         options |= {name: x.mT for name, x in (("in_gate", in_gate), ("out_gate", out_gate)) if x is not None}
         future = kernels[1] if len(kernels) > 1 else None
         return long_conv(u.mT, kernels[0], self.skip, k_future=future, backend=self.backend(), **options).mT
@@ -86,13 +84,11 @@ class Convolution(nn.Module):
         kernels = self.regularized(x.shape[1])
         return layout.convolve(lambda rows: self.convolve(kernels, rows, None, None), x, bidirectional=len(kernels) > 1)
 
-    def convolve_next(self, x: Tensor, real: Tensor | None, cache: Cache) -> Tensor:
+    def convolve_next(self, x: Tensor, real: Tensor | None, cache: BlockCache) -> Tensor:
         """Appends `x` to the cache as keys, and its mask as values, and convolves the whole history again."""
-        index = self.cache_slot[0] + self.cache_slot[1] * self.config.num_hidden_layers
-        cache.layers += [DynamicLayer() for _ in range(index + 1 - len(cache.layers))]
-        mask = torch.ones_like(x[..., 0]) if real is None else real.to(x.dtype)
-        inputs, mask = cache.update(x[:, None], mask[:, None, :, None], index)
-        return self.convolve_apart(inputs[:, 0], BatchLayout(mask[:, 0, :, 0].bool()))[:, -x.shape[1] :]
+        mask = torch.ones_like(x[..., :1]) if real is None else real[..., None].to(x.dtype)
+        inputs, mask = (part[:, 0] for part in cache.update(x[:, None], mask[:, None]))  # as one head of attention
+        return self.convolve_apart(inputs, BatchLayout(mask[..., 0].bool()))[:, -x.shape[1] :]
 
     def backend(self) -> str:
         """Returns the name of the operator's backend."""
@@ -179,7 +175,7 @@ class ShortConv(Convolution):
         self.bias, self.skip = nn.Parameter(torch.empty(channels)), None
         self.reset_parameters()
 
-    def forward(self, u: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:  # type: ignore[override]
+    def forward(self, u: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:  # type: ignore[override]
         return super().forward(u, layout, cache) + self.bias.to(u.dtype)
 
     def backend(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
-from transformers import Cache, DynamicCache
+from transformers import Cache, DynamicCache, DynamicLayer
 
 from .compat_longconv import CACHE_NAME
 
@@ -60,6 +60,19 @@ class BatchLayout:
         if self.real is not None:
             x = x.masked_fill(~self.real[..., None], 0)
         return x if self._slots is None else torch.zeros_like(x).scatter(1, self._slots.expand_as(x), x)
+
+
+class BlockCache:
+    """The part of `whole` that belongs to the block `index` of `depth`, during one pass."""
+
+    def __init__(self, whole: Cache, index: int, depth: int) -> None:
+        self.whole, self.index, self.depth, self.calls = whole, index, depth, 0
+
+    def update(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Appends `(batch, heads, length, size)` keys and values, and returns all. Each call has a layer of its own."""
+        layer, self.calls = self.index + self.calls * self.depth, self.calls + 1
+        self.whole.layers += [DynamicLayer() for _ in range(layer + 1 - len(self.whole.layers))]
+        return self.whole.update(keys, values, layer)
 
 
 def slots_when_first(chosen: Tensor) -> Tensor:

@@ -116,44 +116,20 @@ def sublinear_sum(config: Any, tokens: Any, hidden: Tensor, real: Tensor | None)
     return (hidden.masked_fill(counted[..., None] == 0, 0) * weights[..., None]).sum(1).to(hidden.dtype)
 
 
-def classification_loss(problem_type: str, logits: Tensor, labels: Tensor) -> Tensor:
-    """Computes the mean loss of `(batch, num_labels)` logits."""
+def classification_loss(config: Any, logits: Tensor, labels: Tensor) -> Tensor:
+    """Computes the loss of `config.problem_type`. If unset, the first labels set it, as in BERT: pipelines read it."""
     logits, labels = logits.to(torch.promote_types(logits.dtype, torch.float32)), labels.to(logits.device)
-    if problem_type == "single_label_classification":
+    if config.problem_type is None:
+        kind = "single" if labels.dtype in (torch.long, torch.int) else "multi"
+        config.problem_type = "regression" if config.num_labels == 1 else f"{kind}_label_classification"
+    if config.problem_type == "single_label_classification":
         if logits.shape[1] == 1:
             raise ValueError("with one label, `problem_type` must be 'regression'; a saved classifier keeps its own")
         return functional.cross_entropy(logits, labels.view(-1).long())
     if labels.numel() != logits.numel():  # the loss would broadcast them
         raise ValueError(f"`labels` must have shape {tuple(logits.shape)}, got {tuple(labels.shape)}")
-    loss = functional.mse_loss if problem_type == "regression" else functional.binary_cross_entropy_with_logits
+    loss = functional.mse_loss if config.problem_type == "regression" else functional.binary_cross_entropy_with_logits
     return loss(logits, labels.to(logits.dtype).view(logits.shape))
-
-
-class LabelsRows:
-    """A base of the heads that give each row one label, several labels or numbers, by `config.problem_type`.
-
-    If that is unset, the first labels decide, as in BERT. The config learns of it when the model is saved, or switched
-    between training and evaluation, as pipelines read it there.
-    """
-
-    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
-
-    def __init__(self, config: Any) -> None:
-        super().__init__(config)  # type: ignore[call-arg]
-        self.config, self._inferred = config, dict[str, str]()
-
-    def loss_of_rows(self, logits: Tensor, labels: Tensor) -> Tensor:
-        guess = f"{'single' if labels.dtype in (torch.long, torch.int) else 'multi'}_label_classification"
-        self._inferred.setdefault("problem_type", "regression" if self.config.num_labels == 1 else guess)
-        return classification_loss(self.config.problem_type or self._inferred["problem_type"], logits, labels)
-
-    def train(self, mode: bool = True) -> Any:
-        self.config.problem_type = self.config.problem_type or self._inferred.pop("problem_type", None)
-        return super().train(mode)  # type: ignore[misc]
-
-    def save_pretrained(self, *args: Any, **kwargs: Any) -> Any:
-        self.config.problem_type = self.config.problem_type or self._inferred.pop("problem_type", None)
-        return super().save_pretrained(*args, **kwargs)  # type: ignore[misc]
 
 
 def without_autocast(layer: nn.Module, x: Tensor, dtype: torch.dtype) -> Tensor:

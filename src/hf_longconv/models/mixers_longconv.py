@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers import AttentionInterface, Cache
+from transformers import AttentionInterface
 
 from .convolution_longconv import ImplicitConv, LongConv, ShortConv
-from .inputs_longconv import WHOLE_ROWS, BatchLayout, autocast_dtype
+from .inputs_longconv import WHOLE_ROWS, BatchLayout, BlockCache, autocast_dtype
 
 _NO_FILTER: dict[str, Any] = {"filter_size": 64, "filter_frequency": 10, "stored_filter_tables": False}
 _ATTENTION_FUNCTIONS = AttentionInterface()
@@ -38,7 +38,7 @@ class H3(Mixer):
         self.value_conv = LongConv(width, config)
         self.out_proj = nn.Linear(width, width)
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         query, key, value = self.q_proj(x), self.k_proj(x), self.v_proj(x)
         key = self.key_conv(key, layout, cache)
         return self.out_proj(self.value_conv(key, layout, cache, in_gate=value, out_gate=query))
@@ -54,7 +54,7 @@ class Gated(Mixer):
         self.conv = LongConv(width, config)
         self.out_proj = nn.Linear(width, width)
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         query, gate, value = self.in_proj(x).chunk(3, 2)
         return self.out_proj(self.conv(value, layout, cache, in_gate=gate, out_gate=query))
 
@@ -73,7 +73,7 @@ class Hyena(Mixer):
         self.long_conv = ImplicitConv(width, config)
         self.out_proj = nn.Linear(width, width)
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         query, gate, value = self.short_conv(self.in_proj(x), layout, cache).chunk(3, 2)
         return self.out_proj(self.long_conv(value, layout, cache, in_gate=gate, out_gate=query))
 
@@ -91,7 +91,7 @@ class S4(Mixer):
         self.dropout = SequenceDropout(config.hidden_dropout, config.tie_dropout)
         self.out_proj = nn.Linear(count * width, 2 * width)
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         x = x.to(autocast_dtype(x))  # as a linear layer would give it
         mixed = torch.cat([conv(x, layout, cache) for conv in self.convs], 2)
         return functional.glu(self.out_proj(self.dropout(functional.gelu(mixed))))
@@ -105,17 +105,17 @@ class LongConvAttention(nn.Module):
 
     def __init__(self, config: Any, layer_idx: int) -> None:
         super().__init__()
-        self.heads, self.layer_idx, width = config.num_attention_heads, layer_idx, config.hidden_size
+        self.heads, width = config.num_attention_heads, config.hidden_size
         self.q_proj, self.k_proj, self.v_proj, self.out_proj = (nn.Linear(width, width) for _ in range(4))
         self.attend = Attend(config, layer_idx)
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         query, key, value = (  # (batch, heads, length, head size)
             projection(x).unflatten(-1, (self.heads, -1)).transpose(1, 2)
             for projection in (self.q_proj, self.k_proj, self.v_proj)
         )
         if cache is not None:
-            key, value = cache.update(key, value, self.layer_idx)
+            key, value = cache.update(key, value)
         attended, _ = self.attend(query, key, value, layout.attention_mask, **layout.attention_options)
         return self.out_proj(attended.flatten(2))
 
@@ -129,13 +129,14 @@ class Attend(nn.Module):
 
     def forward(self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any) -> Any:
         rate, scaling = self.config.attention_dropout if self.training else 0.0, query.shape[-1] ** -0.5
-        if (name := self.config._attn_implementation) not in (None, "eager"):
+        name = self.config._attn_implementation or "eager"
+        if name != "sdpa":  # the others take a mask that is added to the scores
+            seen = torch.ones(1, 1, query.shape[2], key.shape[2], dtype=torch.bool, device=key.device)
+            seen = mask if mask is not None else seen.tril(key.shape[2] - query.shape[2]) if self.is_causal else seen
+            mask = torch.zeros_like(seen, dtype=query.dtype).masked_fill(~seen, torch.finfo(query.dtype).min)
+        if name != "eager":
             return _ATTENTION_FUNCTIONS[name](self, query, key, value, mask, dropout=rate, scaling=scaling, **options)
-        scores = query @ key.mT * scaling
-        if mask is None and self.is_causal:
-            mask = torch.ones_like(scores[:1, :1], dtype=torch.bool).tril(key.shape[2] - query.shape[2])
-        scores = scores if mask is None else scores.masked_fill(~mask, torch.finfo(scores.dtype).min)
-        weights = functional.dropout(scores.softmax(-1).to(value.dtype), rate)
+        weights = functional.dropout((query @ key.mT * scaling + mask).softmax(-1).to(value.dtype), rate)
         return (weights @ value).transpose(1, 2), weights
 
 

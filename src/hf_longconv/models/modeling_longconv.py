@@ -1,11 +1,11 @@
 """The long-convolution model (Fu et al. 2023): its blocks, its body, and its heads.
 
 A head calls the body, which embeds the input and runs a stack of blocks. A block calls a mixer, of
-`mixers_longconv.py`, which calls the convolutions of `convolution_longconv.py`.
+`mixers_longconv.py`, which calls the convolutions of `convolution_longconv.py`. The package replaces some of these
+methods by faster ones that give the same results, unless you call `hf_longconv.use_fast_paths(False)`.
 """
 
 import functools
-import itertools
 import warnings
 from typing import Any, cast
 
@@ -27,8 +27,16 @@ from .compat_longconv import (
 )
 from .configuration_longconv import LongConvConfig
 from .convolution_longconv import Convolution
-from .inputs_longconv import WHOLE_ROWS, BatchLayout, check_source, on_host, read_batch, send
-from .layers_longconv import BigramEmbedding, LabelsRows, embed_padded, make_norm, normalize, pool, sublinear_sum
+from .inputs_longconv import WHOLE_ROWS, BatchLayout, BlockCache, check_source, on_host, read_batch, send
+from .layers_longconv import (
+    BigramEmbedding,
+    classification_loss,
+    embed_padded,
+    make_norm,
+    normalize,
+    pool,
+    sublinear_sum,
+)
 from .mixers_longconv import MIXERS, Attend, LongConvAttention, SequenceDropout
 from .saving_longconv import Carried
 
@@ -66,7 +74,7 @@ class LongConvBlock(GradientCheckpointingLayer):
         for last in (self.mixer.out_proj, self.mlp.down_proj):
             last.init_scale = (2 * config.num_hidden_layers) ** -0.5
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         x = x + self.dropout(self.mixer(self.mixer_norm(x), layout, cache))
         return x + self.dropout(self.mlp(self.mlp_norm(x)))
 
@@ -82,7 +90,7 @@ class LongConvS4Block(GradientCheckpointingLayer):
         self.mixer.out_proj.starts_at_zero = config.prenorm and not config.final_norm
         self.dropout = SequenceDropout(config.hidden_dropout, config.tie_dropout)
 
-    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Cache | None = None) -> Tensor:
+    def forward(self, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: BlockCache | None = None) -> Tensor:
         if self.prenorm:
             return x + self.dropout(self.mixer(normalize(self.config, self.norm, x, layout.real), layout, cache))
         return normalize(self.config, self.norm, x + self.dropout(self.mixer(x, layout, cache)), layout.real)
@@ -114,7 +122,7 @@ class LongConvPreTrainedModel(Carried, PreTrainedModel):
     _can_record_outputs = {"hidden_states": [LongConvBlock, LongConvS4Block], "attentions": Attend}
 
     def __init__(self, config: LongConvConfig) -> None:
-        expected = cast(type, self.config_class).__name__  # by name, as each checkpoint's own code has a copy
+        expected = cast(type, self.config_class).__name__  # a name, as a checkpoint's code has its own class
         if expected not in (kind.__name__ for kind in type(config).__mro__):
             raise TypeError(f"{type(self).__name__} needs a {expected}, not a {type(config).__name__}")
         super().__init__(config)
@@ -172,14 +180,11 @@ class LongConvModel(LongConvPreTrainedModel):
         rate = usual if config.embedding_dropout is None else config.embedding_dropout
         self.dropout = SequenceDropout(rate, config.tie_dropout)
         self.layers = nn.ModuleList(self._block_class(config, index) for index in range(config.num_hidden_layers))
-        for index, layer in enumerate(self.layers):
-            for number, conv in enumerate(part for part in layer.modules() if isinstance(part, Convolution)):
-                conv.cache_slot = index, number
         self.norm = make_norm(config) if config.prenorm and config.final_norm else None
         self.gradient_checkpointing = False
         self.post_init()
 
-    @with_usual_options
+    @with_usual_options  # adds `hidden_states` and `attentions` on request
     def forward(
         self,
         input_ids: Tensor | None = None,
@@ -200,20 +205,22 @@ class LongConvModel(LongConvPreTrainedModel):
         check_source(self.config, input_ids, input_values, inputs_embeds)
         if inputs_embeds is None:
             inputs_embeds = self.embed(cast(Tensor, input_values if input_ids is None else input_ids), attention_mask)
-        layout, cache = read_batch(
+        layout, cache = read_batch(  # the layout says where padding and packed documents lie
             self.config, inputs_embeds, attention_mask, position_ids, cache, use_cache, image_width, kwargs
         )
         hidden_states = self.dropout(inputs_embeds)
         del inputs_embeds  # a gigabyte, for a million tokens
-        for layer in itertools.islice(self.layers, self.config.num_hidden_layers):  # early-exit decoding lowers it
-            hidden_states = layer(hidden_states, layout=layout, cache=cache)
+        depth = self.config.num_hidden_layers  # early-exit decoding lowers it
+        for index, block in zip(range(depth), self.layers, strict=False):
+            own_cache = None if cache is None else BlockCache(cache, index, depth)
+            hidden_states = block(hidden_states, layout=layout, cache=own_cache)
         if self.norm is not None:
             hidden_states = normalize(self.config, self.norm, hidden_states, layout.real)
         return BaseModelOutputWithPast(hidden_states, cache)
 
     def embed(self, source: Tensor, attention_mask: Tensor | None) -> Tensor:
         """Embeds tokens, or real values."""
-        fits = attention_mask is not None and attention_mask.shape == source.shape[:2]  # a cache makes it longer
+        fits = attention_mask is not None and attention_mask.shape == source.shape[:2]
         real = cast(Tensor, attention_mask).bool() if fits else None
         if self.config.input_size is not None:
             # Padding may hold NaN, which a zero gradient would not keep out of the weights.
@@ -270,10 +277,10 @@ class LongConvForCausalLM(LongConvPreTrainedModel, GenerationMixin):
             labels: `(batch, length)`, usually `input_ids`: the model shifts them. -100 is left out of the loss.
             logits_to_keep: How many of the last positions get logits, or their indices. 0 is all.
         """
-        tokens = {"input_ids": input_ids, "attention_mask": attention_mask, "position_ids": position_ids}
-        body = self.model(**tokens, cache=cache, inputs_embeds=inputs_embeds, use_cache=use_cache, **kwargs)
+        inputs = {"input_ids": input_ids, "attention_mask": attention_mask, "position_ids": position_ids}
+        body = self.model(**inputs, cache=cache, inputs_embeds=inputs_embeds, use_cache=use_cache, **kwargs)
         hidden, kept = body.last_hidden_state, logits_to_keep
-        if isinstance(kept, Tensor) and kept.ndim == 2:  # other positions in each row
+        if isinstance(kept, Tensor) and kept.ndim == 2:  # a mask, or indices, for each row
             hidden = hidden[kept] if kept.dtype == torch.bool else hidden.take_along_dim(kept[..., None], 1)
         else:
             hidden = hidden[:, -kept:] if isinstance(kept, int) else hidden[:, kept]
@@ -323,8 +330,10 @@ class LongConvForMaskedLM(LongConvPreTrainedModel):
         return MaskedLMOutput(loss, logits, body.hidden_states, body.attentions)
 
 
-class LongConvForSequenceClassification(LabelsRows, LongConvPreTrainedModel):
+class LongConvForSequenceClassification(LongConvPreTrainedModel):
     """Gives each row one label, several labels or numbers, by `config.problem_type` as in BERT."""
+
+    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
@@ -378,7 +387,7 @@ class LongConvForSequenceClassification(LabelsRows, LongConvPreTrainedModel):
             dtype, units = torch.promote_types(logits.dtype, torch.float32), (config.target_scale, config.target_mean)
             scale, mean = (send(torch.tensor(x, dtype=dtype), logits.device) for x in units)
             logits = logits.to(dtype) * scale + mean
-        loss = None if labels is None else self.loss_of_rows(logits, labels)
+        loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
 
 

@@ -13,7 +13,7 @@ from transformers.utils import ModelOutput, can_return_tuple
 from .compat_longconv import strict
 from .configuration_longconv import LongConvConfig
 from .inputs_longconv import check_source, is_recorded, on_host, send
-from .layers_longconv import LabelsRows, without_autocast
+from .layers_longconv import classification_loss, without_autocast
 from .modeling_longconv import LongConvModel, LongConvPreTrainedModel
 
 
@@ -191,7 +191,7 @@ class LongConvFMRIForPreTraining(LongConvFMRIPreTrainedModel):
         return NextTimePointOutput(loss, predictions, body.hidden_states)
 
 
-class LongConvFMRIForClassification(LabelsRows, LongConvFMRIPreTrainedModel):
+class LongConvFMRIForClassification(LongConvFMRIPreTrainedModel):
     """Classifies an fMRI run, for example by mental state.
 
     It appends a learned vector to each row, and takes that vector's output through a tanh layer to the classes.
@@ -224,5 +224,5 @@ class LongConvFMRIForClassification(LabelsRows, LongConvFMRIPreTrainedModel):
         query = self.query(input_values.new_zeros(input_values.shape[0], 1, dtype=torch.long))
         body = self.model(input_values, sampling_interval, attention_mask, query, **kwargs)
         logits = without_autocast(self.classifier, self.pooler(body.last_hidden_state[:, -1]).tanh(), self.dtype)
-        loss = None if labels is None else self.loss_of_rows(logits, labels)
+        loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)

@@ -13,7 +13,7 @@ from .configuration_longconv import LongConvConfig
 from .convolution_longconv import LongConv
 from .inputs_longconv import WHOLE_ROWS, BatchLayout
 from .kernels_longconv import geometric_envelope, local_noise, random_kernel, ssm_kernel
-from .layers_longconv import LabelsRows, without_autocast
+from .layers_longconv import classification_loss, without_autocast
 from .modeling_longconv import LongConvModel, LongConvPreTrainedModel
 
 
@@ -128,12 +128,13 @@ class LongConvImageConfig(LongConvConfig):
         self._require("input_size", self.input_size == self.num_channels, "`num_channels`")
 
 
-class LongConvForImageClassification(LabelsRows, LongConvPreTrainedModel):
+class LongConvForImageClassification(LongConvPreTrainedModel):
     """Classifies an image. Every block sees it at full size, and the head reads the mean over its pixels."""
 
     config: LongConvImageConfig
     main_input_name = "pixel_values"
     input_modalities = "image"
+    accepts_loss_kwargs = False  # the loss is a mean over rows, which `Trainer` must divide when it accumulates
 
     def __init__(self, config: LongConvImageConfig) -> None:
         super().__init__(config)
@@ -161,5 +162,5 @@ class LongConvForImageClassification(LabelsRows, LongConvPreTrainedModel):
         pixels, mask = pixel_values.flatten(2).mT, kwargs.pop("attention_mask", None)
         body = self.model.encode(None, mask, None, input_values=pixels, image_width=shape[3], **kwargs)
         logits = without_autocast(self.classifier, body.last_hidden_state.mean(1), self.dtype)
-        loss = None if labels is None else self.loss_of_rows(logits, labels)
+        loss = None if labels is None else classification_loss(self.config, logits, labels)
         return ImageClassifierOutputWithNoAttention(loss, logits, body.hidden_states)

@@ -22,4 +22,4 @@ def mean_output(modality: Modality, config: Any, model: Any, batch: Any) -> Any:
     if len(outputs) == 1:
         return outputs[0]
     logits = torch.stack([output.logits for output in outputs]).mean(0)
-    return SequenceClassifierOutput(classification_loss(config.problem_type, logits, batch["labels"]), logits)
+    return SequenceClassifierOutput(classification_loss(config, logits, batch["labels"]), logits)
