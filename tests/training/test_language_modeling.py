@@ -107,13 +107,28 @@ def test_scores_are_those_of_predicting_each_token_alone(tmp_path, kind, stride)
     )
 
     ids, nats = torch.tensor([token for text in texts for token in (256, *text.encode())]), 0
+    by_context = {}
     for target in range(1, len(ids)):
         start = next(start for start in range(0, target, stride) if target - start <= 16)
-        nats -= model(ids[None, start:target]).logits[0, -1].double().log_softmax(0)[ids[target]].item()
+        nats += (loss := -model(ids[None, start:target]).logits[0, -1].double().log_softmax(0)[ids[target]].item())
+        by_context.setdefault(2 ** math.ceil(math.log2(target - start)), []).append(loss)
     assert results["eval_tokens"] == len(ids) - 1
     assert math.log(results["perplexity"]) == pytest.approx(nats / (len(ids) - 1), rel=1e-5)
     assert math.log(results["word_perplexity"]) == pytest.approx(nats / len(" ".join(texts).split()), rel=1e-5)
     assert results["bits_per_byte"] == pytest.approx(nats / math.log(2) / len("".join(texts).encode()), rel=1e-5)
+    assert results["eval_loss_by_position"] == [
+        {"context": context, "tokens": len(group), "loss": pytest.approx(sum(group) / len(group), rel=1e-5)}
+        for context, group in by_context.items()
+    ]
+    assert (tmp_path / "out" / "loss_by_position.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_wikitexts_own_count_takes_each_line_end_for_a_word(tmp_path):
+    (tmp_path / "wiki.txt").write_text(" \n = A title = \n \n Two words \n")
+    flags = {"model_name_or_path": saved(tmp_path / "lm", SAVED["longconv"]()), "test_file": tmp_path / "wiki.txt"}
+    results = run(tmp_path / "out", {}, **flags, block_size=16, max_steps=0)
+    assert (results["test_words"], results["test_wikitext_words"]) == (6, 10)
+    assert results["test_wikitext_perplexity"] == pytest.approx(results["word_perplexity"] ** 0.6)
 
 
 @pytest.mark.parametrize("dtype", [None, torch.bfloat16, torch.float16])

@@ -60,11 +60,13 @@ class Loop:
         self._stored_recipe, optimization = recipe, with_default_precision(optimization, options)
         self.optimization, self.options, self.folder = optimization, options, Path(options.output_dir)
         self.accelerator = make_accelerator(optimization, options)
-        self._team = make_team(self.accelerator)
+        self.team = make_team(self.accelerator)
         if not is_locked:
             self._on_main_process(lambda: check_can_write(self.folder))
-        check_folder_is_shared(self._team, self.folder)
-        self._rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
+        if not options.dry_run:
+            check_folder_is_shared(self.team, self.folder)
+        self.rows_a_step = optimization.rows_a_step(self.accelerator.num_processes)
+        self.eval_batch_size = options.per_device_eval_batch_size or optimization.per_device_train_batch_size
         set_seed(optimization.seed)
 
     def run(self, task: Task, is_last: bool = True) -> dict[str, Any]:
@@ -93,7 +95,7 @@ class Loop:
 
     def _on_main_process(self, work: Callable[[], None]) -> None:
         """Does `work` on the main process. If it fails, so do all processes."""
-        self._team.together(work if self.accelerator.is_main_process else lambda: None)
+        self.team.together(work if self.accelerator.is_main_process else lambda: None)
 
     def _run(self, task: Task) -> dict[str, Any]:
         accelerator, trains = self.accelerator, self.optimization.max_steps != 0
@@ -125,7 +127,7 @@ class Loop:
         accelerator.init_trackers(self.folder.resolve().name, vars(self.optimization))
 
         transformers.logging.disable_progress_bar()  # it would draw one for each checkpoint
-        feed = Feed(task, self._team, self.options.dataloader_num_workers, progress.stream_position)
+        feed = Feed(task, self.team, self.options.dataloader_num_workers, progress.stream_position)
         if trains:
             self._train(feed, checkpoints, progress)
             accelerator.free_memory()
@@ -161,13 +163,13 @@ class Loop:
     def _train(self, feed: Feed, checkpoints: Checkpoints, progress: Progress) -> None:
         """Takes the steps that are left, with their checkpoints and validations."""
         accelerator, settings, options, task = self.accelerator, self.optimization, self.options, feed.task
-        steps, eval_steps = self._lengths(task)
+        steps, eval_steps = self.lengths(task)
         if progress.step > steps:
             raise ValueError(f"{self.folder} holds a run that is at step {progress.step} already, past {steps}")
         learner = self._start(task, checkpoints, progress)
         unit, size = ("tokens", task.tokens_a_row) if task.tokens_a_row else ("rows", 1)
-        reporter = Reporter(accelerator, progress, steps, unit, size * self._rows_a_step)
-        batches = feed.training(self._rows_a_step, settings.per_device_train_batch_size, settings.seed, progress.step)
+        reporter = Reporter(accelerator, progress, steps, unit, size * self.rows_a_step)
+        batches = feed.training(self.rows_a_step, settings.per_device_train_batch_size, settings.seed, progress.step)
 
         def is_due(interval: int | None) -> bool:
             """Whether this is the last step, or a multiple of `interval`."""
@@ -181,7 +183,7 @@ class Loop:
 
         def train_to_a_checkpoint() -> None:
             """Takes steps until a checkpoint is due, SIGTERM comes or the data fails, and then saves."""
-            with putting_off_sigterm(self._team) as is_terminated:
+            with putting_off_sigterm(self.team) as is_terminated:
                 while True:
                     start = time.monotonic()
                     try:
@@ -225,12 +227,12 @@ class Loop:
             return False
         return score >= goal if task.greater_is_better else score <= goal
 
-    def _lengths(self, task: Task) -> tuple[int, int]:
+    def lengths(self, task: Task) -> tuple[int, int]:
         """The number of steps in the run, and the number between two evaluations."""
         settings, data = self.optimization, task.splits["train"]
         if not isinstance(data, Stream):
-            epoch = len(data) / self._rows_a_step
-            steps = settings.max_steps or math.ceil(settings.num_train_epochs * len(data) / self._rows_a_step)
+            epoch = len(data) / self.rows_a_step
+            steps = settings.max_steps or math.ceil(settings.num_train_epochs * len(data) / self.rows_a_step)
             return steps, self.options.eval_steps or math.ceil(epoch)
         if settings.max_steps is None:
             raise ValueError("the data is streamed, so its epochs have no known length; pass --max_steps")
@@ -250,7 +252,7 @@ class Loop:
         say(
             accelerator,
             f"{f'Resuming at step {progress.step}' if progress.step else 'Training'}: "
-            f"{task.model.num_parameters():,} parameters, {self._rows_a_step} rows a step, "
+            f"{task.model.num_parameters():,} parameters, {self.rows_a_step} rows a step, "
             f"on {describe_launch(accelerator)}",
         )
         return learner
@@ -274,8 +276,7 @@ class Loop:
 
     @torch.no_grad()
     def _evaluate(self, feed: Feed, model: Any, split: str) -> dict[str, float]:
-        size = self.options.per_device_eval_batch_size or self.optimization.per_device_train_batch_size
-        batches, counts = feed.evaluation(split, size)
+        batches, counts = feed.evaluation(split, self.eval_batch_size)
         measures = []
         for batch in progress_bar(self.accelerator, split, iterable=batches, total=len(counts), leave=False):
             with self.accelerator.autocast():

@@ -91,6 +91,7 @@ class Housekeeping:
     push_to_hub: bool = described(False, "upload the final model, with a card")
     hub_model_id: str | None = described(None, "by default, the name of the output folder")
     hub_private_repo: bool | None = described(None, "make a new repository private; by default, as your account says")
+    dry_run: bool = described(False, "time a few steps, print what the whole run would take, and write nothing")
 
     def __post_init__(self) -> None:
         require_positive(

@@ -5,6 +5,7 @@ The last stage works in `--output_dir`, and each earlier one in a subfolder. Mos
 
 import contextlib
 import dataclasses
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from transformers import AutoConfig
 
 from hf_longconv.training import results
 from hf_longconv.training.checkpoints import Progress, newest_progress
+from hf_longconv.training.dry_run import estimate, in_hours
 from hf_longconv.training.loop import Loop
 from hf_longconv.training.options import Housekeeping, Optimization
 from hf_longconv.training.recipes import STAGES, Recipe
@@ -48,7 +50,9 @@ def run_stages(
         build: The task's function that makes a `Task` from a stage's flags.
         main_process_first: Whether the other processes wait for the main one to `build`.
     """
-    stages, last = _linked(stages), stages[-1]
+    if stages[-1].housekeeping.dry_run:
+        return _dry_run(stages, build, main_process_first)
+    stages, last = _linked(stages, stages[-1].housekeeping.output_dir), stages[-1]
     trains, output_dir = last.optimization.max_steps != 0, last.housekeeping.output_dir
     if trains and not earlier and earlier_progress(output_dir) and not newest_progress(Path(output_dir)):
         raise ValueError(f"{output_dir} holds a stopped curriculum; pass its --recipe, or choose another --output_dir")
@@ -78,6 +82,29 @@ def run_stages(
     return summary
 
 
+def _dry_run(stages: list[Stage], build: Callable[..., Task], main_process_first: bool) -> dict[str, Any]:
+    """Estimates each stage, and returns the last one's figures, with the `seconds` of all.
+
+    A stage starts from the model of the one before, so each process keeps those in a temporary folder.
+    """
+    seconds, output_dir = 0.0, stages[-1].housekeeping.output_dir
+    with tempfile.TemporaryDirectory() as scratch:
+        for index, stage in enumerate(stages := _linked(stages, scratch)):
+            loop = Loop(stage.optimization, dataclasses.replace(stage.housekeeping, report_to=[]))
+            if len(stages) > 1:
+                say(loop.accelerator, f"Stage {index + 1} of {len(stages)}")
+            stage = _renewed(stage, stages[:index])[0] if index else stage
+            with loop.accelerator.main_process_first() if main_process_first else contextlib.nullcontext():
+                task = build(stage.data, stage.fields, stage.optimization.max_steps != 0, output_dir)
+            seconds += (plan := estimate(loop, task))["seconds"]
+            if index + 1 < len(stages):
+                task.save(Path(stage.housekeeping.output_dir))
+    if len(stages) > 1:
+        say(loop.accelerator, f"All stages together would take about {in_hours(seconds)}.")
+    loop.accelerator.end_training()
+    return plan | {"seconds": seconds}
+
+
 def earlier_progress(output_dir: str) -> Progress | None:
     """Reads the progress of the first stage of a curriculum in `output_dir`. None if there is no such stage."""
     progress = newest_progress(_folder_of(output_dir, 1))
@@ -88,9 +115,9 @@ def _folder_of(output_dir: str, number: int) -> Path:
     return Path(output_dir, f"stage-{number}")
 
 
-def _linked(stages: list[Stage]) -> list[Stage]:
-    """Gives each earlier stage its own folder, and has the next one start from the model there."""
-    stages, output_dir = list(stages), stages[-1].housekeeping.output_dir
+def _linked(stages: list[Stage], output_dir: str) -> list[Stage]:
+    """Gives each earlier stage its own folder in `output_dir`, and has the next one start from the model there."""
+    stages = list(stages)
     for number in range(1, len(stages)):
         before, after, folder = stages[number - 1], stages[number], str(_folder_of(output_dir, number))
         if before.optimization.max_steps == 0:

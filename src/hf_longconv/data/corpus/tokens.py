@@ -20,7 +20,7 @@ _COUNTED_AT_ONCE = 2**22
 
 @dataclasses.dataclass
 class Tokens:
-    """A file of a corpus's tokens, with the counts of its tokens, words and bytes.
+    """A file of a corpus's tokens, with the counts of its tokens, words, line ends and bytes.
 
     An end-of-text token precedes each document. The very first is only context, and is not counted.
     """
@@ -29,6 +29,7 @@ class Tokens:
     dtype: numpy.dtype
     count: int
     words: int
+    line_ends: int
     bytes: int
     checksum: str
 
@@ -58,7 +59,7 @@ def tokenize(corpus: Corpus, encoder: Encoder, limit: int | None = None) -> Toke
             checksum = hashlib.file_digest(file, "sha256").hexdigest()[:16]
         (folder / "counts.json").write_text(json.dumps(counts | {"checksum": checksum}))
 
-    folder = cached(("tokens", corpus.version(), encoder.checksum, limit), write)
+    folder = cached(("counted_tokens", corpus.version(), encoder.checksum, limit), write)
     return Tokens(folder / "tokens", encoder.dtype, **json.loads((folder / "counts.json").read_text()))
 
 
@@ -67,7 +68,7 @@ def _append_tokens(corpus: Corpus, encoder: Encoder, limit: int | None, folder: 
 
     It notes its place after each batch, and goes on from there if it was interrupted.
     """
-    note, cutter, counts = folder / "place.json", Cutter(), {"count": -1, "words": 0, "bytes": 0}
+    note, cutter, counts = folder / "place.json", Cutter(), {"count": -1, "words": 0, "line_ends": 0, "bytes": 0}
     if note.exists():
         state, counts = json.loads(note.read_bytes())
         cutter = Cutter.restored(state)
@@ -81,6 +82,7 @@ def _append_tokens(corpus: Corpus, encoder: Encoder, limit: int | None, folder: 
                 counts["count"] += len(tokens)
                 if passage:
                     counts["words"] += len(passage.split())
+                    counts["line_ends"] += passage.count("\n")
                     counts["bytes"] += len(passage.encode())
                     if limit is not None and counts["count"] >= limit:
                         return counts

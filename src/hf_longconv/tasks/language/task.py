@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy
@@ -11,6 +12,7 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from hf_longconv.models.inputs_longconv import autocast_dtype, on_host, send
+from hf_longconv.tasks.language.position_plot import plot_by_position
 from hf_longconv.training.task import Batch, Task
 from hf_longconv.versions import HAS_LINEAR_CROSS_ENTROPY
 
@@ -37,8 +39,14 @@ class LanguageTask(Task):
     """Trains a causal language model, and scores it beside guessing each token by its frequency."""
 
     unigram_losses: dict[str, float]  # by split
+    _by_position: dict[str, list[dict[str, float]]] = dataclasses.field(default_factory=dict, init=False)  # by split
 
     headlines = ("perplexity", "word_perplexity", "bits_per_byte")
+    pushes_outputs = True
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return ("loss_by_position.png",) if self.splits.keys() - {"train"} else ()
 
     def scored(self, split: str) -> tuple[int, str]:
         return self.splits[split].tokens.count, "tokens"
@@ -46,22 +54,42 @@ class LanguageTask(Task):
     def loss(self, model: Any, batch: Batch) -> Tensor:
         return token_losses(model, batch).mean()
 
-    def measure(self, model: Any, batch: Batch) -> tuple[float, int]:
-        losses = token_losses(model, batch)
-        return losses.cpu().numpy().sum(dtype=float).item(), len(losses)
+    def measure(self, model: Any, batch: Batch) -> list[list[float]]:
+        """Returns the summed losses and the counts of the tokens with 1, 2, up to 4, up to 8, ... tokens of context."""
+        losses, positions = token_losses(model, batch), (on_host(batch["targets"]) != _UNSCORED).nonzero()[:, 1]
+        octaves, count = numpy.frexp(positions.cpu().numpy())[1], (self.tokens_a_row or 1).bit_length() + 1
+        return [numpy.bincount(octaves, weights, count).tolist() for weights in (losses.cpu().numpy(), None)]
 
     def score(self, split: str, measures: list[Any]) -> dict[str, float]:
-        nats, tokens = math.fsum(nats for nats, _ in measures), sum(count for _, count in measures)
+        sums, counts = (
+            [math.fsum(column) for column in zip(*rows, strict=True)] for rows in zip(*measures, strict=True)
+        )
+        nats, tokens, window = math.fsum(sums), int(sum(counts)), self.tokens_a_row or 1
+        self._by_position[split] = [
+            {"context": min(2**octave, window), "tokens": int(count), "loss": sums[octave] / count}
+            for octave, count in enumerate(counts)
+            if count
+        ]
         text = self.splits[split].tokens
         return {
             "loss": nats / tokens,
             "perplexity": _exp(nats / tokens),
             "word_perplexity": _exp(nats / text.words),
+            "wikitext_perplexity": _exp(nats / (text.words + text.line_ends)),
             "bits_per_byte": nats / math.log(2) / text.bytes,
             "tokens": tokens,
             "unigram_loss": self.unigram_losses[split],
             "unigram_perplexity": _exp(self.unigram_losses[split]),
         }
+
+    def details(self, split: str) -> dict[str, Any]:
+        text = self.splits[split].tokens
+        counts = {"words": text.words, "wikitext_words": text.words + text.line_ends}
+        return counts | {"loss_by_position": self._by_position.get(split, [])}
+
+    def write_outputs(self, folder: Path) -> None:
+        if self._by_position:
+            plot_by_position(self._by_position, folder / self.outputs[0])
 
 
 def token_losses(model: Any, batch: Batch) -> Tensor:
