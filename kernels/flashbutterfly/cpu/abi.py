@@ -67,6 +67,12 @@ class Features(ctypes.Structure):
     _fields_ = (*_integers("positions", "width"), *_pointers("x", "centre", "grad", "real"))
 
 
+class LearnedTransform(ctypes.Structure):
+    """A transform with learned blocks. `LearnedTransform` in `core/abi.h` describes the fields."""
+
+    _fields_ = (*_integers("size", "radix", "stages", "rest"), *_pointers("blocks", "twiddles", "last"))
+
+
 class Addresses:
     """Gives the addresses of tensors in contiguous form, and keeps any copies that it makes alive."""
 
@@ -100,6 +106,7 @@ def load(path: Path) -> ctypes.CDLL:
     """Loads a compiled core, and declares its functions' signatures. Calls through a `CDLL` release the GIL."""
     library = ctypes.CDLL(str(path))
     call_arguments = (POINTER(Plan), POINTER(Schedule), c_char_p)
+    learned_arguments = (POINTER(LearnedTransform), POINTER(Schedule), c_char_p)
     signatures = {
         "lanes": (c_int64, ()),
         "processor_has": (c_bool, (c_char_p,)),
@@ -112,6 +119,9 @@ def load(path: Path) -> ctypes.CDLL:
         "chain_workspace_bytes": (c_int64, (POINTER(Chain), POINTER(Schedule))),
         "chain_forward": (c_bool, (POINTER(Chain), POINTER(Schedule), c_void_p, c_void_p)),
         "chain_backward": (c_bool, (POINTER(Chain), POINTER(Schedule), c_void_p, c_void_p)),
+        "learned_workspace_bytes": (c_int64, learned_arguments),
+        "learned_forward": (c_bool, (*learned_arguments, c_char_p)),
+        "learned_backward": (c_bool, (*learned_arguments, c_char_p, c_char_p, c_void_p)),
         "pool": (c_bool, (POINTER(Features), POINTER(Schedule), c_void_p, c_void_p, c_void_p)),
         "batch_norm_sum": (c_bool, (POINTER(Features), POINTER(Schedule), c_void_p)),
         "batch_norm_combine": (c_bool, (POINTER(Features), POINTER(Schedule), c_void_p, c_void_p)),

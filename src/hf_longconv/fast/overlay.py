@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from flashbutterfly.backends import resolve
 from flashbutterfly.cpu.chain import GROUP, can_take, run_chain
+from flashbutterfly.cpu.learned import fused_learned_conv
 from flashbutterfly.cpu.reductions import fused_batch_norm, fused_mean_and_max
 from flashbutterfly.triton import why_slow
 from hf_longconv.fast import cache as decoding
@@ -238,6 +239,12 @@ def _short_backend(plain: Plain, self: Any) -> str:
 @replaces(ImplicitConv, "kernels")
 def _implicit_kernels(plain: Plain, self: Any, taps: int | None = None) -> list[Tensor]:
     return plain(self, taps) if torch.is_grad_enabled() else pieces.implicit_kernels(self, taps or self.taps)
+
+
+@replaces(convolution_longconv, "learned_conv")
+def _learned_conv(plain: Plain, *operands: Tensor, backend: str) -> Tensor:
+    plain = functools.partial(plain, backend=backend)
+    return fused_learned_conv(plain, *operands) if resolve(backend, operands[0]) == "cpu" else plain(*operands)
 
 
 # Single steps that the C++ core runs faster than torch.

@@ -38,7 +38,7 @@ def estimate(loop: Loop, task: Task) -> dict[str, Any]:
     validations = -(-steps // eval_steps)
     scoring_seconds = validations * scoring.get("validation", 0) + sum(scoring.values())
     unit, amount = "tokens" if task.tokens_a_row else "rows", steps * loop.rows_a_step * (task.tokens_a_row or 1)
-    plan = {"parameters": task.model.num_parameters(), "steps": steps, unit: amount}
+    plan: dict[str, float] = {"parameters": task.model.num_parameters(), "steps": steps, unit: amount}
     plan |= {"peak_bytes": _peak_bytes(accelerator.device), "seconds": steps * step_seconds + scoring_seconds}
     say(accelerator, f"The run would train {plan['parameters']:,} parameters on {amount:,} {unit}, in {steps:,} steps.")
     say(

@@ -92,4 +92,13 @@ struct Features {
   const bool* real;                // (positions,)
 };
 
+// A transform of `size` points: `stages` learned stages of one `radix`, and a fixed one for the `rest` of the size.
+// The radix and `size / radix` are multiples of 16. A complex table is a plane of real parts, and then the imaginary.
+struct LearnedTransform {
+  int64_t size, radix, stages, rest;
+  float* blocks;    // (channels, 2, radix, radix), by time and then frequency
+  float* twiddles;  // (stages, 2, size / radix, radix)
+  float* last;      // (2, rest, rest)
+};
+
 }  // namespace flashbutterfly

@@ -7,6 +7,7 @@
 #include "channel_lanes.h"
 #include "convolution.h"
 #include "few_taps.h"
+#include "learned.h"
 #include "pooling.h"
 #include "staged.h"
 #include "time_lanes.h"
@@ -139,4 +140,20 @@ EXPORT bool flashbutterfly_batch_norm_combine(const Features* features, const Sc
 EXPORT bool flashbutterfly_pool(const Features* features, const Schedule* schedule, float* sums, float* maxima,
                                 uint32_t* places) {
   return succeeds([&] { pool(*features, *schedule, sums, maxima, places); });
+}
+
+EXPORT int64_t flashbutterfly_learned_workspace_bytes(const LearnedTransform* transform, const Schedule* schedule,
+                                                      const Operands* inputs) {
+  return LearnedRun(*transform, *schedule, *inputs).workspace_bytes();
+}
+
+EXPORT bool flashbutterfly_learned_forward(const LearnedTransform* transform, const Schedule* schedule,
+                                           const Operands* inputs, const Tensor* y) {
+  return succeeds([&] { LearnedRun(*transform, *schedule, *inputs).forward(*y); });
+}
+
+EXPORT bool flashbutterfly_learned_backward(const LearnedTransform* transform, const Schedule* schedule,
+                                            const Operands* inputs, const Tensor* grad_y, const Operands* grads,
+                                            float* grad_blocks) {
+  return succeeds([&] { LearnedRun(*transform, *schedule, *inputs).backward(*grad_y, *grads, grad_blocks); });
 }
