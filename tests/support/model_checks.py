@@ -260,14 +260,15 @@ class ModelChecks:
         batch = self.padded_batch()
         if hasattr(model.base_model, "wpe"):  # as Opacus needs for any GPT-2
             batch["position_ids"] = torch.arange(12).expand(3, -1)
-        expected = row_gradients(copy.deepcopy(model), batch)
+        expected, classes = row_gradients(copy.deepcopy(model), batch), list(map(type, model.modules()))
         if getattr(model.config, "kernel_dropout", 0):
             with pytest.raises(ValueError, match="kernel_dropout"):
                 opacus.GradSampleModule(copy.deepcopy(model).train())(**batch)
             model.config.kernel_dropout = 0
-        opacus.GradSampleModule(model.train())(**batch).loss.backward()
+        (private := opacus.GradSampleModule(model.train()))(**batch).loss.backward()
         actual = torch.cat([parameter.grad_sample.flatten(1) for parameter in model.parameters()], 1)
         assert relative_error(actual, expected) < 1e-4
+        assert list(map(type, private.to_standard_module().modules())) == classes
 
     def test_onnx_runtime_equals_eager(self, model, tmp_path):
         sample, dimensions, other = self.exportable(model)

@@ -10,19 +10,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hf_longconv.models.convolution_longconv import Convolution
 from hf_longconv.models.inputs_longconv import WHOLE_ROWS, BatchLayout
 
 _REPLAYED, _WRAPPED = "ft_compute_sample_grad", "autograd_grad_sample_hooks"
 
 
 class ReplayedConvolution(nn.Module):
-    """A base of `Convolution`. Once Opacus has met one, every call of a convolution goes through `_call`."""
+    """A base of `Convolution`. While Opacus has marked a convolution, that one is called through `_call`."""
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == _REPLAYED and not hasattr(self, name):
+            self.__class__ = type(type(self).__name__, (type(self),), {"__call__": _call})
         super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
         if name == _REPLAYED:
-            Convolution.__call__ = _call  # type: ignore[method-assign]
+            (self.__class__,) = type(self).__bases__
 
 
 class OneSeriesARow:
@@ -40,12 +44,12 @@ def _refuse_several_series(model: nn.Module, args: Any, kwargs: dict[str, Any]) 
 
 
 def _call(conv: Any, u: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Any = None, **gates: Any) -> Tensor:
-    """Calls `conv`. Under Opacus, it passes only the gated signal."""
+    """Calls `conv`, and in training passes it only the gated signal."""
 
     def call(*args: Any, **kwargs: Any) -> Tensor:
         return nn.Module.__call__(conv, *args, **kwargs)
 
-    if not (hasattr(conv, _REPLAYED) and conv.training and torch.is_grad_enabled()):
+    if not (conv.training and torch.is_grad_enabled()):
         return call(u, layout, cache, **gates)
     if conv.config.kernel_dropout:
         raise ValueError("Opacus replays a convolution, and would drop other taps; set `kernel_dropout` to 0")
