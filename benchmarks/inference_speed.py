@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.profiler import profile
 from transformers import GPT2Config, GPT2LMHeadModel
 
 from flashbutterfly.timing import describe_machine, median_seconds
@@ -18,7 +17,6 @@ from plain_torch import plain_body
 
 TOKENS_A_TURN = 32
 SIZES: dict[str, Any] = {"vocab_size": 256, "hidden_size": 256, "num_hidden_layers": 4}
-PRODUCTS = ("aten::addmm", "aten::mm", "aten::bmm")
 PROMPT, NEW_BASES = 16_384, 256
 
 
@@ -85,11 +83,7 @@ def long_input(block_type: str, length: int, rounds: int) -> str:
     model, ids = LongConvForCausalLM(config).eval(), torch.randint(256, (1, length))
     passes = [functools.partial(model, ids, use_cache=use_cache) for use_cache in (False, True)]
     plain, cached = median_seconds(passes, rounds)
-    with profile() as profiler:
-        passes[0]()
-    events = profiler.key_averages()
-    products = sum(event.self_cpu_time_total for event in events if event.key in PRODUCTS)
-    return f"{plain:.2f} s | {events.self_cpu_time_total / products:.2f}× | {cached / plain - 1:+.0%}"
+    return f"{plain:.2f} s | {cached / plain - 1:+.0%}"
 
 
 def new_token(block_type: str) -> str:
@@ -102,8 +96,8 @@ def new_token(block_type: str) -> str:
 
 
 def blocks(length: int, rounds: int) -> None:
-    print("| Block | Forward | Against its products | With a cache | A new token | Gain on GPT-2 |")
-    print("|---|--:|--:|--:|--:|--:|")
+    print("| Block | Forward | With a cache | A new token | Gain on GPT-2 |")
+    print("|---|--:|--:|--:|--:|")
     for block_type in ("h3", "gated", "hyena"):
         print(f"| `{block_type}` | {long_input(block_type, length, rounds)} | {new_token(block_type)} |", flush=True)
 
@@ -155,7 +149,7 @@ def hyena(lengths: list[int], longest: int, rounds: int, child: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     tables = parser.add_subparsers(required=True)
-    table = tables.add_parser("blocks", help="what each kind of block spends besides its matrix products")
+    table = tables.add_parser("blocks", help="a long forward pass and a new token, for each kind of block")
     table.add_argument("--length", type=int, default=32_768)
     table.add_argument("--rounds", type=int, default=5)
     table.set_defaults(run=blocks)
