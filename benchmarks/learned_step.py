@@ -10,11 +10,12 @@ from flashbutterfly.timing import describe_machine, median_seconds
 from hf_longconv import LongConvConfig, LongConvForSequenceClassification, parameter_groups, use_fast_paths
 
 FIELDS: dict[str, Any] = {"block_type": "s4", "num_hidden_layers": 4, "hidden_size": 32, "kernels_per_feature": 1}
+FIELDS |= {"input_size": 1, "num_labels": 10}
 FIELDS |= {"norm_type": "batch", "bidirectional": True, "kernel_form": "decay", "kernel_length": 1024, "squash": 0}
 
 
 def stepper(block_size: int | None, is_fast: bool = True) -> Callable[[], None]:
-    config = LongConvConfig(**FIELDS, input_size=1, num_labels=10, butterfly_block_size=block_size)
+    config = LongConvConfig(**FIELDS, butterfly_block_size=block_size)
     model, pixels, labels = LongConvForSequenceClassification(config), torch.randn(32, 1024, 1), torch.arange(32) % 10
     optimizer = torch.optim.AdamW(parameter_groups(model, weight_decay=0.05), fused=True)
 

@@ -239,7 +239,7 @@ def test_what_is_not_finite_stops_the_run_and_the_last_good_checkpoint_stays(tmp
     faults = {
         "loss": ("loss", lambda _, model, batch: model.lm_head.weight.sum() * math.nan),
         "gradient": ("loss", lambda _, model, batch: (model.lm_head.weight * 0).sqrt().sum()),
-        "validation": ("measure", lambda *_: (math.nan, 1)),
+        "validation": ("measure", lambda *_: ([math.nan], [1])),
     }
     monkeypatch.setattr(f"hf_longconv.tasks.language.task.LanguageTask.{faults[fault][0]}", faults[fault][1])
     with pytest.raises(ValueError, match=f"{fault}.* is nan.*checkpoint-2"):

@@ -103,7 +103,7 @@ def _project_in_pieces(block: Any, x: Tensor, cache: Any) -> Sequence[Any]:
     def between(start: int, stop: int) -> list[Tensor]:
         overlap, is_cached = min(start, lookback), layer is not None and stop == length
         if layer is not None and is_cached:
-            layer.count(start - overlap)  # the tokens before this piece, which the short convolution never shows it
+            layer.count(start - overlap)  # the tokens before this piece, which the cache never sees
         piece = chain(x[:, start - overlap : stop], block.mixer_norm)
         signal, gate, *later_gates = _project(mixer, piece, WHOLE_ROWS, cache if is_cached else None)
         gated = signal if gate is None else signal * gate  # one tensor fewer to keep whole
