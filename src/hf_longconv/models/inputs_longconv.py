@@ -1,7 +1,7 @@
 """Checks a forward pass's inputs, and keeps padding out of convolutions, and packed documents out of each other."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -63,14 +63,14 @@ class BatchLayout:
 
 
 class BlockCache:
-    """The part of `whole` that belongs to the block `index` of `depth`, during one pass."""
+    """The part of `whole` that belongs to the block `index` in one pass: its own layer, and then `spare` ones."""
 
-    def __init__(self, whole: Cache, index: int, depth: int) -> None:
-        self.whole, self.index, self.depth, self.calls = whole, index, depth, 0
+    def __init__(self, whole: Cache, index: int, spare: Iterator[int]) -> None:
+        self.whole, self.index, self.spare, self.calls = whole, index, spare, 0
 
     def update(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Appends `(batch, heads, length, size)` keys and values, and returns all. Each call has a layer of its own."""
-        layer, self.calls = self.index + self.calls * self.depth, self.calls + 1
+        layer, self.calls = next(self.spare) if self.calls else self.index, self.calls + 1
         self.whole.layers += [DynamicLayer() for _ in range(layer + 1 - len(self.whole.layers))]
         return self.whole.update(keys, values, layer)
 

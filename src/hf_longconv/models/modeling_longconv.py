@@ -6,6 +6,7 @@ methods by faster ones that give the same results, unless you call `hf_longconv.
 """
 
 import functools
+import itertools
 import warnings
 from typing import Any, cast
 
@@ -211,8 +212,9 @@ class LongConvModel(LongConvPreTrainedModel):
         hidden_states = self.dropout(inputs_embeds)
         del inputs_embeds  # a gigabyte, for a million tokens
         depth = self.config.num_hidden_layers  # early-exit decoding lowers it
+        spare_layers = itertools.count(depth)  # of the cache
         for index, block in zip(range(depth), self.layers, strict=False):
-            own_cache = None if cache is None else BlockCache(cache, index, depth)
+            own_cache = None if cache is None else BlockCache(cache, index, spare_layers)
             hidden_states = block(hidden_states, layout=layout, cache=own_cache)
         if self.norm is not None:
             hidden_states = normalize(self.config, self.norm, hidden_states, layout.real)
