@@ -20,6 +20,7 @@ from torch import Tensor
 
 from flashbutterfly import MAX_LENGTH
 from flashbutterfly.butterfly import matmul
+from flashbutterfly.direct import NO_TWIDDLES, Twiddles
 from flashbutterfly.triton.launches import binary_of
 from flashbutterfly.triton.matmul import multiply
 from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
@@ -137,10 +138,14 @@ def measure_product(target: str, case: tuple[str, str]) -> tuple[str, list[str]]
     def launch(kernel: Any, _: int, arguments: dict[str, Any]) -> None:
         launches.append(resources(compile_launch(gpu, kernel, arguments)))
 
-    def compile_only(a: Tensor, b: Tensor, out: Tensor, _: str) -> None:
-        multiply(a, b, out, gpu.is_nvidia, launch)
+    def compile_only(a: Tensor, b: Tensor, out: Tensor, _: str, twiddles: Twiddles = NO_TWIDDLES) -> None:
+        multiply(a, b, out, twiddles, gpu.is_nvidia, launch)
 
-    with mock.patch.object(matmul, "run", compile_only):
+    with (
+        mock.patch.object(matmul, "run", compile_only),
+        mock.patch("flashbutterfly.triton.matmul.guarded_matmul", compile_only),
+        mock.patch("hf_longconv.fast.overlay.can_fuse_stage", return_value=True),
+    ):
         y = USES[use](getattr(torch, dtype))
         y.backward(torch.ones_like(y))
     worst = Resources._make(map(max, zip(*launches, strict=True)))
@@ -151,7 +156,7 @@ def measure_product(target: str, case: tuple[str, str]) -> tuple[str, list[str]]
 
 
 def butterfly(options: argparse.Namespace) -> None:
-    cases = BUTTERFLY_CASES[:1] if options.sample else BUTTERFLY_CASES
+    cases = [BUTTERFLY_CASES[0], BUTTERFLY_CASES[3]] if options.sample else BUTTERFLY_CASES
     print(f"Triton {triton.__version__}. The worst of each case's launches.\n")
     print("| Target | Use | Dtype | Registers | Spilled | Shared |\n|---|---|---|--:|--:|--:|")
     report(measure_product, *zip(*itertools.product(TARGETS, cases), strict=True))

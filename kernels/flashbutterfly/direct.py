@@ -1,6 +1,7 @@
 """The `direct` backend: the operator's definition in plain, differentiable, exportable torch."""
 
 import contextlib
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +16,31 @@ _TAPS_AT_A_TIME = 256
 FEW_TAPS = 4  # up to so many, sums of shifted views are faster than `conv1d`
 
 
-def grouped_product(a: Tensor, b: Tensor) -> Tensor:
+class Twiddles(NamedTuple):
+    """Complex factors for the entries of `out[g] = a[g] @ b[g]`. Those of `a` and `b` are conjugated.
+
+    Each has the shape of its matrix, whose low row digit is then the real or the imaginary part.
+    """
+
+    a: Tensor | None = None
+    b: Tensor | None = None
+    out: Tensor | None = None
+
+
+NO_TWIDDLES = Twiddles()
+
+
+def grouped_product(a: Tensor, b: Tensor, twiddles: Twiddles = NO_TWIDDLES) -> Tensor:
     """Computes `a[g] @ b[g]` for the Butterfly product. It is the fallback, and the Triton kernel's reference."""
-    return torch.einsum("gmnkl,gklpq->gmnpq", a, b)
+
+    def turned(matrices: Tensor, factors: Tensor | None, sign: int) -> Tensor:
+        if factors is None:
+            return matrices
+        (re, im), cosines, sines = matrices.unbind(2), factors[:, :, 0], sign * factors[:, :, 1]
+        return torch.stack([re * cosines - im * sines, re * sines + im * cosines], 2)
+
+    product = torch.einsum("gmnkl,gklpq->gmnpq", turned(a, twiddles.a, -1), turned(b, twiddles.b, -1))
+    return turned(product, twiddles.out, 1)
 
 
 def by_definition(operands: Operands, keep_layout: bool = False) -> Tensor:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from flashbutterfly import BackendUnavailableError, backends, fallback
 from flashbutterfly.butterfly import block_product
-from hf_longconv.models.operators_longconv import learned_conv
+from hf_longconv.models.operators_longconv import _Transform, learned_conv
 from support.numerics import relative_error
 from support.triton import DEVICE, forget_trials, needs_triton
 
@@ -67,13 +67,34 @@ def test_opcheck_second_derivatives_and_autocast():
 
 
 @needs_triton
-def test_learned_convolution_runs_on_triton():
-    operands = [
-        torch.randn(shape, device=DEVICE, requires_grad=True) for shape in [(2, 2, 9), (2, 9), (2,), (2, 4, 4, 2)]
-    ]
-    ours, theirs = (learned_conv(*operands, backend=backend) for backend in ("triton", "torch"))
-    for actual, expected in zip(*((y, *torch.autograd.grad(y, operands, theirs)) for y in (ours, theirs)), strict=True):
-        assert relative_error(actual, expected) < 1e-5
+@pytest.mark.parametrize(("radix", "taps"), [(4, 9), (3, 5), (37, 20)])
+def test_learned_convolution_runs_on_triton_with_two_derivatives(radix, taps):
+    shapes = (2, 3, taps), (3, taps), (3,), (3, radix, radix, 2)
+    operands = [torch.randn(shape, device=DEVICE, requires_grad=True) for shape in shapes]
+
+    def derivatives(backend, dtype):
+        y = learned_conv(*(x.to(dtype) for x in operands), backend=backend)
+        first = torch.autograd.grad(y.square().sum(), operands, create_graph=True)
+        return y, *first, *torch.autograd.grad(first[3].sum(), operands)
+
+    for ours, exact in zip(derivatives("triton", torch.float32), derivatives("torch", torch.float64), strict=True):
+        assert relative_error(ours, exact) < 1e-5
+
+
+@needs_triton
+def test_a_learned_stage_is_one_launch_with_nothing_after_it(monkeypatch):
+    from flashbutterfly.triton import guard
+
+    works = []
+    operands = [torch.randn(shape, device=DEVICE) for shape in [(2, 3, 32), (3, 32), (3,), (3, 4, 4, 2)]]
+    transform = _Transform(64, operands[3], "triton")
+    monkeypatch.setattr("hf_longconv.models.operators_longconv._multiply", None)
+    monkeypatch.setattr("hf_longconv.fast.overlay.can_fuse_stage", lambda *_: True)  # a default device is a mode
+    with guard.diverted_to(works.append):
+        spectrum = transform.forward(operands[0])
+        assert spectrum.data_ptr() == works[-1].like.data_ptr()  # the permutation took no copy
+        transform.inverse(spectrum)
+    assert len(works) == 6
 
 
 @needs_triton

@@ -19,6 +19,11 @@ def transposed(matrices: Tensor) -> Tensor:
     return matrices.permute(0, 3, 4, 1, 2)
 
 
+def batch_by_columns(signal: Tensor) -> Tensor:
+    """Views `(batch, groups, i, j, columns)` as one matrix for each group: `(groups, i, j, batch, columns)`."""
+    return signal.movedim(0, 3)
+
+
 def run(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
     """Writes `a[g] @ b[g]` into `out[g]` for each group `g`, on the requested backend."""
     if not (a.numel() and b.numel()):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from flashbutterfly import backends
 from flashbutterfly.butterfly import matmul
+from flashbutterfly.butterfly.matmul import batch_by_columns
 from flashbutterfly.transforms import differentiable, is_exporting, vmap_as_groups
 from flashbutterfly.validation import is_autocasting, refuse_tangents
 
@@ -54,14 +55,14 @@ def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor
 @torch.library.custom_op("flashbutterfly::block_product", mutates_args=())
 def _product_operator(blocks: Tensor, x: Tensor, backend: str) -> Tensor:
     y = _empty_product(blocks, x, backend)
-    matmul.run(blocks, _batch_by_columns(x), _batch_by_columns(y), backend)
+    matmul.run(blocks, batch_by_columns(x), batch_by_columns(y), backend)
     return y
 
 
 @torch.library.custom_op("flashbutterfly::block_gradient", mutates_args=())
 def _gradient_operator(grad_y: Tensor, x: Tensor, backend: str) -> Tensor:
     grad_blocks = _empty_gradient(grad_y, x, backend)
-    matmul.run(_batch_by_columns(grad_y), matmul.transposed(_batch_by_columns(x)), grad_blocks, backend)
+    matmul.run(batch_by_columns(grad_y), matmul.transposed(batch_by_columns(x)), grad_blocks, backend)
     return grad_blocks
 
 
@@ -71,11 +72,6 @@ def _empty_product(blocks: Tensor, x: Tensor, backend: str) -> Tensor:
 
 def _empty_gradient(grad_y: Tensor, x: Tensor, backend: str) -> Tensor:
     return x.new_empty(*grad_y.shape[1:4], *x.shape[2:4])
-
-
-def _batch_by_columns(signal: Tensor) -> Tensor:
-    """Views `(batch, groups, i, j, columns)` as one matrix for each group: `(groups, i, j, batch, columns)`."""
-    return signal.movedim(0, 3)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -11,8 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from flashbutterfly.direct import grouped_product
-from flashbutterfly.triton import guard, is_interpreted
+from flashbutterfly.direct import NO_TWIDDLES, Twiddles, grouped_product
+from flashbutterfly.triton import butterfly, guard, is_interpreted
 from flashbutterfly.triton.launches import Launch
 from flashbutterfly.triton.loops import loop_range
 from flashbutterfly.triton.planner import is_precise
@@ -56,10 +56,27 @@ def _pointers(matrices: Matrices, group: tl.tensor, rows: tl.tensor, columns: tl
 
 
 @triton.jit
+def _as_complex(tile: tl.tensor) -> "butterfly.Complex":
+    """Returns a tile's even rows and its odd ones."""
+    return tl.split(tl.permute(tl.reshape(tile, (tile.shape[0] // 2, 2, tile.shape[1])), (0, 2, 1)))
+
+
+@triton.jit
+def _turned(tile: tl.tensor, twiddles: tl.tensor, inside: tl.tensor, CONJUGATE: tl.constexpr) -> tl.tensor:
+    """Multiplies a tile by the twiddles at these addresses. In both, a real row and its imaginary one alternate."""
+    z, w = _as_complex(tile), _as_complex(tl.load(twiddles, inside, 0.0))
+    re, im = butterfly.multiply_conjugate(z, w) if CONJUGATE else butterfly.multiply(z, w)
+    return tl.reshape(tl.permute(tl.join(re, im), (0, 2, 1)), tile.shape)
+
+
+@triton.jit
 def grouped_matmul(
     a: Matrices,
     b: Matrices,
     out: Matrices,
+    a_twiddles: Matrices,
+    b_twiddles: Matrices,
+    out_twiddles: Matrices,
     height: tl.tensor,
     width: tl.tensor,
     depth: tl.tensor,
@@ -76,7 +93,8 @@ def grouped_matmul(
             total += a[g, rows, k : k + K] @ b[g, k : k + K, columns]     # (M, K) @ (K, N)
         out[g, rows, columns] = total
 
-    Neighbouring programs differ in their rows, so that they find their columns of `b` in the cache.
+    Neighbouring programs differ in their rows, so that they find their columns of `b` in the cache. The twiddles are
+    those of `direct.Twiddles`, and each may be None.
     """
     program, down, across = tl.program_id(0).to(tl.int64), tl.cdiv(height, TILE[0]), tl.cdiv(width, TILE[1])
     rows = program % down * TILE[0] + tl.arange(0, TILE[0])
@@ -85,15 +103,24 @@ def grouped_matmul(
     total = tl.full((TILE[0], TILE[1]), 0.0, tl.float32)
     for start in loop_range(0, depth, TILE[2]):
         inner = start + tl.arange(0, TILE[2]).to(tl.int64)
-        left = tl.load(_pointers(a, group, rows, inner), (rows < height)[:, None] & (inner < depth)[None, :], 0.0)
-        right = tl.load(_pointers(b, group, inner, columns), (inner < depth)[:, None] & (columns < width)[None, :], 0.0)
+        in_a = (rows < height)[:, None] & (inner < depth)[None, :]
+        in_b = (inner < depth)[:, None] & (columns < width)[None, :]
+        left = tl.load(_pointers(a, group, rows, inner), in_a, 0.0)
+        right = tl.load(_pointers(b, group, inner, columns), in_b, 0.0)
+        if a_twiddles is not None:
+            left = _turned(left, _pointers(a_twiddles, group, rows, inner), in_a, CONJUGATE=True)
+        if b_twiddles is not None:
+            right = _turned(right, _pointers(b_twiddles, group, inner, columns), in_b, CONJUGATE=True)
         if IN_FLOAT32:
             left, right = left.to(tl.float32), right.to(tl.float32)
         total = tl.dot(left, right, total, input_precision=PRECISION)
-    tl.store(_pointers(out, group, rows, columns), total, (rows < height)[:, None] & (columns < width)[None, :])
+    in_out = (rows < height)[:, None] & (columns < width)[None, :]
+    if out_twiddles is not None:
+        total = _turned(total, _pointers(out_twiddles, group, rows, columns), in_out, CONJUGATE=False)
+    tl.store(_pointers(out, group, rows, columns), total, in_out)
 
 
-def multiply(a: Tensor, b: Tensor, out: Tensor, is_nvidia: bool, launch: Launch) -> None:
+def multiply(a: Tensor, b: Tensor, out: Tensor, twiddles: Twiddles, is_nvidia: bool, launch: Launch) -> None:
     """Chooses the tile and precision for `out[g] = a[g] @ b[g]`, and hands `grouped_matmul` to `launch`."""
     height, width, depth = _sizes(a, b)
     tile = _tile(a, b)
@@ -103,30 +130,33 @@ def multiply(a: Tensor, b: Tensor, out: Tensor, is_nvidia: bool, launch: Launch)
     programs = len(a) * triton.cdiv(height, tile[0]) * triton.cdiv(width, tile[1])
     # The interpreter's product of bfloat16 is wrong.
     options = {"TILE": tile, "PRECISION": precision, "IN_FLOAT32": is_interpreted(), "num_warps": 4, "num_stages": 2}
-    matrices = {"a": _describe(a), "b": _describe(b), "out": _describe(out)}
+    operands = {"a": a, "b": b, "out": out} | {f"{name}_twiddles": x for name, x in twiddles._asdict().items()}
+    matrices = {name: None if x is None else _describe(x) for name, x in operands.items()}
     launch(grouped_matmul, programs, matrices | {"height": height, "width": width, "depth": depth} | options)
 
 
-def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str) -> None:
+def guarded_matmul(a: Tensor, b: Tensor, out: Tensor, requested: str, twiddles: Twiddles = NO_TWIDDLES) -> None:
     """Writes `a[g] @ b[g]` into `out[g]` through the guard."""
-    guard.run_guarded(_product, (a, b, out), out, requested)
+    guard.run_guarded(_product, (a, b, out, *twiddles), out, requested)
 
 
-def _product(a: Tensor, b: Tensor, out: Tensor) -> guard.Work:
+def _product(a: Tensor, b: Tensor, out: Tensor, *factors: Tensor | None) -> guard.Work:
     """Describes the product to the guard, with `grouped_product` as the reference and the fallback."""
-    is_nvidia = torch.version.hip is None
+    is_nvidia, twiddles = torch.version.hip is None, Twiddles(*factors)
 
     def try_out(launch: Launch, whole: bool) -> None:
         """Multiplies random matrices, and raises unless the last groups match the specification in float64."""
         generator = torch.Generator(out.device).manual_seed(0)
         left, right, actual = (random_twin(x if whole else x[:_TRIAL_GROUPS], generator, whole) for x in (a, b, out))
-        multiply(left, right, actual, is_nvidia, launch)
-        expected = grouped_product(left[-_TRIAL_GROUPS:].double(), right[-_TRIAL_GROUPS:].double())
+        turns = [None if x is None else x[: len(left)] for x in twiddles]
+        multiply(left, right, actual, Twiddles(*turns), is_nvidia, launch)
+        last: list[Any] = [None if x is None else x[-_TRIAL_GROUPS:].double() for x in (left, right, *turns)]
+        expected = grouped_product(last[0], last[1], Twiddles(*last[2:]))
         require_close("the product", actual[-_TRIAL_GROUPS:], expected, is_precise(a), expected.numel() ** 0.5)
 
     subject = f"the Butterfly product in tiles of {_tile(a, b)}"
-    run = functools.partial(multiply, a, b, out, is_nvidia)
-    return guard.Work(out, subject, run, try_out, lambda: out.copy_(grouped_product(a, b)))
+    run = functools.partial(multiply, a, b, out, twiddles, is_nvidia)
+    return guard.Work(out, subject, run, try_out, lambda: out.copy_(grouped_product(a, b, twiddles)))
 
 
 def _sizes(a: Tensor, b: Tensor) -> tuple[int, int, int]:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from flashbutterfly.backends import resolve
+from flashbutterfly.butterfly.stage import can_fuse_stage, fused_stage
 from flashbutterfly.cpu.chain import GROUP, can_take, run_chain
 from flashbutterfly.cpu.learned import fused_learned_conv
 from flashbutterfly.cpu.reductions import fused_batch_norm, fused_mean_and_max
@@ -22,7 +23,13 @@ from hf_longconv.fast import pieces
 from hf_longconv.fast.chain import Step, chain, fused_dropout, fused_twin, tanh_gelu
 from hf_longconv.fast.channels_first import cat, chunk, hand_over, project_in, project_out
 from hf_longconv.fast.switch import may_run
-from hf_longconv.models import convolution_longconv, inputs_longconv, layers_longconv, modeling_longconv
+from hf_longconv.models import (
+    convolution_longconv,
+    inputs_longconv,
+    layers_longconv,
+    modeling_longconv,
+    operators_longconv,
+)
 from hf_longconv.models.configuration_longconv import LongConvConfig
 from hf_longconv.models.convolution_longconv import SHORT_TAPS, Convolution, ImplicitConv, ShortConv
 from hf_longconv.models.inputs_longconv import WHOLE_ROWS, BatchLayout
@@ -245,6 +252,14 @@ def _implicit_kernels(plain: Plain, self: Any, taps: int | None = None) -> list[
 def _learned_conv(plain: Plain, *operands: Tensor, backend: str) -> Tensor:
     plain = functools.partial(plain, backend=backend)
     return fused_learned_conv(plain, *operands) if resolve(backend, operands[0]) == "cpu" else plain(*operands)
+
+
+@replaces(operators_longconv, "learned_stage")
+def _learned_stage(
+    plain: Plain, blocks: Tensor, x: Tensor, twiddles: Tensor | None, inverse: bool, backend: str
+) -> Tensor:
+    fuses = can_fuse_stage(blocks, x, backend)
+    return (fused_stage if fuses else plain)(blocks, x, twiddles, inverse, backend)
 
 
 # Single steps that the C++ core runs faster than torch.

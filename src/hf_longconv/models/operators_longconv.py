@@ -94,23 +94,27 @@ class _Transform:
     def forward(self, real: Tensor) -> Tensor:
         """Pads a real `(batch, channels, length)` signal, and returns its spectrum, `(batch, channels, 2, size)`."""
         x = functional.pad(real, (0, self.size - real.shape[2]))[:, :, None]
-        for stage, blocks in enumerate(self._blocks):
-            radix = blocks.shape[2]
-            blocks = blocks[:, :, :, : x.shape[2]]  # at first there is no imaginary part
-            x = block_product(blocks, x.unflatten(3, (radix, -1)), backend=self._backend)
-            x = (_multiply(x, self._twiddles[stage]) if stage < len(self._twiddles) else x).mT.flatten(3)
+        for blocks, twiddles in zip(self._blocks, [*self._twiddles, None], strict=True):
+            x, blocks = x.unflatten(3, (blocks.shape[2], -1)), blocks[:, :, :, : x.shape[2]]  # at first `x` is real
+            x = learned_stage(blocks, x, twiddles, False, self._backend).mT.flatten(3)
         return x
 
     def inverse(self, x: Tensor) -> Tensor:
         """Transforms a spectrum back, and returns only the real part, `(batch, channels, size)`."""
-        for stage, blocks in reversed(list(enumerate(self._blocks))):
-            radix = blocks.shape[2]
-            x = x.unflatten(3, (-1, radix)).mT
-            if stage < len(self._twiddles):
-                x = _multiply(x, self._twiddles[stage], conjugate=True)
-            transposed = blocks.permute(0, 3, 4, 1, 2)[:, : 2 if stage else 1]
-            x = block_product(transposed, x, backend=self._backend).flatten(3)
+        stages = [self._blocks[0][:, :, :, :1], *self._blocks[1:]]
+        for blocks, twiddles in reversed(list(zip(stages, [*self._twiddles, None], strict=True))):
+            x = x.unflatten(3, (-1, blocks.shape[2])).mT
+            x = learned_stage(blocks, x, twiddles, True, self._backend).flatten(3)
         return x[:, :, 0]
+
+
+def learned_stage(blocks: Tensor, x: Tensor, twiddles: Tensor | None, inverse: bool, backend: str) -> Tensor:
+    """Multiplies `x` by the blocks and then by any twiddles or, if `inverse`, by the transpose of that map."""
+    if inverse:
+        x = x if twiddles is None else _multiply(x, twiddles, conjugate=True)
+        return block_product(blocks.permute(0, 3, 4, 1, 2), x, backend=backend)
+    x = block_product(blocks, x, backend=backend)
+    return x if twiddles is None else _multiply(x, twiddles)
 
 
 def _multiply(a: Tensor, b: Tensor, conjugate: bool = False) -> Tensor:
