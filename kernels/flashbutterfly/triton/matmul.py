@@ -83,6 +83,7 @@ def grouped_matmul(
     TILE: tl.constexpr,
     PRECISION: tl.constexpr,
     IN_FLOAT32: tl.constexpr,
+    HAS_TWIDDLES: tl.constexpr,
 ) -> None:
     """Computes `out[g] = a[g] @ b[g]`, for `a` of `(groups, height, depth)` and `b` of `(groups, depth, width)`.
 
@@ -94,7 +95,7 @@ def grouped_matmul(
         out[g, rows, columns] = total
 
     Neighbouring programs differ in their rows, so that they find their columns of `b` in the cache. The twiddles are
-    those of `direct.Twiddles`, and each may be None.
+    those of `direct.Twiddles`. `HAS_TWIDDLES` says which are given, as Triton 3.6 cannot compare `Matrices` with None.
     """
     program, down, across = tl.program_id(0).to(tl.int64), tl.cdiv(height, TILE[0]), tl.cdiv(width, TILE[1])
     rows = program % down * TILE[0] + tl.arange(0, TILE[0])
@@ -107,15 +108,15 @@ def grouped_matmul(
         in_b = (inner < depth)[:, None] & (columns < width)[None, :]
         left = tl.load(_pointers(a, group, rows, inner), in_a, 0.0)
         right = tl.load(_pointers(b, group, inner, columns), in_b, 0.0)
-        if a_twiddles is not None:
+        if HAS_TWIDDLES[0]:
             left = _turned(left, _pointers(a_twiddles, group, rows, inner), in_a, CONJUGATE=True)
-        if b_twiddles is not None:
+        if HAS_TWIDDLES[1]:
             right = _turned(right, _pointers(b_twiddles, group, inner, columns), in_b, CONJUGATE=True)
         if IN_FLOAT32:
             left, right = left.to(tl.float32), right.to(tl.float32)
         total = tl.dot(left, right, total, input_precision=PRECISION)
     in_out = (rows < height)[:, None] & (columns < width)[None, :]
-    if out_twiddles is not None:
+    if HAS_TWIDDLES[2]:
         total = _turned(total, _pointers(out_twiddles, group, rows, columns), in_out, CONJUGATE=False)
     tl.store(_pointers(out, group, rows, columns), total, in_out)
 
@@ -130,6 +131,7 @@ def multiply(a: Tensor, b: Tensor, out: Tensor, twiddles: Twiddles, is_nvidia: b
     programs = len(a) * triton.cdiv(height, tile[0]) * triton.cdiv(width, tile[1])
     # The interpreter's product of bfloat16 is wrong.
     options = {"TILE": tile, "PRECISION": precision, "IN_FLOAT32": is_interpreted(), "num_warps": 4, "num_stages": 2}
+    options["HAS_TWIDDLES"] = tuple(x is not None for x in twiddles)
     operands = {"a": a, "b": b, "out": out} | {f"{name}_twiddles": x for name, x in twiddles._asdict().items()}
     matrices = {name: None if x is None else _describe(x) for name, x in operands.items()}
     launch(grouped_matmul, programs, matrices | {"height": height, "width": width, "depth": depth} | options)
