@@ -89,12 +89,12 @@ def table(
     """Returns entry `index` of an array of shape `(entries, 2, ROWS, COLUMNS)`, as real and imaginary parts.
 
     With `LOAD` they are values. Otherwise they are addresses, for `fetch` to load at each use. With `FRAGMENTS` each
-    matrix is stored as `tables.in_fragments` orders it, and its addresses have three axes.
+    matrix is stored as `tables.in_fragments` orders it, and its addresses are `(loads, 1, values in a load)`.
     """
     if FRAGMENTS:
-        A_WARP: tl.constexpr = 32 * 128 // start.dtype.element_ty.primitive_bitwidth  # each thread loads 128 bits
-        vector, warp = tl.arange(0, 16 * COLUMNS // A_WARP)[:, None, None], tl.arange(0, ROWS // 16)[None, :, None]
-        offsets = (vector * (ROWS // 16) + warp) * A_WARP + tl.arange(0, A_WARP)[None, None, :]
+        # Each thread loads 128 bits at a time. The warps lie along the last axis, as Triton 3.6 picks no other for them.
+        A_LOAD: tl.constexpr = ROWS // 16 * 32 * 128 // start.dtype.element_ty.primitive_bitwidth
+        offsets = tl.arange(0, ROWS * COLUMNS // A_LOAD)[:, None, None] * A_LOAD + tl.arange(0, A_LOAD)[None, None, :]
     else:
         offsets = tl.arange(0, ROWS)[:, None] * COLUMNS + tl.arange(0, COLUMNS)[None, :]
     re = start + tl.cast(index, tl.int64) * (2 * ROWS * COLUMNS) + offsets
@@ -112,8 +112,8 @@ def _load_matrix(pointers: tl.tensor) -> tl.tensor:
 def _from_fragments(fragments: tl.tensor) -> tl.tensor:
     """Undoes `tables.in_fragments`. On NVIDIA no value moves, as each thread has loaded those that it needs."""
     VECTORS: tl.constexpr = fragments.shape[0]
-    WARPS: tl.constexpr = fragments.shape[1]
-    BLOCKS: tl.constexpr = fragments.shape[2] // 128
+    BLOCKS: tl.constexpr = 32 // fragments.dtype.primitive_bitwidth
+    WARPS: tl.constexpr = fragments.shape[2] // (128 * BLOCKS)
     digits = tl.reshape(fragments, (VECTORS, WARPS, 8, 4, BLOCKS, 2, 2))
     return tl.reshape(tl.permute(digits, (1, 5, 2, 0, 4, 3, 6)), (WARPS * 16, VECTORS * BLOCKS * 8))
 
@@ -121,7 +121,8 @@ def _from_fragments(fragments: tl.tensor) -> tl.tensor:
 @triton.jit
 def as_fragments(part: tl.tensor, pointers: tl.tensor) -> tl.tensor:
     """Rearranges a matrix to match `pointers`, which `table` gave."""
-    digits = tl.reshape(part, (pointers.shape[1], 2, 8, pointers.shape[0], pointers.shape[2] // 128, 4, 2))
+    BLOCKS: tl.constexpr = 32 // pointers.dtype.element_ty.primitive_bitwidth
+    digits = tl.reshape(part, (part.shape[0] // 16, 2, 8, pointers.shape[0], BLOCKS, 4, 2))
     return tl.reshape(tl.permute(digits, (3, 0, 2, 5, 4, 1, 6)), pointers.shape)
 
 

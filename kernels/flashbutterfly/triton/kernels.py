@@ -41,6 +41,7 @@ from flashbutterfly.triton.memory import (
     own_tile,
     place_rows,
     reciprocal,
+    row_of_each_run,
     scale_of,
     store,
     store_complex,
@@ -75,7 +76,7 @@ def _root_of_size(chunks: tl.tensor, tile: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _tile_at(entry: tl.tensor, channel: tl.tensor, start: tl.tensor, tile: tl.constexpr) -> Place:
-    return place_rows(entry, channel, 0, start + tl.arange(0, tile.rows) * tile.width, tile)
+    return place_rows(entry, channel, 0, start + row_of_each_run(tile) * tile.width, tile)
 
 
 @triton.jit(do_not_specialize=COUNTS)
@@ -267,7 +268,7 @@ def outer_pass(
     the matrix, each for other columns.
     """
     entry, piece, group = locate(groups, pieces)
-    row, radix = tl.arange(0, tile.rows), tile.rows >> copy_bits  # a small radix's matrix is repeated in the tile
+    row, radix = row_of_each_run(tile), tile.rows >> copy_bits  # a small radix's matrix is repeated in the tile
     digit = row >> copy_bits
     time_in_chunk = (((piece - digit) << copy_bits) + row) * tile.width
     in_row = place_rows(entry, group, channels, digit * chunk_size + time_in_chunk, tile)

@@ -1,6 +1,7 @@
 """Moves tiles between the chip and global memory, and scales them into float16's range. Every offset is 64-bit.
 
-A tile is `(rows, runs, RUN)` values, where a run is 16 neighbouring times of one channel.
+In memory a tile is `(runs, channels, RUN)` values, where a run is 16 neighbouring times of one channel. All the runs of
+a channel lie along one axis: given two, Triton 3.6 would deal neighbouring threads values that are far apart.
 """
 
 from typing import Any, NamedTuple
@@ -71,23 +72,29 @@ class Place(NamedTuple):
     entry: Any  # of the batch
     channel: Any
     is_live: Any  # false past the last channel
-    start: Any  # each run's first time, (rows, runs or 1, 1)
+    start: Any  # each run's first time, (runs, 1, 1)
+
+
+@triton.jit
+def row_of_each_run(tile: tl.constexpr) -> tl.tensor:
+    """Returns the row of the tile in which each of a channel's runs lies."""
+    return tl.arange(0, tile.rows * tile.width // RUN) // (tile.width // RUN)
 
 
 @triton.jit
 def place_rows(
     entry: tl.tensor, group: tl.tensor, channels: tl.tensor, row_starts: tl.tensor, tile: tl.constexpr
 ) -> Place:
-    """Returns the place of a tile whose rows begin at the times `row_starts`, `(rows,)`.
+    """Returns the place of a tile whose rows begin at the times `row_starts`, given as `row_of_each_run` lists them.
 
     The tile's first channel is `group * tile.channels`.
     """
-    runs, start = tl.arange(0, tile.runs)[None, :, None], row_starts[:, None, None]
+    start = (row_starts + tl.arange(0, row_starts.shape[0]) % (tile.width // RUN) * RUN)[:, None, None]
     if tile.across:
-        channel = group.to(tl.int64) * tile.runs + runs
+        channel = group.to(tl.int64) * tile.channels + tl.arange(0, tile.channels)[None, :, None]
         place = Place(entry.to(tl.int64), channel, channel < channels, start)
     else:
-        place = Place(entry.to(tl.int64), group.to(tl.int64), tl.full((), 1, tl.int1), start + runs * RUN)
+        place = Place(entry.to(tl.int64), group.to(tl.int64), tl.full((), 1, tl.int1), start)
     return place
 
 
@@ -102,7 +109,7 @@ def locate(groups: tl.tensor, pieces: tl.tensor) -> "Any":
 def own_tile(channels: tl.tensor, groups: tl.tensor, pieces: tl.tensor, tile: tl.constexpr) -> Place:
     """Returns the place of this program's tile, in a launch with one program for each tile."""
     entry, piece, group = locate(groups, pieces)
-    return place_rows(entry, group, channels, (piece * tile.rows + tl.arange(0, tile.rows)) * tile.width, tile)
+    return place_rows(entry, group, channels, (piece * tile.rows + row_of_each_run(tile)) * tile.width, tile)
 
 
 @triton.jit
@@ -135,13 +142,12 @@ def load(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor) -> tl.t
     Times outside `[begin, end)` read as zero. That range must lie within the signal.
     """
     time = place.start + tl.arange(0, RUN)[None, None, :]
-    mask = _mask(place, time, begin, end)
-    values = tl.load(_pointers(signal.tensor, place, time), mask, 0.0).to(tl.float32)
+    mask, scales = _mask(place, time, begin, end), 1.0
+    if signal.scales is not None:  # these come first, as Triton gives a product the layout of its last load
+        scales = tl.load(_scale_pointers(signal, place), _mask(place, place.start, begin, end), 0.0).to(tl.float32)
+    values = tl.load(_pointers(signal.tensor, place, time), mask, 0.0).to(tl.float32) * scales
     if signal.gate is not None:
         values *= tl.load(_pointers(signal.gate, place, time), mask, 0.0).to(tl.float32)
-    if signal.scales is not None:
-        mask = _mask(place, place.start, begin, end)
-        values *= tl.load(_scale_pointers(signal, place), mask, 0.0).to(tl.float32)
     return values
 
 
@@ -239,5 +245,5 @@ def store_complex(
 ) -> None:
     """Stores the complex `(rows, columns)` matrix `z * scale` in every target, laid out as `load_complex` reads it."""
     for part in tl.static_range(2 if UPPER else 1):
-        values = tl.reshape(z[part], (tile.rows, tile.runs, RUN))
+        values = tl.reshape(z[part], (place.start.shape[0], tile.channels, RUN))
         store(targets, later(place, part * apart), begin, end, values, scale)
