@@ -50,6 +50,7 @@ class Resources(NamedTuple):
     shared_bytes: int
     tensor_columns: int  # of tensor memory, which only sm_100 has
     lacks_matrix_instructions: bool
+    has_stray_descriptor: bool
 
 
 def make_call(
@@ -94,7 +95,29 @@ def resources(compiled: Any) -> Resources:
         getattr(compiled.metadata, "tmem_size", 0),
         not (has_matrix or compiled.name in _NO_PRODUCTS),
     )
-    return Resources(registers, spilled, compiled.metadata.shared, columns or 0, lacks_matrix)
+    is_stray = "wgmma" in compiled.asm.get("ptx", "") and has_stray_descriptor(dump(compiled, "-sass"))
+    return Resources(registers, spilled, compiled.metadata.shared, columns or 0, lacks_matrix, is_stray)
+
+
+def has_stray_descriptor(sass: str) -> bool:
+    """Whether an H100's product takes an operand's address from a register that does not yet hold it.
+
+    ptxas 12.8 can move the write of such a register past its use, and the kernel then crashes. A sound descriptor is
+    computed in uniform registers, from constants and the program's place, and never from the kernel's arguments.
+    """
+    is_sound: dict[int, bool] = {}
+    for opcode, operands in re.findall(r"\*/\s+(?:@\S+ )?(\S+) (.*?);", sass):
+        registers = [int(number) for number in re.findall(r"\bUR(\d+)", operands)]
+        if opcode.startswith(
+            "HGMMA"
+        ):  # four registers hold two descriptors; the first is unused if `a` is in registers
+            if not all(is_sound.get(registers[0] + i) for i in range(2 * bool(re.match(r"R\d+, R", operands)), 4)):
+                return True
+        elif re.match(r"(P\w+, )?UR\d", operands) and re.match("U|[RS]2UR", opcode):
+            (target, *sources), words = registers, range(1 + (".64" in opcode))
+            sound = not opcode.startswith("ULDC") and all(is_sound.get(x + word) for x in sources for word in words)
+            is_sound |= {target + word: sound for word in words}
+    return False
 
 
 def dump(compiled: Any, flag: str) -> str:
@@ -113,6 +136,7 @@ def missed_marks(target: str, used: Resources, may_spill: bool = False) -> list[
         "shared memory": used.shared_bytes > TARGETS[target].shared_bytes,
         "tensor memory": used.tensor_columns > _TENSOR_COLUMNS,
         "matrix instructions": used.lacks_matrix_instructions,
+        "a miscompiled descriptor": used.has_stray_descriptor,
         "spills": used.spilled_bytes and not may_spill and target in ("sm_80", "sm_90"),
     }
     return [mark for mark, missed in marks.items() if missed]

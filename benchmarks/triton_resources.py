@@ -1,8 +1,8 @@
 """Compiles the Triton kernels for six GPUs, forward and backward, and fails if a binary misses its mark.
 
-Each must fit its target's shared memory and tensor memory, use matrix instructions, and on sm_80 and sm_90 spill
-nothing. Some of the convolution's still spill, so its whole run fails. A part of it, which guards against new faults,
-allows `KNOWN_SPILLS`.
+Each must fit its target's shared memory and tensor memory, use matrix instructions, escape a known fault of ptxas,
+and on sm_80 and sm_90 spill nothing. Some of the convolution's still spill, so its whole run fails. A part of it, which
+guards against new faults, allows `KNOWN_SPILLS`.
 """
 
 import argparse
@@ -43,6 +43,7 @@ LENGTHS = [*(2**n for n in range(4, MAX_LENGTH.bit_length())), 1000, 4001]
 SAMPLE = 4  # binaries for each target
 # The dtype, length and direction of the gated calls whose inner kernels ask the most of a GPU.
 LARGEST = [("bfloat16", 4096, True), ("bfloat16", 8192, False), ("float32", 1024, True), ("float32", 4096, False)]
+LARGEST += [("bfloat16", 8192, True), ("float32", 8192, False), ("bfloat16", 2**18, False)]
 # Bytes that ptxas still spills in some variants of these kernels. No one limit on registers cures them all.
 KNOWN_SPILLS = {("sm_80", "differentiate"): 56, ("sm_80", "convolve"): 40}
 

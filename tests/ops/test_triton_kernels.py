@@ -11,7 +11,7 @@ from flashbutterfly import MAX_LENGTH, long_conv
 from flashbutterfly.operands import Operands, empty_gradients
 from flashbutterfly.triton import planner
 from support.numerics import assert_matches_float64_fft, random_operands, relative_error, values_and_gradients
-from support.triton import needs_gpu, needs_interpreter, needs_triton
+from support.triton import DEVICE, needs_gpu, needs_interpreter, needs_triton
 
 pytestmark = needs_triton
 
@@ -28,16 +28,16 @@ def test_16k_with_no_torch_fft(triton_conv, monkeypatch):
     assert_matches_float64_fft(without_fft, {"u": torch.randn(1, 1, 16384), "k": torch.randn(1, 16384)})
 
 
-@pytest.mark.parametrize("length", [512, 1024, 2048, 4096])
+@pytest.mark.parametrize("length", [512, 1024, 2048, 4096, 8192])
 def test_every_tile_in_float16(triton_conv, length):
     operands = random_operands(3, 1, length, dtype=torch.float16)
     assert_matches_float64_fft(triton_conv, {name: x.flatten().view(x.shape) for name, x in operands.items()})
 
 
-@needs_interpreter
 @pytest.mark.parametrize(("length", "taps"), [(2048, 2048), (4096, 4096), (5000, 600)])
 def test_the_larger_float32_tiles_of_an_h100(triton_conv, monkeypatch, length, taps):
-    monkeypatch.setattr("flashbutterfly.triton.guard.current_capability", lambda: 90)
+    if DEVICE == "cpu":
+        monkeypatch.setattr("flashbutterfly.triton.guard.current_capability", lambda: 90)
     operands = random_operands(2, 1, length, taps)
     assert planner.choose(Operands(**operands), False, 90).inner.values == (4096 if length == 4096 else 2048)
     assert_matches_float64_fft(triton_conv, operands)

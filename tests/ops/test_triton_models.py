@@ -17,6 +17,7 @@ from hf_longconv import (
 )
 from hf_longconv.fast.channels_first import chunk, hand_over
 from hf_longconv.models.inputs_longconv import WHOLE_ROWS, send
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
 from support.models import gradients, tiny_model, tokens
 from support.numerics import relative_error
 from support.triton import DEVICE, needs_gpu, needs_triton
@@ -165,3 +166,18 @@ def test_a_padded_batch_that_was_sent_trains_on_triton_without_waiting(block_typ
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert send(mask, device).tolist() == mask.tolist()
+
+
+@needs_gpu
+@pytest.mark.parametrize(
+    ("rows", "backend", "launches"), [(8, "auto", True), (512, "auto", False), (512, "triton", True)]
+)
+def test_a_butterfly_layer_is_one_dense_product_for_many_rows(launched, rows, backend, launches):
+    layer, x = ButterflyLinear(64, 96, 32, 5).cuda(), torch.randn(2, rows // 2, 64, device="cuda", requires_grad=True)
+
+    def results(backend):
+        y = layer(x, backend)
+        return y, *torch.autograd.grad(y.square().sum(), [x, *layer.parameters()])
+
+    assert max(map(relative_error, results(backend), results("direct"))) < 1e-5
+    assert bool(launched["grouped_matmul"]) == launches

@@ -30,9 +30,15 @@ def test_every_length_has_a_plan_whose_tiles_cover_it(length, dtype, channels, l
         assert plan.inner.values * radix % (tile.rows * tile.width) == 0
 
 
-@pytest.mark.parametrize(("length", "radices"), [(4096, ()), (4098, (2,)), (2**18, (64,)), (2**19, (8, 16))])
-def test_passes_are_as_few_and_as_even_as_can_be(length, radices):
+@pytest.mark.parametrize(("length", "radices"), [(4096, ()), (4098, (32,)), (2**18, (64,)), (2**19, (32, 64))])
+def test_passes_are_as_few_and_chunks_as_small_as_can_be(length, radices):
     assert plan_for(length).radices == radices
+
+
+def test_an_h100_takes_dense_half_precision_rows_of_8k_in_one_pass():
+    assert plan_for(8192, capability=90).inner.values == 8192
+    for change in ({"capability": 80}, {"last": True}, {"dtype": torch.float32}, {"length": 8190}, {"length": 8208}):
+        assert plan_for(**{"length": 8192, "capability": 90} | change).outer
 
 
 def test_a_short_kernel_takes_one_pass_at_any_length():

@@ -10,7 +10,7 @@ from flashbutterfly.triton.planner import Direct, Outer, Plan, Problem
 from flashbutterfly.triton.tiles import RUN, Tile
 
 _SIDES = (16, 32, 64, 128)  # of an inner tile
-_SIZES = (512, 1024, 2048, 4096)  # of a window or a chunk, in complex points
+_SIZES = (256, 512, 1024, 2048, 4096)  # of a window or a chunk, in complex points
 _MOST_WARPS = 8
 
 Alternatives = Iterator[tuple[str, Plan | Direct]]  # each with what differs from the planner's

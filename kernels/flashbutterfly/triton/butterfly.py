@@ -92,7 +92,7 @@ def table(
     matrix is stored as `tables.in_fragments` orders it, and its addresses are `(loads, 1, values in a load)`.
     """
     if FRAGMENTS:
-        # Each thread loads 128 bits at a time. The warps lie along the last axis, as Triton 3.6 picks no other for them.
+        # Each thread loads 128 bits at a time. The warps share the last axis: Triton 3.6 picks no other for them.
         A_LOAD: tl.constexpr = ROWS // 16 * 32 * 128 // start.dtype.element_ty.primitive_bitwidth
         offsets = tl.arange(0, ROWS * COLUMNS // A_LOAD)[:, None, None] * A_LOAD + tl.arange(0, A_LOAD)[None, None, :]
     else:

@@ -61,7 +61,7 @@ def sum_taps(
 
     One program computes one tile, which covers some channels `c` and times `t` of a batch entry `b`:
 
-        z = zeros(rows, runs, RUN)
+        z = zeros(runs, channels, RUN)
         for index, lag in enumerate(LAGS):
             z += taps[c, index] * signal[b, c, t - lag]
         for target in targets:
@@ -88,7 +88,7 @@ def correlate_taps(
 
     One program takes one tile, which covers some channels `c` and one piece `t` of the times of a batch entry `b`:
 
-        dz = gradient[b, c, t]                                            # (rows, runs, RUN)
+        dz = gradient[b, c, t]                                            # (runs, channels, RUN)
         for index, lag in enumerate(LAGS):
             sums[b * pieces + piece, index, c] = sum over t of dz * signal[b, c, t - lag]
 

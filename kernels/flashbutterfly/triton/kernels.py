@@ -40,6 +40,7 @@ from flashbutterfly.triton.memory import (
     locate,
     own_tile,
     place_rows,
+    prefetch,
     reciprocal,
     row_of_each_run,
     scale_of,
@@ -77,6 +78,13 @@ def _root_of_size(chunks: tl.tensor, tile: tl.constexpr) -> tl.tensor:
 @triton.jit
 def _tile_at(entry: tl.tensor, channel: tl.tensor, start: tl.tensor, tile: tl.constexpr) -> Place:
     return place_rows(entry, channel, 0, start + row_of_each_run(tile) * tile.width, tile)
+
+
+@triton.jit
+def _start_of(step: tl.tensor, channel: tl.tensor, windows: tl.tensor, overlap: Overlap) -> Place:
+    """Returns the place of the first value that a step of the loop over windows reads."""
+    entry, start = step // windows, step % windows * overlap.hop - overlap.lead
+    return Place(entry.to(tl.int64), channel.to(tl.int64), tl.full((), 1, tl.int1), start)
 
 
 @triton.jit(do_not_specialize=COUNTS)
@@ -137,6 +145,10 @@ def convolve(
     while loop_condition(step < steps, disable_licm=not tile.resident):
         begin = step % windows * overlap.hop
         place = _tile_at(step // windows, channel, begin - overlap.lead, tile)
+        if tile.prefetches:  # few programs fit a multiprocessor, too few to hide each other's waits
+            prefetch(targets[0], _start_of(step, channel, windows, overlap), tile.values << UPPER, ONLY_GATE=True)
+            ahead = _start_of(tl.minimum(step + shares, steps - 1), channel, windows, overlap)
+            prefetch(signal, ahead, tile.values << UPPER)
         x, scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
         spectrum = transform(x, chunk_tables, tile)
         spectrum = multiply_conjugate(spectrum, fetch(k)) if CONJUGATE else multiply(spectrum, fetch(k))
@@ -191,6 +203,10 @@ def differentiate(
         chunk_tables = open_again(tables, opened, channel % chunks, zero, tile)
         k = kept if tile.resident else table(kernel.data, channel + zero, tile.rows, tile.columns, False)
         place = _tile_at(step // windows, channel + zero, begin - overlap.lead, tile)
+        if tile.prefetches:
+            prefetch(gradient, _start_of(step, channel + zero, windows, overlap), tile.values << UPPER)
+            ahead = _start_of(tl.minimum(step + shares, steps - 1), channel + zero, windows, overlap)
+            prefetch(signal, ahead, tile.values << UPPER)
         x, x_scale = load_complex(signal, place, 0, signal.length, tile.values, tile, UPPER)
         x_spectrum = transform(x, chunk_tables, tile)
         z = transform_back(multiply(x_spectrum, fetch(k)), chunk_tables, tile)
@@ -290,7 +306,7 @@ def restage(
 
     One program copies one tile, which covers some channels `c` and times `t` of a batch entry `b`:
 
-        values = source[b, c, t] * source.gate[b, c, t]                   # (rows, runs, RUN)
+        values = source[b, c, t] * source.gate[b, c, t]                   # (runs, channels, RUN)
         going to dense rows:  scale = a power of two for each channel, which brings its values to just under PEAK
                               target[b, c, t], target.scales[b, c, t // RUN] = values / scale, scale
         coming back:          target[b, c, t] = values * source.scales[b, c, t // RUN] * target.gate[b, c, t]

@@ -9,7 +9,7 @@ from triton.runtime import driver
 
 from flashbutterfly.triton import is_interpreted
 from flashbutterfly.triton.memory import COUNTS
-from flashbutterfly.triton.tiles import Tile
+from flashbutterfly.triton.tiles import HOPPER, Tile
 
 Launch = Callable[[Any, int, dict[str, Any]], None]  # a kernel, its number of programs, and its arguments and options
 
@@ -21,14 +21,21 @@ def current_capability() -> int:
 
 
 def options(kernel: Any, arguments: dict[str, Any], is_nvidia: bool) -> dict[str, Any]:
-    """Returns the compiler options for a launch, which on NVIDIA include a register limit for three kernels.
+    """Returns the compiler options for a launch, which on NVIDIA may include a limit on a thread's registers."""
+    limit = _register_limit(kernel.__name__, arguments) if is_nvidia else None
+    return {"enable_fp_fusion": True} | ({"maxnreg": limit} if limit else {})
 
-    Without a limit, ptxas spills a few of their values: in `convolve` to load early, elsewhere to save registers.
-    """
-    limit = 255 if kernel.__name__ in ("grouped_matmul", "from_spectrum") else None
-    if kernel.__name__ == "convolve" and arguments["tile"].values == 4096:
-        limit = 255 if arguments["tile"].precise else 200
-    return {"enable_fp_fusion": True} | ({"maxnreg": limit} if limit and is_nvidia else {})
+
+def _register_limit(kernel: str, arguments: dict[str, Any]) -> int | None:
+    """Without a limit, ptxas spills a few values: in `convolve` to load early, and elsewhere to save registers."""
+    if kernel != "convolve":
+        return 255 if kernel in ("grouped_matmul", "from_spectrum") else None
+    tile = arguments["tile"]
+    if tile.capability == HOPPER and tile.values in (1024, 4096) and not (tile.precise or arguments["UPPER"]):
+        return 168  # three warps then fit each scheduler in place of two, which takes off up to a quarter of the time
+    if tile.values == 4096:
+        return 255 if tile.precise else 200
+    return None
 
 
 def launch_now(kernel: Any, programs: int, arguments: dict[str, Any]) -> Any:

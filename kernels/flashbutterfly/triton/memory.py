@@ -152,6 +152,24 @@ def load(signal: Signal, place: Place, begin: tl.tensor, end: tl.tensor) -> tl.t
 
 
 @triton.jit
+def prefetch(signal: Signal, place: Place, values: tl.constexpr, ONLY_GATE: tl.constexpr = False) -> None:
+    """Starts to bring so many values of a dense row and of its gate into an NVIDIA GPU's cache, and does not wait.
+
+    They begin at `place.start`, which here is a single time.
+    """
+    time = tl.minimum(tl.maximum(place.start + tl.arange(0, values // 32) * 32, 0), signal.length - 1)
+    if not ONLY_GATE:
+        _prefetch(_pointers(signal.tensor, place, time))
+    if signal.gate is not None:
+        _prefetch(_pointers(signal.gate, place, time))
+
+
+@triton.jit
+def _prefetch(pointers: tl.tensor) -> None:
+    tl.inline_asm_elementwise("prefetch.global.L2 [$1]; mov.b32 $0, 0;", "=r,l", [pointers], tl.int32, False, 1)
+
+
+@triton.jit
 def store(
     targets: tl.tuple, place: Place, begin: tl.tensor, end: tl.tensor, values: tl.tensor, scale: tl.tensor
 ) -> None:
@@ -181,7 +199,7 @@ def _store_in(
 
 @triton.jit
 def by_channel(values: tl.tensor) -> tl.tensor:
-    """Rearranges a tile that lies across channels, `(rows, channels, RUN)`, into `(channels, rows * RUN)`."""
+    """Rearranges a tile that lies across channels, `(runs, channels, RUN)`, into `(channels, runs * RUN)`."""
     return tl.reshape(tl.permute(values, (1, 0, 2)), (values.shape[1], values.shape[0] * RUN))
 
 

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 
 from flashbutterfly.operands import Operands, is_channels_last, taps_in_reach
-from flashbutterfly.triton.tiles import RUN, SMALLEST_DOT, Tile, has_shared_operands
+from flashbutterfly.triton.tiles import HOPPER, RUN, SMALLEST_DOT, Tile, has_shared_operands
 
 _SMALLEST_TILE = SMALLEST_DOT**2
 _SMALLEST_WINDOW = 1024  # smaller tiles cost more for each point
 _LARGEST_RESIDENT_TILE = 1024
 _LARGEST_RADIX = _MOST_ROWS = 64
+_LONGEST_ON_HOPPER = 8192  # of a whole row in one tile. At 16,384 the registers spill
 _MOST_DIRECT_TAPS = 8
 _FEWEST_ACROSS = 8  # channels; fewer would leave most of a tile empty
 
@@ -112,7 +113,20 @@ def make_plan(problem: Problem) -> Plan:
     window = min(largest, max(_SMALLEST_WINDOW, _power_of_two(4 * sum(margins))))
     if size > window >= sum(margins):  # at least half of a window's real points are results
         return Plan(inner_tile(window, problem), margins=margins)
-    return in_passes(problem, size, min(size, largest))
+    if size <= largest or _fits_on_hopper(problem):
+        return in_passes(problem, size, size)
+    if problem.precise:
+        return in_passes(problem, size, largest)
+    # Outer passes wait for memory at any radix, so they take as much of the arithmetic as they can.
+    passes = len(in_passes(problem, size, largest).outer)
+    return in_passes(problem, size, max(_SMALLEST_TILE, size // _LARGEST_RADIX**passes))
+
+
+def _fits_on_hopper(problem: Problem) -> bool:
+    """Returns whether an H100 takes the row in one tile above the usual size: with no copy, and no imaginary parts."""
+    is_dense = not problem.across and problem.length % RUN == 0
+    is_half = problem.capability == HOPPER and not problem.precise
+    return is_half and is_dense and problem.length <= problem.size <= _LONGEST_ON_HOPPER
 
 
 def in_passes(problem: Problem, size: int, chunk_size: int) -> Plan:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 SMALLEST_DOT = 16  # tensor cores contract no fewer points
 RUN = 16  # neighbouring times that share a scale. In float16 they fill a 32-byte sector
+HOPPER = 90  # the compute capability of an H100, the only GPU on which the kernels have been timed and tuned
 
 
 def has_shared_operands(capability: int) -> bool:
@@ -14,7 +15,7 @@ def has_shared_operands(capability: int) -> bool:
 
 @dataclass(frozen=True)
 class Tile:
-    """The shape of what one program holds on chip: `(rows, runs, RUN)` values, multiplied as `(rows, columns)`."""
+    """The shape of what one program holds on chip: `rows` of so many `runs`, multiplied as `(rows, columns)`."""
 
     rows: int
     runs: int
@@ -28,6 +29,11 @@ class Tile:
     def reads_shared(self) -> bool:
         """Whether the products read their right operand from shared memory, where a table can then stay."""
         return has_shared_operands(self.capability) and self.rows >= 64
+
+    @property
+    def prefetches(self) -> bool:
+        """Whether a program asks for its values ahead of their use. A precise tile has no registers to spare."""
+        return self.capability == HOPPER and not self.precise
 
     @property
     def loops(self) -> bool:

@@ -14,7 +14,7 @@ from hf_longconv.benchmarking.report import Case, Figures, Table
 from hf_longconv.integration import auto
 
 LANGUAGE: dict[str, Any] = {"block_type": "gated", "hidden_size": 768, "num_hidden_layers": 4, "vocab_size": 256}
-LANGUAGE_BATCHES = [(8, 1024), (2, 4096), (1, 16384)]
+LANGUAGE_BATCHES = [(32, 1024), (8, 4096), (2, 16384)]  # with fewer tokens, an H100 only waits for the host
 LRA_SIZES: dict[str, Any] = {"vocab_size": 257, "hidden_size": 256, "num_hidden_layers": 6}
 LRA_BATCH = 16, 4096
 MLP_INPUT = 16, 1024, 768
@@ -36,8 +36,10 @@ def table(options: argparse.Namespace) -> Table:
     ]
     for rival in ("torch.fft", "an SDPA Transformer"):
         cases.append(case(f"LRA Text, {size(*LRA_BATCH)}, against {rival}", functools.partial(_text, rival, options)))
-    for title, backward in (("forward", False), ("with backward", True)):
-        cases.append(case(f"Butterfly MLP, {title}, against dense", functools.partial(_mlps, backward, options)))
+    for backend in dict.fromkeys(["auto", options.backend]):
+        for title, backward in (("forward", False), ("with backward", True)):
+            contest = functools.partial(_mlps, backend, backward, options)
+            cases.append(case(f"Butterfly MLP on `{backend}`, {title}, against dense", contest))
     columns = {"Ours": "{ms:.3f} ms", "The rival": "{rival_ms:.3f} ms", "Gain": "{gain:.1f}×"}
     return Table("Training steps and layers", columns, cases)
 
@@ -94,11 +96,11 @@ def _stepper(model: Any, ids: Tensor, labels: Tensor, options: argparse.Namespac
     return step
 
 
-def _mlps(backward: bool, options: argparse.Namespace) -> tuple[ForwardPass, ForwardPass]:
+def _mlps(backend: str, backward: bool, options: argparse.Namespace) -> tuple[ForwardPass, ForwardPass]:
     """Returns a pass through the Butterfly MLP, and one through GPT-2's with the same fused GELU."""
     fields: dict[str, Any] = {"n_embd": MLP_INPUT[2], "n_head": 1, "n_layer": 1, "resid_pdrop": 0.0}
     fields |= {"activation_function": "gelu_pytorch_tanh"}
-    ours = auto.ButterflyGPT2Model(auto.ButterflyGPT2Config(**fields, butterfly_backend=options.backend))
+    ours = auto.ButterflyGPT2Model(auto.ButterflyGPT2Config(**fields, butterfly_backend=backend))
     dense = transformers.GPT2Model(transformers.GPT2Config(**fields))
     x = torch.randn(MLP_INPUT, device=options.device, requires_grad=backward)
     grad = torch.randn_like(x, dtype=getattr(torch, options.dtype))

@@ -27,7 +27,7 @@ from hf_longconv.benchmarking.convolutions import (
 )
 from hf_longconv.benchmarking.report import Case, Figures, Table
 
-SHAPES: list[Shape] = [(64, 768, 1024), (64, 768, 4096), (64, 768, 16384), (8, 768, 1024), (4, 768, 4096)]
+SHAPES: list[Shape] = [*((64, 768, 2**bits) for bits in range(10, 15)), (8, 768, 1024), (4, 768, 4096)]
 SHAPES += [(32, 128, 1024), (32, 128, 65536), (8, 768, 16384, 256), (8, 768, 4096, 4)]
 _BYTES_AN_ELEMENT = 120  # about the most that a row needs at once, in float32
 _MOST_FOR_A_RIVAL = 2**26  # elements in one call; `torch.fft` and its gradients take about 80 bytes for each

@@ -35,9 +35,11 @@ from hf_longconv.models.convolution_longconv import SHORT_TAPS, Convolution, Imp
 from hf_longconv.models.inputs_longconv import WHOLE_ROWS, BatchLayout
 from hf_longconv.models.layers_longconv import MaskedBatchNorm
 from hf_longconv.models.mixers_longconv import H3, S4, Gated, Hyena, SequenceDropout
+from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
 from hf_longconv.models.modeling_longconv import LongConvBlock, LongConvMLP, LongConvS4Block
 
 Plain = Callable[..., Any]
+_ROWS_FOR_DENSE = 256
 
 # Two attributes that only the fast paths have: see `_find_spans`, and `cache.layer_types`.
 BatchLayout.spans = None  # type: ignore[attr-defined]
@@ -260,6 +262,15 @@ def _learned_stage(
 ) -> Tensor:
     fuses = can_fuse_stage(blocks, x, backend)
     return (fused_stage if fuses else plain)(blocks, x, twiddles, inverse, backend)
+
+
+@replaces(ButterflyLinear, even_compiled=True)
+def _butterfly_linear(plain: Plain, self: Any, x: Tensor, backend: str = "auto") -> Tensor:
+    """Multiplies the factors out for many rows on a GPU, where one dense product is faster than two thin ones."""
+    if not (backend == "auto" and x.is_cuda and x.numel() >= _ROWS_FOR_DENSE * self.in_features):
+        return plain(self, x, backend)
+    weight = torch.einsum("opir,iorq->opiq", self.second, self.first)
+    return functional.linear(x, weight.reshape(self.out_features, self.in_features), self.bias)
 
 
 # Single steps that the C++ core runs faster than torch.
