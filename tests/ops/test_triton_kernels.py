@@ -172,7 +172,7 @@ def test_channels_last_uses_whole_sectors(triton_conv, accesses, length, channel
     [
         ((4, 1, 512, 512), ["one pass", "tile", "shares"]),
         pytest.param((1, 1, 2048, 64), ["window", "tile", "passes", "shares", "one pass"], marks=pytest.mark.costly),
-        pytest.param((1, 1, 8192, 8192), ["passes", "tile", "outer"], marks=pytest.mark.costly),
+        pytest.param((1, 1, 8200, 8192), ["passes", "tile", "outer"], marks=pytest.mark.costly),
         ((1, 9, 48, 3), ["direct", "tile", "one pass"]),
     ],
 )

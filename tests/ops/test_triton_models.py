@@ -73,7 +73,7 @@ def test_torch_makes_no_copy_of_a_signal_either(block_type, batch):
 def test_autocast_and_compiling_keep_the_layout(launched, block_type, compiles):
     torch.compiler.reset()
     model, ids = small_model(block_type), tokens(2, 16)
-    with torch.autocast(ids.device.type, torch.bfloat16):
+    with torch.autocast(ids.device.type, torch.bfloat16), torch.device(DEVICE):  # a default device is traced too
         run = torch.compile(model, fullgraph=True, backend="aot_eager") if compiles else model
         actual = gradients(run, input_ids=ids, labels=ids, use_cache=False)
     assert launched["differentiate"]

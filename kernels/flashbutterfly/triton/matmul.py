@@ -28,30 +28,26 @@ class Axis(NamedTuple):
 
     high_stride: Any
     low_stride: Any
-    low: Any  # None when one stride serves, which lets the compiler see runs of neighbours
+    low: Any  # 1 when one stride serves. Triton compiles that as a constant, and then sees runs of neighbours
 
 
 class Matrices(NamedTuple):
     """One matrix for each group, as a pointer and strides."""
 
     data: Any
-    group_stride: Any
+    groups: Axis  # not a bare stride: where that is 1, Triton 3.6 loses the constants in the tuples beside it
     rows: Axis
     columns: Axis
 
 
 @triton.jit
 def _offsets(axis: Axis, index: tl.tensor) -> tl.tensor:
-    if axis.low is None:
-        offsets = index * axis.low_stride
-    else:
-        offsets = index // axis.low * axis.high_stride + index % axis.low * axis.low_stride
-    return offsets
+    return index // axis.low * axis.high_stride + index % axis.low * axis.low_stride
 
 
 @triton.jit
 def _pointers(matrices: Matrices, group: tl.tensor, rows: tl.tensor, columns: tl.tensor) -> tl.tensor:
-    start = matrices.data + group * matrices.group_stride
+    start = matrices.data + _offsets(matrices.groups, group)
     return start + _offsets(matrices.rows, rows)[:, None] + _offsets(matrices.columns, columns)[None, :]
 
 
@@ -83,7 +79,6 @@ def grouped_matmul(
     TILE: tl.constexpr,
     PRECISION: tl.constexpr,
     IN_FLOAT32: tl.constexpr,
-    HAS_TWIDDLES: tl.constexpr,
 ) -> None:
     """Computes `out[g] = a[g] @ b[g]`, for `a` of `(groups, height, depth)` and `b` of `(groups, depth, width)`.
 
@@ -95,7 +90,7 @@ def grouped_matmul(
         out[g, rows, columns] = total
 
     Neighbouring programs differ in their rows, so that they find their columns of `b` in the cache. The twiddles are
-    those of `direct.Twiddles`. `HAS_TWIDDLES` says which are given, as Triton 3.6 cannot compare `Matrices` with None.
+    those of `direct.Twiddles`, and each may be None.
     """
     program, down, across = tl.program_id(0).to(tl.int64), tl.cdiv(height, TILE[0]), tl.cdiv(width, TILE[1])
     rows = program % down * TILE[0] + tl.arange(0, TILE[0])
@@ -108,15 +103,15 @@ def grouped_matmul(
         in_b = (inner < depth)[:, None] & (columns < width)[None, :]
         left = tl.load(_pointers(a, group, rows, inner), in_a, 0.0)
         right = tl.load(_pointers(b, group, inner, columns), in_b, 0.0)
-        if HAS_TWIDDLES[0]:
+        if a_twiddles is not None:
             left = _turned(left, _pointers(a_twiddles, group, rows, inner), in_a, CONJUGATE=True)
-        if HAS_TWIDDLES[1]:
+        if b_twiddles is not None:
             right = _turned(right, _pointers(b_twiddles, group, inner, columns), in_b, CONJUGATE=True)
         if IN_FLOAT32:
             left, right = left.to(tl.float32), right.to(tl.float32)
         total = tl.dot(left, right, total, input_precision=PRECISION)
     in_out = (rows < height)[:, None] & (columns < width)[None, :]
-    if HAS_TWIDDLES[2]:
+    if out_twiddles is not None:
         total = _turned(total, _pointers(out_twiddles, group, rows, columns), in_out, CONJUGATE=False)
     tl.store(_pointers(out, group, rows, columns), total, in_out)
 
@@ -131,7 +126,6 @@ def multiply(a: Tensor, b: Tensor, out: Tensor, twiddles: Twiddles, is_nvidia: b
     programs = len(a) * triton.cdiv(height, tile[0]) * triton.cdiv(width, tile[1])
     # The interpreter's product of bfloat16 is wrong.
     options = {"TILE": tile, "PRECISION": precision, "IN_FLOAT32": is_interpreted(), "num_warps": 4, "num_stages": 2}
-    options["HAS_TWIDDLES"] = tuple(x is not None for x in twiddles)
     operands = {"a": a, "b": b, "out": out} | {f"{name}_twiddles": x for name, x in twiddles._asdict().items()}
     matrices = {name: None if x is None else _describe(x) for name, x in operands.items()}
     launch(grouped_matmul, programs, matrices | {"height": height, "width": width, "depth": depth} | options)
@@ -181,9 +175,9 @@ def _describe(matrices: Tensor) -> Matrices:
             matrices.stride()[high : high + 2],
         )
         if low == 1:
-            return Axis(None, high_stride, None)
+            return Axis(high_stride, 1, 1)
         if high_size == 1 or high_stride == low * low_stride:
-            return Axis(None, low_stride, None)
+            return Axis(low_stride, 1, 1)
         return Axis(high_stride, low_stride, low)
 
-    return Matrices(matrices, matrices.stride(0), axis(1), axis(3))
+    return Matrices(matrices, Axis(matrices.stride(0), 1, 1), axis(1), axis(3))

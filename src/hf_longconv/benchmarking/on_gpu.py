@@ -112,7 +112,9 @@ def _measure(
 
     theirs = [[[x.contiguous() for x in of_channels(inputs, group)] for group in groups] for inputs in sets]
     our_calls = in_turn([functools.partial(one_pass, ours, inputs, backward) for inputs in sets])
-    ms, rival_ms = milliseconds([our_calls, in_turn([functools.partial(run_rival, x) for x in theirs])], options)
+    # Waking autograd's own thread can take longer than a call, and a model pays for that only once in a step.
+    with torch.autograd.set_multithreading_enabled(False):
+        ms, rival_ms = milliseconds([our_calls, in_turn([functools.partial(run_rival, x) for x in theirs])], options)
     floor_ms = 1e3 * _least_bytes(sets[0], backward) / bytes_a_second
     figures = {"ms": ms, "rival_ms": rival_ms, "gain": rival_ms / ms}
     return figures | {"floor_ms": floor_ms, "over_floor": ms / floor_ms, "error": error}

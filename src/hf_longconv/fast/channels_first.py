@@ -33,7 +33,7 @@ def project_in(x: Tensor, layout: Any, conv: Convolution, *linears: Any) -> list
     # The bias is one more column of the weights. `addmm` would add one in this layout by a pass over each result.
     rows = torch.cat([rows, rows.new_ones(len(rows), _BIAS_COLUMNS)], 1)
     weights = [torch.cat([y.weight, functional.pad(y.bias[:, None], (0, _BIAS_COLUMNS - 1))], 1) for y in linears]
-    return [(weight @ rows.T).unflatten(1, x.shape[:2]).permute(1, 2, 0) for weight in weights]
+    return [(weight @ rows.T).view(-1, *x.shape[:2]).permute(1, 2, 0) for weight in weights]
 
 
 def hand_over(x: Tensor, layout: Any, conv: Any) -> Tensor:
@@ -75,11 +75,18 @@ def chunk(x: Tensor, parts: int, axis: int) -> tuple[Tensor, ...]:
     return tuple(part.permute(1, 2, 0) for part in x.permute(2, 0, 1).chunk(parts, (axis + 1) % 3))
 
 
+def drop(dropout: Any, x: Tensor) -> Tensor:
+    """Applies a `SequenceDropout`. On a GPU, torch's gives a contiguous gradient, so it gets `x` in memory's order."""
+    if not (_lies_channels_first(x) and not dropout.tied and may_run(dropout, even_compiled=True)):
+        return dropout(x)
+    return functional.dropout(x.permute(2, 0, 1), dropout.p, dropout.training).permute(1, 2, 0)
+
+
 def project_out(linear: nn.Module, x: Tensor) -> Tensor:
     """Applies `linear` to the result of the convolutions."""
     if not (_lies_channels_first(x) and _is_bare_linear(linear)):
         return chain(x, linear)
-    return linear(x.flatten(0, 1)).unflatten(0, x.shape[:2])  # on a matrix, the bias is fused into the product
+    return linear(x.flatten(0, 1)).view(*x.shape[:2], -1)  # on a matrix, the bias is fused into the product
 
 
 def _wants_channels_first(x: Tensor, layout: Any, conv: Convolution) -> bool:

@@ -21,7 +21,7 @@ from flashbutterfly.triton import why_slow
 from hf_longconv.fast import cache as decoding
 from hf_longconv.fast import pieces
 from hf_longconv.fast.chain import Step, chain, fused_dropout, fused_twin, tanh_gelu
-from hf_longconv.fast.channels_first import cat, chunk, hand_over, project_in, project_out
+from hf_longconv.fast.channels_first import cat, chunk, drop, hand_over, project_in, project_out
 from hf_longconv.fast.switch import may_run
 from hf_longconv.models import (
     convolution_longconv,
@@ -181,7 +181,8 @@ def _mix(mixer: Any, projections: Sequence[Any], layout: BatchLayout, cache: Any
 
 @replaces(S4, even_compiled=True)
 def _s4_mixer(_: Plain, self: Any, x: Tensor, layout: BatchLayout = WHOLE_ROWS, cache: Any = None) -> Tensor:
-    mixed = chain(_side_by_side(self, x, layout, cache), functional.gelu, self.dropout)
+    mixed = _side_by_side(self, x, layout, cache)
+    mixed = drop(self.dropout, functional.gelu(mixed)) if x.is_cuda else chain(mixed, functional.gelu, self.dropout)
     return chain(project_out(self.out_proj, mixed), functional.glu)
 
 
