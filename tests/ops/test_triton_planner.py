@@ -35,6 +35,11 @@ def test_passes_are_as_few_and_chunks_as_small_as_can_be(length, radices):
     assert plan_for(length).radices == radices
 
 
+def test_channels_last_and_float32_rows_keep_the_largest_chunks():
+    assert plan_for(16384, last=True).radices == (4,)
+    assert plan_for(16384, torch.float32).radices == (16,)
+
+
 def test_an_h100_takes_dense_half_precision_rows_of_8k_in_one_pass():
     assert plan_for(8192, capability=90).inner.values == 8192
     for change in ({"capability": 80}, {"last": True}, {"dtype": torch.float32}, {"length": 8190}, {"length": 8208}):

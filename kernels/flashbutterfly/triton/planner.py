@@ -115,9 +115,9 @@ def make_plan(problem: Problem) -> Plan:
         return Plan(inner_tile(window, problem), margins=margins)
     if size <= largest or _fits_on_hopper(problem):
         return in_passes(problem, size, size)
-    if problem.precise:
+    if problem.precise or problem.across:
         return in_passes(problem, size, largest)
-    # Outer passes wait for memory at any radix, so they take as much of the arithmetic as they can.
+    # Along time, half-precision outer passes wait for memory at any radix. So they take all the arithmetic they can.
     passes = len(in_passes(problem, size, largest).outer)
     return in_passes(problem, size, max(_SMALLEST_TILE, size // _LARGEST_RADIX**passes))
 
