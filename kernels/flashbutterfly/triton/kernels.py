@@ -191,7 +191,10 @@ def differentiate(
     """
     channel, share = tl.program_id(0) // shares, tl.program_id(0) % shares
     opened, k_scale = open_tables(tables, channel % chunks, tile), tl.load(kernel.scales + channel)
-    kept = table(kernel.data, channel, tile.rows, tile.columns, tile.resident)
+    # With no z to compute, the largest resident tile would spill registers, so it holds less.
+    TIGHT: tl.constexpr = tile.values == 1024 and len([target.length for target in z_targets]) == 0
+    kept = table(kernel.data, channel, tile.rows, tile.columns, tile.resident and not TIGHT)
+    KEEPS_SUM: tl.constexpr = tile.resident and not (TIGHT and UPPER)
     total_re = tl.full((tile.rows, tile.columns), 0.0, tl.float32)
     total_im = total_re
     step = share
@@ -217,7 +220,7 @@ def differentiate(
         if sums is not None:
             term = multiply_conjugate(dz_spectrum, (x_spectrum[0] * _HEADROOM, x_spectrum[1] * _HEADROOM))
             weight = x_scale * dz_scale * (1 / _HEADROOM)
-            if tile.resident:
+            if KEEPS_SUM:
                 total_re, total_im = total_re + term[0] * weight, total_im + term[1] * weight
             else:  # the registers have no room for the running sum, so it waits in `sums`, in the cache
                 sum_pointers = table(sums, tl.program_id(0) + zero, tile.rows, tile.columns, False)
@@ -231,7 +234,7 @@ def differentiate(
         store_complex(dx_targets, place, begin, end, tile.values, dx, dz_scale * k_scale, tile, UPPER)
         step += shares
 
-    if sums is not None and tile.resident:
+    if sums is not None and KEEPS_SUM:
         sum_pointers = table(sums, tl.program_id(0), tile.rows, tile.columns, False)
         tl.store(sum_pointers[0], as_fragments(total_re, sum_pointers[0]))
         tl.store(sum_pointers[1], as_fragments(total_im, sum_pointers[1]))

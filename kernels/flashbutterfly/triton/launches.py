@@ -4,7 +4,9 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
+import triton
 from torch import Tensor
+from torch.torch_version import TorchVersion
 from triton.runtime import driver
 
 from flashbutterfly.triton import is_interpreted
@@ -12,6 +14,7 @@ from flashbutterfly.triton.memory import COUNTS
 from flashbutterfly.triton.tiles import HOPPER, Tile
 
 Launch = Callable[[Any, int, dict[str, Any]], None]  # a kernel, its number of programs, and its arguments and options
+_IS_TRITON_39 = TorchVersion(triton.__version__) >= "3.9"  # or later. Its kernels need a few more registers
 
 
 def current_capability() -> int:
@@ -28,14 +31,16 @@ def options(kernel: Any, arguments: dict[str, Any], is_nvidia: bool) -> dict[str
 
 def _register_limit(kernel: str, arguments: dict[str, Any]) -> int | None:
     """Without a limit, ptxas spills a few values: in `convolve` to load early, and elsewhere to save registers."""
+    if kernel in ("grouped_matmul", "from_spectrum"):
+        return 255
+    if (tile := arguments.get("tile")) is None:
+        return None
     if kernel != "convolve":
-        return 255 if kernel in ("grouped_matmul", "from_spectrum") else None
-    tile = arguments["tile"]
-    if tile.capability == HOPPER and tile.values in (1024, 4096) and not (tile.precise or arguments["UPPER"]):
+        return 255 if _IS_TRITON_39 and (kernel, tile.rows) in (("differentiate", 16), ("outer_pass", 32)) else None
+    is_tuned = tile.capability == HOPPER and not tile.precise
+    if is_tuned and not _IS_TRITON_39 and tile.values in (1024, 4096) and not arguments["UPPER"]:
         return 168  # three warps then fit each scheduler in place of two, which takes off up to a quarter of the time
-    if tile.values == 4096:
-        return 255 if tile.precise else 200
-    return None
+    return (255 if tile.precise else 200) if tile.values == 4096 else None
 
 
 def launch_now(kernel: Any, programs: int, arguments: dict[str, Any]) -> Any:
