@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy
 import pytest
 from PIL import Image
+from sklearn.ensemble import HistGradientBoostingClassifier
 
 from hf_longconv.cli import main
-from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, retrieval
+from hf_longconv.data.lra import listops, pathfinder, pathfinder_balance, pathfinder_drawing, retrieval
 from support.lra import generate, write_retrieval
 from support.scripts import splits_of
 
@@ -102,8 +103,38 @@ def test_the_distance_between_the_dots_tells_nothing(dashes, monkeypatch):
 
     assert best_guess() < 0.535
     if dashes == 6:  # the check can fail
-        monkeypatch.setattr(pathfinder_drawing, "_GREATEST_SURPLUS", 10**9)
+        monkeypatch.setattr(pathfinder_balance, "_GREATEST_SURPLUS", 10**9)
+        monkeypatch.setattr(pathfinder_balance, "_FEWEST_DASHES", 15)
         assert best_guess() > 0.56
+
+
+def ends_of(drawing):
+    """Where the dots are, and the angles between the line that joins them and the dashes that they are on."""
+    dots, dashes = (drawing.dots - len(drawing.pixels) / 2) @ [1, 1j], drawing.paths[:, [0, -1]].reshape(4, 2, 2)
+    inner = numpy.array([next(b for x in dashes for a, b in (x, x[::-1]) if (a == dot).all()) for dot in drawing.dots])
+    one, two = numpy.angle((inner - drawing.dots) @ [1, 1j] * (dots[::-1] - dots).conj())
+    return [
+        abs(dots[0] - dots[1]),
+        *abs(dots),
+        *drawing.dots.ravel(),
+        *numpy.abs([one, two, one + two, one - two]),
+        one,
+        two,
+    ]
+
+
+def accuracy_from_the_ends(size, count):
+    drawings = drawn(count, size)
+    clues, labels, fitted = [ends_of(x) for x in drawings], [x.is_connected for x in drawings], count * 3 // 4
+    trees = HistGradientBoostingClassifier(random_state=0).fit(clues[:fitted], labels[:fitted])
+    return trees.score(clues[fitted:], labels[fitted:])
+
+
+@pytest.mark.parametrize(("size", "unbalanced"), [(32, 0.58), pytest.param(128, 0.8, marks=pytest.mark.costly)])
+def test_the_ends_of_the_paths_tell_a_fitted_classifier_next_to_nothing(size, unbalanced, monkeypatch):
+    assert accuracy_from_the_ends(size, 8000) < 0.55
+    monkeypatch.setattr(pathfinder_balance, "_FEWEST_DASHES", 15)
+    assert accuracy_from_the_ends(size, 3000) > unbalanced  # the check can fail
 
 
 def test_paths_of_several_lengths_are_written_and_mixed(tmp_path):

@@ -1,6 +1,5 @@
 """Draws Pathfinder images with the release's settings, and writes them in its format."""
 
-import collections
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,12 +13,12 @@ from tqdm.auto import tqdm
 
 from hf_longconv.common.background import ahead
 from hf_longconv.data.lra.pathfinder import DASHES
+from hf_longconv.data.lra.pathfinder_balance import Balance
 from hf_longconv.data.lra.pathfinder_paths import STYLES, Board, Dashes
 
 _IMAGES_A_FOLDER = 1000
 _PIXELS_A_ROUND = 2**26  # of all attempts that are made together
 _MOST_ATTEMPTS = 2**14
-_GREATEST_SURPLUS = 4  # of one label over the other, among all images whose dots are equally far apart
 
 
 class Drawing(NamedTuple):
@@ -47,19 +46,23 @@ def generate(folder: Path, count: int, size: int, seed: int, dashes: int = DASHE
 def drawings(size: int, dashes: int, seed: int) -> Iterator[Drawing]:
     """Yields random drawings without end, whose two long paths have so many `dashes`."""
     rng, boards = numpy.random.default_rng([seed, size, dashes]), [Board(x) for x in STYLES if x.size == size]
-    surplus = collections.Counter[int]()
+    balance = Balance(rng, size, dashes)
     while True:
-        drawn = [drawing for board in boards for drawing in _draw_some(rng, board, dashes, surplus)]
+        drawn = [drawing for board in boards for drawing in _draw_some(rng, board, dashes, balance)]
         yield from (drawn[index] for index in rng.permutation(len(drawn)))
 
 
-def _draw_some(rng: Generator, board: Board, dashes: int, surplus: dict[int, int]) -> Iterator[Drawing]:
+def _draw_some(rng: Generator, board: Board, dashes: int, balance: Balance) -> Iterator[Drawing]:
     paths, maps = board.two_paths(rng, min(_MOST_ATTEMPTS, _PIXELS_A_ROUND // board.side**2), dashes)
     tips = numpy.stack([paths.heads + board.to_tail[paths.directions], paths.heads], -1)
     places = numpy.stack(divmod(tips, board.side), -1) - board.padding
-    images, (first, last) = numpy.arange(len(maps)), rng.integers(2, size=(2, len(maps)))
-    dots = numpy.stack([places[images, first, 0, 0], places[images, last, -1, 1]], 1)
-    kept = _balanced(first == last, numpy.linalg.norm(dots[:, 0] - dots[:, 1], axis=1).astype(int), surplus)
+    # The dots may be at the start of either path and at the end of either. The four choices are tried in random order.
+    images = numpy.arange(len(maps)).repeat(4)
+    first, last = divmod(rng.permuted(numpy.tile(numpy.arange(4), (len(maps), 1)), axis=1).ravel(), 2)
+    along = places.reshape(len(maps), 2, 2 * dashes, 2)
+    ends = numpy.stack([along[images, first, :4], along[images, last, :-5:-1]], 1)
+    chosen = balance.pick(images, first == last, ends)
+    kept, first, last = images[chosen], first[chosen], last[chosen]
 
     canvas = numpy.zeros((len(kept), board.side**2), numpy.uint8)
     distractors = board.distractors(rng, maps[kept])
@@ -67,24 +70,11 @@ def _draw_some(rng: Generator, board: Board, dashes: int, surplus: dict[int, int
         for path, dash in numpy.ndindex(heads.shape[1:]):
             _stamp(canvas, heads[:, path, dash], *(table[directions[:, path, dash]] for table in board.ink))
     disc = (board.style.dot_radius + 0.5 - numpy.linalg.norm(board.window, axis=1)).clip(0, 1)
-    for dot in (tips[kept, first[kept], 0, 0], tips[kept, last[kept], -1, 1]):
+    for dot in (tips[kept, first, 0, 0], tips[kept, last, -1, 1]):
         _stamp(canvas, dot, *board.stamps(255 * disc[None]))
     inside = slice(board.padding, -board.padding)
     pixels = canvas.reshape(-1, board.side, board.side)[:, inside, inside]
-    return map(Drawing, pixels, (first == last)[kept].tolist(), dots[kept], places[kept])
-
-
-def _balanced(labels: ndarray, distances: ndarray, surplus: dict[int, int]) -> ndarray:
-    """Picks images so that the distance between the dots tells nothing of the label. Returns their indices.
-
-    `surplus` counts, for each distance, how many more connected images than others were picked so far.
-    """
-    kept = []
-    for index, (change, distance) in enumerate(zip((2 * labels - 1).tolist(), distances.tolist(), strict=True)):
-        if abs(surplus[distance] + change) <= _GREATEST_SURPLUS:
-            surplus[distance] += change
-            kept.append(index)
-    return numpy.array(kept, int)
+    return map(Drawing, pixels, (first == last).tolist(), ends[chosen, :, 0], places[kept])
 
 
 def _stamp(canvas: ndarray, places: ndarray, moves: ndarray, values: ndarray) -> None:
