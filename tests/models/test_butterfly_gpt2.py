@@ -84,6 +84,9 @@ def test_fresh_weights_have_gpt2s_scale():
     assert block.mlp.down(x).std().item() == pytest.approx(0.01 * 1024**0.5, rel=0.05)
     assert block.attn.c_attn.weight.std().item() == pytest.approx(0.02, rel=0.05)
     assert block.attn.c_proj.weight.std().item() == pytest.approx(0.01, rel=0.05)
+    for factor in (block.mlp.up.first.flatten(1, 2), block.mlp.down.second.flatten(2)):  # orthogonal blocks
+        values = torch.linalg.svdvals(factor)
+        assert values.max() < 1.001 * values.min()
 
 
 def test_a_missing_factor_is_initialised_and_other_heads_load_the_body(tmp_path):

@@ -1,3 +1,4 @@
+import json
 import math
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from transformers import (
 )
 
 import language_modeling
+from hf_longconv import cli
 from hf_longconv.data.byte_level import byte_tokenizer
 from hf_longconv.tasks.language.task import _chunked_losses
 from support.corpora import documents, json_lines, publish_files, write_corpus
@@ -69,7 +71,9 @@ def test_learns_a_users_text_and_reports_it(tmp_path, capsys):
     assert Image.open(tmp_path / "out" / "loss.png").format == "PNG"
 
 
-@pytest.mark.parametrize("path", sorted(RECIPES.iterdir()), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(set(RECIPES.iterdir()) - {RECIPES / "distil_gpt2.yaml"}), ids=lambda path: path.stem
+)
 def test_every_recipe_trains_from_its_hub_id_when_shrunk(tmp_path, corpus, path):
     recipe = yaml.safe_load(path.read_text())
     name, config = recipe.get("dataset_name"), recipe.get("dataset_config_name")
@@ -303,3 +307,24 @@ def test_a_weight_that_a_saved_model_lacks_is_not_made_up(tmp_path, corpus):
     (source / "fewer").replace(source / "model.safetensors")
     with pytest.raises(ValueError, match=r"needs `model\.norm\.weight`"):
         run(tmp_path / "out", {}, data_dir=corpus, model_name_or_path=source)
+
+
+@pytest.mark.costly
+def test_the_default_blocks_learn_to_recall_and_without_attention_do_not():
+    script = """
+import sys; sys.path.insert(0, sys.argv[1])
+from recall import MODELS, TEST_SEED, accuracy, recall, trained
+for name in ("gated-attention", "gated"):
+    print(accuracy(trained(MODELS[name], recall, 3e-3, 600, 0)[0], recall, TEST_SEED))
+"""
+    with_attention, without = map(float, run_python(script, Path(__file__).parents[2] / "benchmarks").split())
+    assert with_attention > 95 > 50 > without
+
+
+@pytest.mark.parametrize(("flags", "layers", "attention"), [([], 5, [3]), (["--attention_layers"], 4, [])])
+def test_the_default_model_has_one_more_layer_of_attention(tmp_path, flags, layers, attention):
+    (text := tmp_path / "text.txt").write_text("The lamp warns ships away from rocks. " * 40)
+    command = ["train", "language_modeling", f"--train_file={text}", "--max_steps=1", f"--output_dir={tmp_path}/out"]
+    assert cli.main([*command, f"--validation_file={text}", *flags]) == 0
+    config = json.loads((tmp_path / "out" / "config.json").read_text())
+    assert (config["num_hidden_layers"], config["attention_layers"]) == (layers, attention)

@@ -4,7 +4,8 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, Trainer, TrainingArguments
 
-from hf_longconv import LongConvForCausalLM, LongConvTrainer, parameter_groups
+from hf_longconv import LongConvForCausalLM, LongConvModel, LongConvTrainer, parameter_groups
+from support.gpt2 import tiny_gpt2
 from support.models import tiny_config, tiny_model, tokens
 from support.numerics import relative_error
 
@@ -53,6 +54,30 @@ def test_kernels_step_at_their_own_rate_with_no_decay(arguments, examples, given
     assert step[before.key_conv.kernel.abs() < 0.02].max() == 0
     step = (after.q_proj.weight - before.q_proj.weight * (1 - 0.01 * 0.5)).abs()
     assert step.max().item() == pytest.approx(0.01, rel=1e-3)
+
+
+@pytest.mark.parametrize(("rate", "decay"), [(None, 0.5), (0.03, 0)])
+def test_butterfly_factors_step_at_their_own_rate_only_if_they_are_given_one(arguments, examples, rate, decay):
+    before = copy.deepcopy(model := tiny_gpt2())
+    settings = arguments(max_steps=1, learning_rate=0.01, weight_decay=0.5)
+    LongConvTrainer(model, settings, train_dataset=examples, butterfly_learning_rate=rate).train()
+    expected = {"mlp.up.first": (rate or 0.01, decay), "mlp.down.second": (rate or 0.01, decay)}
+    for name, (its_rate, its_decay) in (expected | {"attn.c_attn.weight": (0.01, 0.5)}).items():
+        old, new = (x.transformer.h[0].get_parameter(name) for x in (before, model))
+        assert (new - old * (1 - its_rate * its_decay)).abs().max().item() == pytest.approx(its_rate, rel=1e-3)
+    with pytest.raises(ValueError, match="no Butterfly MLP"):
+        parameter_groups(tiny_model(), weight_decay=0, butterfly_learning_rate=0.03)
+
+
+def test_learned_blocks_count_as_kernels_unless_they_have_a_rate():
+    model = LongConvModel(tiny_config(block_type="s4", butterfly_block_size=4))
+    conv = model.layers[0].mixer.convs[0]
+    for given, expected in ((None, 0.1), (0.02, 0.02)):
+        groups = parameter_groups(model, weight_decay=0, kernel_learning_rate=0.1, butterfly_learning_rate=given)
+        rates = [(parameter, group.get("lr")) for group in groups for parameter in group["params"]]
+        assert len(rates) == len(list(model.parameters()))
+        assert dict(rates)[conv.butterfly] == expected
+        assert {dict(rates)[x] for x in conv.parameters() if x is not conv.butterfly} == {0.1, None}
 
 
 def test_optimiser_of_the_arguments_is_kept(arguments, examples):

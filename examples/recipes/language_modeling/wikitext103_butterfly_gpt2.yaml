@@ -11,6 +11,7 @@ global_batch_size: 512
 per_device_train_batch_size: 16
 num_train_epochs: 100
 learning_rate: 6e-4
+butterfly_learning_rate: 1.8e-3  # our choice, from small runs
 min_lr_ratio: 0.1
 warmup_ratio: 0.01
 weight_decay: 0.1

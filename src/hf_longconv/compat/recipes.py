@@ -7,7 +7,7 @@ from hf_longconv.training.recipes import Recipe
 # A recipe whose length has changed: (its present steps, its former global batch) -> its former steps.
 _FORMER_STEPS = {("190735", 32): 3_051_758}
 _BYTE_TOKENS = 257
-_ADDED_SINCE = ("embedding_dropout", "linear_path", "mirror_windows", "sample_series")
+_ADDED_SINCE = ("embedding_dropout", "linear_path", "mirror_windows", "sample_series", "butterfly_learning_rate")
 
 
 def former_choices(settings: dict[str, Any]) -> dict[str, Any]:

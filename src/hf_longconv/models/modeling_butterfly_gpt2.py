@@ -90,6 +90,17 @@ class ButterflyLinear(nn.Module):
         for factor in (self.first, self.second):
             nn.init.normal_(factor, std=self.factor_std)
 
+    def orthogonal_factors(self) -> tuple[Tensor, Tensor]:
+        """Returns fresh values for `first` and `second`, whose blocks are orthogonal. Such factors learn faster."""
+
+        def blocks(count: int, *shape: int) -> Tensor:
+            drawn = torch.stack([nn.init.orthogonal_(torch.empty(shape, dtype=torch.float32)) for _ in range(count)])
+            return drawn * (self.factor_std * max(shape) ** 0.5)
+
+        inputs, outputs, rank, size = self.first.shape
+        first, second = blocks(inputs, outputs * rank, size), blocks(outputs, size, inputs * rank)
+        return first.view(self.first.shape), second.view(self.second.shape)
+
     def forward(self, x: Tensor, backend: str = "auto") -> Tensor:
         inputs, _, _, block_size = self.first.shape
         sent = block_product(self.first[:, :, :, None], x.reshape(-1, inputs, 1, block_size, 1), backend=backend)
@@ -153,8 +164,8 @@ class ButterflyGPT2PreTrainedModel(Carried, GPT2PreTrainedModel):
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
         if isinstance(module, ButterflyLinear):
-            init.normal_(module.first, std=module.factor_std)
-            init.normal_(module.second, std=module.factor_std)
+            for factor, values in zip((module.first, module.second), module.orthogonal_factors(), strict=True):
+                init.copy_(factor, values)
             init.zeros_(module.bias)
         elif getattr(module, "writes_residual", False):
             init.normal_(module.get_parameter("weight"), std=_residual_std(self.config))

@@ -34,10 +34,11 @@ class Learner:
         self._bare: Any = copy.deepcopy(task.model) if accelerator.is_fsdp2 else task.model.to(accelerator.device)
         if checkpointing:
             enable_activation_checkpointing(self._bare)
-        groups = parameter_groups(
-            self._bare, weight_decay=settings.weight_decay, kernel_learning_rate=settings.kernel_learning_rate
-        )
+        rates = {name: getattr(settings, name) for name in ("kernel_learning_rate", "butterfly_learning_rate")}
+        groups = parameter_groups(self._bare, weight_decay=settings.weight_decay, **rates)
         self._rate_names = ["kernel_learning_rate" if "lr" in group else "learning_rate" for group in groups]
+        if settings.butterfly_learning_rate is not None:
+            self._rate_names[-1] = "butterfly_learning_rate"
         if settings.embedding_learning_rate is not None:
             body: Any = self._bare.base_model
             if not isinstance(embeddings := body.get_input_embeddings(), torch.nn.Embedding):

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Literal
 from hf_longconv.common.options import described, listed, require, require_positive
 
 _BATCH = ("per_device_train_batch_size", "global_batch_size", "gradient_accumulation_steps")
-_RATES = ("learning_rate", "kernel_learning_rate", "embedding_learning_rate")
+OPTIONAL_RATES = ("embedding_learning_rate", "butterfly_learning_rate")  # a run records these only if they are set
+_RATES = ("learning_rate", "kernel_learning_rate", *OPTIONAL_RATES)
 _MOST_ROWS = 2**20
 
 
@@ -36,6 +37,7 @@ class Optimization:
     stop_at_score: float | None = described(
         None, "end early once the score that picks the best checkpoint is this good"
     )
+    butterfly_learning_rate: float | None = described(None, "a separate peak for Butterfly matrices, with no decay")
 
     def __post_init__(self) -> None:
         for name in (*_BATCH, "num_train_epochs"):
@@ -58,9 +60,8 @@ class Optimization:
     def must_match(self, processes: int) -> dict[str, Any]:
         """The settings that a resumed run must share with the stopped one."""
         free = ("max_steps", "num_train_epochs", "stop_at_score", *_BATCH)
-        fixed = {name: value for name, value in vars(self).items() if name not in free}
-        if self.embedding_learning_rate is None:
-            del fixed["embedding_learning_rate"]
+        unset = [name for name in OPTIONAL_RATES if getattr(self, name) is None]
+        fixed = {name: value for name, value in vars(self).items() if name not in (*free, *unset)}
         return {"global_batch_size": self.rows_a_step(processes), **fixed}
 
     def rate_factor(self, step: int, steps: int) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 from hf_longconv.integration.configs import unused_fields
 from hf_longconv.integration.pretrained import saved_fields
 from hf_longconv.training.model_flags import model_flags
-from hf_longconv.training.options import Optimization
+from hf_longconv.training.options import OPTIONAL_RATES, Optimization
 from hf_longconv.training.task import Task
 
 _NO_EFFECT = ("format_version",)
@@ -35,7 +35,7 @@ def check_same_run(path: Path, saved: dict[str, Any], now: dict[str, Any], task:
     fields |= {field.name: field.default for field in dataclasses.fields(task.options)}
     if saved["model_type"] == now["model_type"]:  # a field that a later release added had its default
         saved = saved | {name: default for name, default in fields.items() if name in now and name not in saved}
-    saved = {"embedding_learning_rate": None} | saved
+    saved = dict.fromkeys(OPTIONAL_RATES) | saved
     changed = {name: value for name, value in saved.items() if name not in _NO_EFFECT and now.get(name) != value}
     if not changed:
         return

@@ -29,16 +29,26 @@ class LongConvTrainer(Trainer):
     Args:
         *args: The arguments of Transformers' `Trainer`.
         kernel_learning_rate: The kernels' peak learning rate. By default 1e-3, as in the paper.
+        butterfly_learning_rate: A separate peak for Butterfly matrices: see `parameter_groups`.
         **kwargs: The keyword arguments of Transformers' `Trainer`.
     """
 
-    def __init__(self, *args: Any, kernel_learning_rate: float | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        kernel_learning_rate: float | None = None,
+        butterfly_learning_rate: float | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(*args, **kwargs)
-        if kernel_learning_rate is not None and self.optimizer is not None:
-            raise ValueError(
-                "`kernel_learning_rate` cannot reach an optimiser passed in `optimizers`; "
-                "build that one from `hf_longconv.parameter_groups`"
-            )
+        rates = {"kernel_learning_rate": kernel_learning_rate, "butterfly_learning_rate": butterfly_learning_rate}
+        for name, rate in rates.items():
+            if rate is not None and self.optimizer is not None:
+                raise ValueError(
+                    f"`{name}` cannot reach an optimiser passed in `optimizers`; "
+                    "build that one from `hf_longconv.parameter_groups`"
+                )
+        self.butterfly_learning_rate = butterfly_learning_rate
         self.kernel_learning_rate = KERNEL_LEARNING_RATE if kernel_learning_rate is None else kernel_learning_rate
         self._push_target = self.args.hub_token, self.args.hub_revision
         saving_portably(self.processing_class)
@@ -55,9 +65,7 @@ class LongConvTrainer(Trainer):
                 f"{getattr(optimizer_class, '__name__', optimizer_class)} groups the parameters itself, so kernels "
                 "cannot get their own learning rate; use the stock `Trainer` with it"
             )
-        groups = parameter_groups(
-            model, weight_decay=self.args.weight_decay, kernel_learning_rate=self.kernel_learning_rate
-        )
+        groups = parameter_groups(model, weight_decay=self.args.weight_decay, **self._own_rates())
         self.optimizer_cls_and_kwargs = optimizer_class, {**options, "params": groups}
         try:
             return super().create_optimizer(model)
@@ -81,8 +89,11 @@ class LongConvTrainer(Trainer):
             return
         model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
         if isinstance(model, HubModel):  # an adapter keeps the card that PEFT saved with it
-            settings = {"kernel_learning_rate": self.kernel_learning_rate}
-            write_card(self, model, settings, copy.deepcopy(self._card_fields))
+            write_card(self, model, self._own_rates(), copy.deepcopy(self._card_fields))
+
+    def _own_rates(self) -> dict[str, float]:
+        rates = {name: getattr(self, name) for name in ("kernel_learning_rate", "butterfly_learning_rate")}
+        return {name: rate for name, rate in rates.items() if rate is not None}
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         """Adds the model's code and card to `output_dir`, as `Trainer` copies in only the files that it knows of."""

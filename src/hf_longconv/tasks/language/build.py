@@ -24,14 +24,24 @@ from hf_longconv.data.tables import Conversation
 from hf_longconv.tasks.language.models import fresh_model, make_config, saved_model
 from hf_longconv.tasks.language.options import BPE, BYTES, LanguageModeling
 from hf_longconv.tasks.language.task import LanguageTask, collate
+from hf_longconv.tasks.language.teacher import Teacher
 from hf_longconv.training.recipes import FINE_TUNING, Recipe, clamped, lasting
 from hf_longconv.training.task import EDITION, Fields
 
 _BPE_SIZE = 8192
 _CHECKED_PIECES = 20
+_TEACHER_WEIGHT = 0.5
 LANGUAGE_BLOCK: Recipe = {"block_type": "gated", "norm_type": "rms", "mlp_type": "swiglu", "kernel_init": "local"}
 
 _MOST_READ_AS_BYTES = 10**7
+_OF_BUTTERFLY_SHAPES = {
+    "hidden_size",
+    "n_embd",
+    "intermediate_size",
+    "n_inner",
+    "butterfly_block_size",
+    "butterfly_rank",
+}
 
 
 def default_recipe(options: LanguageModeling, fields: Fields, output_dir: str) -> Recipe:
@@ -58,12 +68,29 @@ def default_recipe(options: LanguageModeling, fields: Fields, output_dir: str) -
     recipe["tokenizer_name"] = BYTES if width == 128 or has_no_words else BPE
     recipe |= {"learning_rate": 0.384 / width, "weight_decay": 0.1}
     if options.model_type not in (None, "longconv"):
-        sizes = {"n_embd": width, "n_layer": depth, "n_head": 4}
+        sizes: Recipe = {"n_embd": width, "n_layer": depth, "n_head": 4, "initializer_range": _deviation(width)}
+        if options.model_type == "butterfly_gpt2":
+            recipe["butterfly_learning_rate"] = round(3 * recipe["learning_rate"], 6)
+            if _OF_BUTTERFLY_SHAPES.isdisjoint(fields):
+                recipe |= {"butterfly_block_size": width // 8, "butterfly_rank": width // 32}
         return recipe | {name: sizes[name] for name in sizes.keys() - map(GPT2Config.attribute_map.get, fields)}
     recipe |= {"hidden_size": width, "num_hidden_layers": depth}
     if fields.get("block_type", "gated") != "gated":
         return recipe
-    return recipe | LANGUAGE_BLOCK | {"initializer_range": round(0.05 * math.sqrt(128 / width), 3)}
+    if fields.get("attention_layers") != []:  # in the place of a gated block, attention would cost bits per byte
+        recipe["num_hidden_layers"] += 1
+    return recipe | language_model_fields(width, fields.get("num_hidden_layers", recipe["num_hidden_layers"]))
+
+
+def language_model_fields(width: int, depth: int) -> Recipe:
+    """The default model of a given size: gated blocks, and one layer of attention, with which it can look things up."""
+    attention_layers = [(depth + 1) // 2] if depth > 1 else []  # it needs a convolution before it
+    return LANGUAGE_BLOCK | {"attention_layers": attention_layers, "initializer_range": _deviation(width)}
+
+
+def _deviation(width: int) -> float:
+    """The size of fresh weights. GPT-2's 0.02 is too small for a narrow model."""
+    return round(0.05 * math.sqrt(128 / width), 3)
 
 
 def build(
@@ -89,6 +116,11 @@ def build(
         model = saved_model(options.model_name_or_path, config, tokenizer)
     else:
         model = fresh_model(config, tokenizer, options)
+    teacher = None
+    if trains and options.teacher_name_or_path:
+        teacher = Teacher(
+            options.teacher_name_or_path, tokenizer, block_size, options.teacher_weight or _TEACHER_WEIGHT
+        )
 
     reading = [f"The {split} data is {corpus.describe()}." for split, corpus in corpora.items()]
     if "train" in corpora and trains:
@@ -96,6 +128,7 @@ def build(
     encoder, training = Encoder(tokenizer), corpora.pop("train", None)
     facts: dict[str, Any] = {"model_name_or_path": options.model_name_or_path, "tokenizer_checksum": encoder.checksum}
     facts |= {"block_size": block_size, "eval_stride": stride, "max_eval_tokens": options.max_eval_tokens}
+    facts |= {"teacher_name_or_path": options.teacher_name_or_path, "teacher_weight": options.teacher_weight}
     splits: dict[str, Any] = {}
     if trains and training and streams:
         splits["train"] = TokenStream(training, encoder, block_size, options.shuffle_buffer_tokens)
@@ -118,6 +151,7 @@ def build(
     counted = splits["train"].tokens.frequencies(len(tokenizer)) if isinstance(splits.get("train"), Blocks) else None
     return LanguageTask(
         unigram_losses={split: _unigram_loss(scored, counted) for split, scored in held_out.items()},
+        teacher=teacher,
         reading=reading,
         model=model,
         options=options,

@@ -37,10 +37,15 @@ def make_config(options: LanguageModeling, fields: dict[str, Any]) -> tuple[Any,
         require(config, "activation_function", config.activation_function in ACT2FN, f"one of {', '.join(ACT2FN)}")
         for name in ("n_embd", "n_head", "n_layer"):
             require(config, name, getattr(config, name) >= 1, "at least 1")
-    limit = getattr(config, "max_position_embeddings", None)
-    if options.block_size and limit and options.block_size > limit:
-        raise ValueError(f"--block_size is {options.block_size}, but the model has only {limit} positions")
-    return config, options.block_size or min(_BLOCK_SIZE, limit or _BLOCK_SIZE)
+    block_size = options.block_size or min(_BLOCK_SIZE, getattr(config, "max_position_embeddings", None) or _BLOCK_SIZE)
+    check_positions(config, block_size, "model")
+    return config, block_size
+
+
+def check_positions(config: Any, block_size: int, role: str) -> None:
+    """Raises if a model with learned positions has too few for a block."""
+    if (limit := getattr(config, "max_position_embeddings", None)) and block_size > limit:
+        raise ValueError(f"--block_size is {block_size}, but the {role} has only {limit} positions")
 
 
 def _without_aliases(kind: Any, fields: dict[str, Any]) -> dict[str, Any]:

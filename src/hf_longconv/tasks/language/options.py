@@ -24,12 +24,19 @@ class LanguageModeling(CorpusSource):
     eval_stride: int | None = described(None, "slide the window by this many tokens; by default, a whole block")
     max_eval_tokens: int | None = described(None, "score about this many, from the start of each held-out split")
     shuffle_buffer_tokens: int = described(2**23, "a stream's blocks are shuffled among this many tokens")
+    teacher_name_or_path: str | None = described(None, "a saved model whose predictions are learned too")
+    teacher_weight: float | None = described(
+        None, "the teacher's share of the loss, by default 0.5; the text has the rest"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         vocabulary = "vocab_size", "pad_vocab_size_multiple"
         require_positive(self, *vocabulary, "block_size", "eval_stride", "max_eval_tokens", "shuffle_buffer_tokens")
         check_limits({name: getattr(self, name) for name in (*vocabulary, "block_size")})
+        if self.teacher_weight is not None:
+            require(self, "teacher_weight", bool(self.teacher_name_or_path), "left out without --teacher_name_or_path")
+            require(self, "teacher_weight", 0 < self.teacher_weight <= 1, "above 0 and at most 1")
         if self.model_name_or_path:
             for name in vocabulary:
                 require(self, name, getattr(self, name) is None, "left out with --model_name_or_path")

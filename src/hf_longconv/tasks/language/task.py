@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from hf_longconv.models.inputs_longconv import autocast_dtype, on_host, send
 from hf_longconv.tasks.language.position_plot import plot_by_position
+from hf_longconv.tasks.language.teacher import Teacher
 from hf_longconv.training.task import Batch, Task
 from hf_longconv.versions import HAS_LINEAR_CROSS_ENTROPY
 
@@ -39,6 +40,7 @@ class LanguageTask(Task):
     """Trains a causal language model, and scores it beside guessing each token by its frequency."""
 
     unigram_losses: dict[str, float]  # by split
+    teacher: Teacher | None = None
     _by_position: dict[str, list[dict[str, float]]] = dataclasses.field(default_factory=dict, init=False)  # by split
 
     headlines = ("perplexity", "word_perplexity", "bits_per_byte")
@@ -52,7 +54,7 @@ class LanguageTask(Task):
         return self.splits[split].tokens.count, "tokens"
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        return token_losses(model, batch).mean()
+        return self.teacher.loss(model, **batch) if self.teacher else token_losses(model, batch).mean()
 
     def measure(self, model: Any, batch: Batch) -> list[list[float]]:
         """Returns the summed losses and the counts of the tokens with 1, 2, up to 4, up to 8, ... tokens of context."""
