@@ -3,6 +3,8 @@
 import functools
 from typing import Any
 
+from transformers import GPT2Config
+
 from hf_longconv import ButterflyGPT2Config
 from language_quality import Contest, gpt2_model
 
@@ -14,9 +16,9 @@ SIZES: dict[str, Any] = {
 }
 
 
-def dense(*config_class: Any, **fields: Any) -> Any:
+def dense(config_class: Any = GPT2Config, **fields: Any) -> Any:
     """GPT-2, with MLPs whose matrices start twice as large as the others. All three models gain by that."""
-    model = gpt2_model(*config_class, **SIZES, **fields)
+    model = gpt2_model(config_class, **SIZES, **fields)
     for name, parameter in model.named_parameters():
         if ".mlp." in name:
             parameter.data *= 2**0.5 if name.endswith(("first", "second")) else 2
@@ -24,7 +26,7 @@ def dense(*config_class: Any, **fields: Any) -> Any:
 
 
 butterfly = functools.partial(dense, ButterflyGPT2Config)
-MODELS = {
+MODELS: dict[str, Any] = {
     "dense": dense,
     "narrow": functools.partial(dense, n_inner=264),
     "butterfly": functools.partial(butterfly, butterfly_block_size=16, butterfly_rank=4),

@@ -36,7 +36,8 @@ def copying(rows: int, generator: Generator) -> tuple[Tensor, slice]:
 
 
 def ours(**fields: Any) -> Any:
-    return LongConvForCausalLM(LongConvConfig(**SIZES | {"kernel_length": 4 * PAIRS, "attention_layers": []} | fields))
+    fields = {**SIZES, "kernel_length": 4 * PAIRS, "attention_layers": [], **fields}
+    return LongConvForCausalLM(LongConvConfig(**fields))
 
 
 def gated(**fields: Any) -> Any:

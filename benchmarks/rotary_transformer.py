@@ -37,7 +37,7 @@ class RotaryAttention(Mixer):
 
 
 def attend_to_first(query: Tensor, key: Tensor, value: Tensor, length: int) -> Tensor:
-    attended = functional.scaled_dot_product_attention(*(x[:, :, :length] for x in (query, key, value)))
+    attended = functional.scaled_dot_product_attention(query[:, :, :length], key[:, :, :length], value[:, :, :length])
     return functional.pad(attended, (0, 0, 0, query.shape[2] - length))
 
 

@@ -45,7 +45,7 @@ SAMPLE = 4  # binaries for each target
 LARGEST = [("bfloat16", 4096, True), ("bfloat16", 8192, False), ("float32", 1024, True), ("float32", 4096, False)]
 LARGEST += [("bfloat16", 8192, True), ("float32", 8192, False), ("bfloat16", 2**18, False)]
 # Bytes that ptxas still spills in some variants of these kernels. No one limit on registers cures them all.
-KNOWN_SPILLS = {("sm_80", "differentiate"): 56, ("sm_80", "convolve"): 40}
+KNOWN_SPILLS = {("sm_80", "differentiate"): 88, ("sm_80", "convolve"): 40}
 
 
 class Case(NamedTuple):

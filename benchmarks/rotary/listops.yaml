@@ -13,18 +13,18 @@ initializer_range: 0.1
 
 global_batch_size: 16
 per_device_train_batch_size: 16
-max_steps: 240
+max_steps: 420
 eval_steps: 100000
 logging_steps: 100
-learning_rate: 1e-3
+learning_rate: 1.5e-3
 max_grad_norm: 1
 
 earlier_stages:
   - subexpression_length: 100
     global_batch_size: 32
     per_device_train_batch_size: 32
-    max_steps: 2500
-    learning_rate: 5e-3
+    max_steps: 1000
+    learning_rate: 1.5e-3
   - subexpression_length: 400
-    max_steps: 500
-    learning_rate: 2e-3
+    max_steps: 300
+    learning_rate: 1.5e-3

@@ -71,6 +71,12 @@ def test_a_converted_model_comes_nearer_to_its_teacher_in_a_run_that_resumes(tmp
     torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)
 
 
+def test_a_given_learning_rate_reaches_the_butterfly_factors_too(tmp_path, flags):
+    results = train("language_modeling", tmp_path / "out", **flags, max_steps=1, learning_rate=1e-5)
+    assert losses(results, "learning_rate")
+    assert not losses(results, "butterfly_learning_rate")
+
+
 def test_a_teacher_that_cannot_teach_is_refused(tmp_path, flags, capsys):
     def message(**changes):
         given = {name: value for name, value in (flags | changes).items() if value is not None}
@@ -78,6 +84,8 @@ def test_a_teacher_that_cannot_teach_is_refused(tmp_path, flags, capsys):
 
     other = saved(tmp_path / "other", tiny_gpt2(GPT2LMHeadModel, vocab_size=258), "kernel")
     short = saved(tmp_path / "short", tiny_gpt2(GPT2LMHeadModel, vocab_size=257, n_positions=8))
+    tiny_gpt2(GPT2LMHeadModel, vocab_size=300).save_pretrained(tmp_path / "bare")
+    assert "has no tokenizer" in message(teacher_name_or_path=tmp_path / "bare")
     assert "has another vocabulary" in message(teacher_name_or_path=other)
     assert "the teacher has only 8 positions" in message(teacher_name_or_path=short)
     assert "without --teacher_name_or_path" in message(teacher_name_or_path=None, teacher_weight=1)

@@ -6,7 +6,7 @@ attn_pdrop: 0
 
 global_batch_size: 4
 per_device_train_batch_size: 4
-max_steps: 900
+max_steps: 300
 learning_rate: 4e-4
 butterfly_learning_rate: 1.2e-3
 lr_scheduler_type: linear
@@ -14,5 +14,5 @@ warmup_ratio: 0.03
 weight_decay: 0
 max_grad_norm: 1
 logging_steps: 20
-eval_steps: 150
+eval_steps: 75
 max_eval_tokens: 4096

@@ -194,7 +194,7 @@ def differentiate(
     # With no z to compute, the largest resident tile would spill registers, so it holds less.
     TIGHT: tl.constexpr = tile.values == 1024 and len([target.length for target in z_targets]) == 0
     kept = table(kernel.data, channel, tile.rows, tile.columns, tile.resident and not TIGHT)
-    KEEPS_SUM: tl.constexpr = tile.resident and not (TIGHT and UPPER)
+    KEEPS_SUM: tl.constexpr = tile.resident and not (TIGHT and (UPPER or signal.scales is not None))
     total_re = tl.full((tile.rows, tile.columns), 0.0, tl.float32)
     total_im = total_re
     step = share

@@ -20,6 +20,7 @@ from hf_longconv.fast.chain import chain
 from hf_longconv.fast.switch import may_run
 from hf_longconv.models.convolution_longconv import Convolution
 from hf_longconv.models.inputs_longconv import autocast_dtype
+from hf_longconv.models.mixers_longconv import SequenceDropout
 
 _BIAS_COLUMNS = 8  # keeps the rows of a half-precision matrix aligned
 _copies_channels_last = torch.compiler.assume_constant_result(planner.copies_channels_last)
@@ -33,7 +34,7 @@ def project_in(x: Tensor, layout: Any, conv: Convolution, *linears: Any) -> list
     # The bias is one more column of the weights. `addmm` would add one in this layout by a pass over each result.
     rows = torch.cat([rows, rows.new_ones(len(rows), _BIAS_COLUMNS)], 1)
     weights = [torch.cat([y.weight, functional.pad(y.bias[:, None], (0, _BIAS_COLUMNS - 1))], 1) for y in linears]
-    return [(weight @ rows.T).view(-1, *x.shape[:2]).permute(1, 2, 0) for weight in weights]
+    return [(weight @ rows.T).view(len(weight), *x.shape[:2]).permute(1, 2, 0) for weight in weights]
 
 
 def hand_over(x: Tensor, layout: Any, conv: Any) -> Tensor:
@@ -77,7 +78,8 @@ def chunk(x: Tensor, parts: int, axis: int) -> tuple[Tensor, ...]:
 
 def drop(dropout: Any, x: Tensor) -> Tensor:
     """Applies a `SequenceDropout`. On a GPU, torch's gives a contiguous gradient, so it gets `x` in memory's order."""
-    if not (_lies_channels_first(x) and not dropout.tied and may_run(dropout, even_compiled=True)):
+    is_stock = type(dropout) is SequenceDropout and may_run(dropout, even_compiled=True)
+    if not (is_stock and not dropout.tied and _lies_channels_first(x)):
         return dropout(x)
     return functional.dropout(x.permute(2, 0, 1), dropout.p, dropout.training).permute(1, 2, 0)
 
@@ -86,7 +88,8 @@ def project_out(linear: nn.Module, x: Tensor) -> Tensor:
     """Applies `linear` to the result of the convolutions."""
     if not (_lies_channels_first(x) and _is_bare_linear(linear)):
         return chain(x, linear)
-    return linear(x.flatten(0, 1)).view(*x.shape[:2], -1)  # on a matrix, the bias is fused into the product
+    y = linear(x.flatten(0, 1))  # on a matrix, the bias is fused into the product
+    return y.view(*x.shape[:2], y.shape[1])
 
 
 def _wants_channels_first(x: Tensor, layout: Any, conv: Convolution) -> bool:

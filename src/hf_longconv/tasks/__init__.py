@@ -17,7 +17,7 @@ from hf_longconv.tasks.forecasting.options import Forecasting
 from hf_longconv.tasks.language.options import LanguageModeling
 
 _OF_REGRESSORS = ("target_mean", "target_scale")
-_OF_TOKENS = ("bigram_buckets", "tie_word_embeddings", "embedding_learning_rate", "butterfly_learning_rate")
+_OF_TOKENS = ("bigram_buckets", "tie_word_embeddings", "embedding_learning_rate")
 
 
 class TaskEntry(NamedTuple):
@@ -49,7 +49,7 @@ TASKS = {
         list(dict.fromkeys(config for kind in MODALITIES.values() for config, _ in kind.models.values())),
         lambda model: True,
         ["train_file", "test_file", "data_dir", "task", "text_column_name", "label_column_name"],
-        ["tie_word_embeddings", "butterfly_learning_rate"],
+        ["tie_word_embeddings"],
         main_process_first=True,
         implied_flags=implied_flags,
     ),

@@ -152,6 +152,8 @@ def _overridden(recipe: dict[str, Any], given: Collection[str]) -> dict[str, Any
         recipe = {name: value for name, value in recipe.items() if name not in _HUB_DATA | _LOCAL_DATA}
     if "num_train_epochs" in given:
         recipe.pop("max_steps", None)
+    if "learning_rate" in given:  # the recipe's rate for Butterfly matrices suits only its own
+        recipe.pop("butterfly_learning_rate", None)
     if _STEP_SIZES.intersection(given):
         recipe = {name: value for name, value in recipe.items() if name not in _STEP_SIZES}
     if "model_name_or_path" in given:  # a saved model has its vocabulary

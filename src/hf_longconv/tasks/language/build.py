@@ -68,7 +68,8 @@ def default_recipe(options: LanguageModeling, fields: Fields, output_dir: str) -
     recipe["tokenizer_name"] = BYTES if width == 128 or has_no_words else BPE
     recipe |= {"learning_rate": 0.384 / width, "weight_decay": 0.1}
     if options.model_type not in (None, "longconv"):
-        sizes: Recipe = {"n_embd": width, "n_layer": depth, "n_head": 4, "initializer_range": _deviation(width)}
+        sizes: Recipe = {"n_embd": width, "n_layer": depth, "n_head": 4}
+        recipe["initializer_range"] = _deviation(fields.get("n_embd") or fields.get("hidden_size") or width)
         if options.model_type == "butterfly_gpt2":
             recipe["butterfly_learning_rate"] = round(3 * recipe["learning_rate"], 6)
             if _OF_BUTTERFLY_SHAPES.isdisjoint(fields):
@@ -79,7 +80,7 @@ def default_recipe(options: LanguageModeling, fields: Fields, output_dir: str) -
         return recipe
     if fields.get("attention_layers") != []:  # in the place of a gated block, attention would cost bits per byte
         recipe["num_hidden_layers"] += 1
-    return recipe | language_model_fields(width, fields.get("num_hidden_layers", recipe["num_hidden_layers"]))
+    return recipe | language_model_fields(width, fields.get("num_hidden_layers") or recipe["num_hidden_layers"])
 
 
 def language_model_fields(width: int, depth: int) -> Recipe:

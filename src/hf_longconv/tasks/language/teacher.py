@@ -18,8 +18,13 @@ class Teacher:
 
     def __init__(self, source: str, tokenizer: Any, block_size: int, weight: float) -> None:
         saved_fields(source)  # for its errors, which name the cause
-        if has_tokenizer(source) and load_tokenizer(source).get_vocab() != tokenizer.get_vocab():
-            raise ValueError(f"the teacher, {source}, has another vocabulary than the model that it is to teach")
+        if not has_tokenizer(source):
+            raise ValueError(f"the teacher, {source}, has no tokenizer to show what its tokens mean; save one with it")
+        if load_tokenizer(source).get_vocab() != tokenizer.get_vocab():
+            raise ValueError(
+                f"the teacher, {source}, has another vocabulary than the model that it is to teach; "
+                f"give a new model --tokenizer_name {source}"
+            )
         config = AutoConfig.from_pretrained(source, trust_remote_code=False)
         check_positions(config, block_size, "teacher")
         self._model, self._tokens, self._weight = saved_model(source, config, tokenizer).eval(), len(tokenizer), weight
