@@ -109,6 +109,7 @@ def test_loading_a_model_imports_none_of_the_commands_dependencies(tmp_path):
         ("train classification --train_file rows.csv --output_dir out --hiden_size 8", "Did you mean `hidden_size`"),
         ("train language_modeling --train_file rows.csv --output_dir out --text_column_name body", "named 'body'"),
         ("train forecasting --train_file absent.csv --output_dir out", "absent.csv does not exist"),
+        ("train tagging --train_file rows.csv --output_dir out --label_column_name kind", "no column named 'kind'"),
         ("train fmri --train_file absent --output_dir out", "absent does not exist"),
         ("embed model absent.csv --output out.npy", "absent.csv does not exist"),
         ("predict model rows.csv --text_column_name body", "named 'body'"),

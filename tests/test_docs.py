@@ -55,6 +55,17 @@ def test_python_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert_close(pushed.embed_tokens.weight, saved.embed_tokens.weight)
 
 
+def test_the_worked_example_of_tagging_runs(tmp_path, monkeypatch):
+    """It runs as typed, but with less data and fewer steps."""
+    monkeypatch.chdir(tmp_path)
+    shorter = {"train": "--max_steps 1", "generate-data": "--examples 20000", "predict": ""}
+    commands = re.findall(r"^hf-longconv (.*)", PAGES["docs/tagging.md"].read_text().replace("\\\n", ""), re.MULTILINE)
+    for words in map(shlex.split, commands):
+        AcceleratorState._reset_state(reset_partial_state=True)
+        assert cli.main(words + shorter[words[0]].split()) == 0
+    assert (tmp_path / "found.bed").exists()
+
+
 def test_the_readmes_commands_run_in_a_clone(tmp_path, monkeypatch):
     """They run as typed, but with less data and fewer steps."""
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ __all__ = [
     "LongConvFMRIModel",
     "LongConvFeatureExtractor",
     "LongConvForAudioClassification",
+    "LongConvForAudioFrameClassification",
     "LongConvForCausalLM",
     "LongConvForForecasting",
     "LongConvForImageClassification",

@@ -6,15 +6,15 @@ import sys
 from collections.abc import Sequence
 
 COMMANDS = {
-    "train": "Train or evaluate a model: for classification, language modelling, forecasting or fMRI",
-    "predict": "Apply a model to a file: classes, a forecast, or each text's log-likelihood",
+    "train": "Train or evaluate a model: for classification, tagging, language modelling, forecasting or fMRI",
+    "predict": "Apply a model to a file: classes, tags, a forecast, or each text's log-likelihood",
     "embed": "Write one vector for each row of a file",
     "generate": "Continue a text",
     "recipes": "List the recipes that `train --recipe` knows by name",
     "demo": "Train a small language model, save it, load it again and sample from it",
     "convert": "Convert a checkpoint of the authors' H3 code, or make a Butterfly model from a GPT-2",
     "plot": "Draw a model's kernels, in time and in frequency",
-    "generate-data": "Write seeded ListOps or Pathfinder data in the format of the Long Range Arena",
+    "generate-data": "Write seeded data: ListOps or Pathfinder for the Long Range Arena, or genes or a circuit to tag",
     "bench": "Measure the convolution's speed and accuracy on this machine, against torch.fft",
     "env": "Print versions, the usable backends and, for the others, why not",
 }

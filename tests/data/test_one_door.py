@@ -13,6 +13,7 @@ from hf_longconv.data.signals.stored import unpack_signal
 from hf_longconv.data.tables import read_table
 from hf_longconv.data.walking import walk
 from hf_longconv.tasks.classification.options import Classification
+from hf_longconv.tasks.tagging.options import Tagging
 from support.files import workbook, zipped
 
 VALUES = numpy.random.default_rng(0).normal(1000, 900, (40, 4)).round(2)
@@ -66,13 +67,18 @@ def as_texts(path):  # as classifiers of texts and images, and language models, 
     return numpy.array([list(map(as_number, row.values)) for row in read_table(path, NAMES[1:])])
 
 
+def as_recording(path, **flags):
+    (recording,) = Tagging(**flags).signal_file(path).recordings()
+    return recording.inputs
+
+
 def as_run(path):
     (run,) = read_splits(RunSource(test_file=str(path), sampling_interval=1, label_column_name="label"), True)["test"]
     return run.values * VALUES.std(0) + VALUES.mean(0)
 
 
 @pytest.mark.filterwarnings("ignore:.*even steps")
-@pytest.mark.parametrize("read", [as_signals, as_series, as_texts, as_run])
+@pytest.mark.parametrize("read", [as_signals, as_series, as_texts, as_run, as_recording])
 @pytest.mark.parametrize("form", TABLES)
 def test_a_messy_table_reads_as_the_clean_one(tmp_path, form, read):
     content = TABLES[form]
@@ -81,7 +87,7 @@ def test_a_messy_table_reads_as_the_clean_one(tmp_path, form, read):
 
 
 @pytest.mark.filterwarnings("ignore:.*even steps")
-@pytest.mark.parametrize("read", [as_signals, as_series])
+@pytest.mark.parametrize("read", [as_signals, as_series, as_recording])
 def test_a_comma_before_three_digits_needs_the_flag_or_another_cell(tmp_path, read):
     whole, path = abs(VALUES).round(), tmp_path / "table.csv"
     path.write_text(text := table(",", '"{:,.0f}"'.format, whole))

@@ -59,6 +59,10 @@ def make_cases():
     sensors = ours.LongConvSignalConfig(**SMALL, kernel_length=4, num_channels=2, block_type="gated")
     samples, extractor = samples | {"input_values": torch.randn(2, 9, 2)}, ours.LongConvFeatureExtractor(num_channels=2)
     cases["sensors"] = "AudioClassification", ours.LongConvForAudioClassification(sensors), samples, extractor
+    tagger = ours.LongConvSignalConfig(**SMALL, kernel_length=4, num_channels=2, problem_type="regression")
+    tagger.update({"target_mean": [1.0, 2.0], "target_scale": [3.0, 0.5]})
+    tagged = samples | {"labels": torch.randn(2, 9, 2)}
+    cases["tagger"] = "AudioFrameClassification", ours.LongConvForAudioFrameClassification(tagger), tagged, extractor
     series = {"past_values": torch.randn(2, 24, 2), "future_values": torch.randn(2, 24, 2)}
     forecaster = ours.LongConvForForecasting(ours.LongConvForecastConfig(**SMALL))
     cases["forecast"] = "TimeSeriesPrediction", forecaster, series, None

@@ -40,14 +40,14 @@ def test_wavelet_is_the_orthonormal_haar_basis_with_a_gain_for_each_level(taps):
         for start in range(0, size, width):
             basis.append(numpy.pad(numpy.repeat([1, -1], width // 2), (start, size - start - width)) / width**0.5)
             levels.append(level + 1)
-    parameters = torch.randn(Wavelet.shape(3, taps)).double()
+    parameters = torch.randn_like(Wavelet.fresh(3, taps)).double()
     expected = parameters[:, :size] * parameters[:, size:].exp()[:, levels] @ torch.from_numpy(numpy.array(basis))
     assert relative_error(Wavelet.taps(parameters, taps), expected[:, :taps]) < 1e-12
 
 
 @pytest.mark.parametrize("taps", [*LENGTHS, 300])
 def test_recursive_is_the_impulse_response_of_a_diagonal_state_space_model(taps):
-    parameters = Recursive.fresh(3, taps).double() + 0.3 * torch.randn(Recursive.shape(3, taps))
+    parameters = Recursive.fresh(3, taps).double() + 0.3 * torch.randn(3, 4, 16)
     log_rates, frequencies, real, imaginary = parameters.numpy().transpose(1, 0, 2)
     transition = numpy.exp((-numpy.exp(log_rates) + 1j * frequencies) / spans(3, taps))
     state, response = numpy.ones_like(transition), []

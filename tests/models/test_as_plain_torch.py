@@ -79,9 +79,9 @@ def test_nan_at_the_end_of_a_signal_is_padding():
     assert extractor(padded, return_tensors="np").input_values.tolist() == [[[1, 2], [2, 2], [3, 2]]]
 
 
-def test_the_head_for_tokens_refuses_to_regress():
-    config = ours.LongConvConfig(block_type="s4", input_size=1, hidden_size=8, num_labels=1, problem_type="regression")
-    with pytest.raises(ValueError, match="no regression"):
+def test_the_head_for_tokens_regresses_only_if_it_is_told_to():
+    config = ours.LongConvConfig(block_type="s4", input_size=1, hidden_size=8, num_labels=1)
+    with pytest.raises(ValueError, match='need `problem_type="regression"`'):
         ours.LongConvForTokenClassification(config)(input_values=torch.randn(2, 4, 1), labels=torch.rand(2, 4))
 
 

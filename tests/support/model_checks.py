@@ -85,7 +85,8 @@ class ModelChecks:
         assert max(relative_error(*pair) for pair in zip(*results, strict=True)) < 1e-4
 
     def test_a_pass_changes_no_config(self, model):
-        model.config.problem_type = "single_label_classification"  # if it is unset, labels set it, as in BERT
+        # If it is unset, labels set it, as in BERT.
+        model.config.problem_type = model.config.problem_type or "single_label_classification"
         configs = [model.config, *([model.generation_config] if model.can_generate() else [])]
         before = [config.to_dict() for config in configs]
         gradients(model.train(), **self.batch(2, 12))

@@ -71,6 +71,7 @@ def test_no_task_waits_for_the_device_between_two_lines_of_the_log(tmp_path):
         "signals": f"classification --train_file {tmp_path / 'signals'} --frame_size 4 --random_crop 0.2",
         "images": f"classification --train_file {tmp_path / 'images'} --task image",
         "forecast": f"forecasting --train_file {write_series(tmp_path / 'series.csv', 300, 2)} --prediction_length 4",
+        "tagging": f"tagging --train_file {tmp_path / 'series.csv'} --label_column_name s1",
         "fmri": f"fmri --train_file {tmp_path / 'runs'} --sampling_interval 2",
     }
     shared = "--hidden_size 8 --num_hidden_layers 2 --max_steps 4 --logging_steps 4 --eval_steps 4 --use_cpu"

@@ -1,4 +1,4 @@
-"""`hf-longconv generate-data`: writes seeded ListOps or Pathfinder data in the Long Range Arena's format."""
+"""`hf-longconv generate-data`: writes seeded data, for the Long Range Arena's ListOps and Pathfinder or for tagging."""
 
 import argparse
 import json
@@ -9,21 +9,24 @@ from pathlib import Path
 from hf_longconv.common.options import whole_number
 from hf_longconv.common.whole_files import scratch_folder
 from hf_longconv.data.lra import listops, pathfinder, pathfinder_drawing, release
+from hf_longconv.tasks.tagging import made_up
 
-_RELEASE_SIZES = {"listops": 100_000, "pathfinder": 200_000}
+_SIZES = {"listops": 100_000, "pathfinder": 200_000, "genes": 400_000, "circuit": 75_000}
+_FOR_TAGGING = {"genes": made_up.write_genes, "circuit": made_up.write_circuit}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     tasks = parser.add_subparsers(dest="task", required=True)
-    for name, count in _RELEASE_SIZES.items():
+    for name, count in _SIZES.items():
         task = tasks.add_parser(name, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
         task.add_argument("--output_dir", type=Path, required=True, help="the task's folder is made inside it")
-        task.add_argument("--examples", type=whole_number, default=count, help="how many, in all splits together")
+        how_many = f"how many{' positions' * (name in _FOR_TAGGING)}, in all splits together"
+        task.add_argument("--examples", type=whole_number, default=count, help=how_many)
         task.add_argument("--seed", type=whole_number, default=0, help="the same seed gives the same files")
         if name == "listops":
             task.add_argument("--min_length", type=whole_number, default=500, help="fewest tokens in an example")
             task.add_argument("--max_length", type=whole_number, default=2000, help="most tokens in an example")
-        else:
+        elif name == "pathfinder":
             sizes = pathfinder.SIZES
             task.add_argument("--image_size", type=whole_number, choices=sizes, default=32, help="128 is Path-X")
             task.add_argument(
@@ -42,7 +45,9 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--examples must be at least 10, and --seed at least 0")
     settings = {name: value for name, value in vars(options).items() if name not in ("command", "output_dir")}
     writers: dict[Path, Callable[[Path], None]] = {}
-    if options.task == "listops":
+    if write_tagged := _FOR_TAGGING.get(options.task):
+        writers[options.output_dir / options.task] = lambda folder: write_tagged(folder, options.examples, options.seed)
+    elif options.task == "listops":
         held_out, lengths = max(1, options.examples // 50), range(options.min_length, options.max_length + 1)
         counts = options.examples - 2 * held_out, held_out, held_out
         writers[options.output_dir / "listops-1000"] = partial(

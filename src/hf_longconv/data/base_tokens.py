@@ -28,15 +28,16 @@ def respelling() -> list[Any]:
     return [normalizers.Replace(Regex(pattern), base) for base, pattern in patterns.items()]
 
 
-def base_tokenizer() -> PreTrainedTokenizerFast:
+def base_tokenizer(marks_ends: bool = True) -> PreTrainedTokenizerFast:
     """Makes a tokenizer with a token for each of A, C, G, T and N. It skips whitespace.
 
-    It marks both ends of a sequence. A long kernel can then tell each base how far it is from them.
+    With `marks_ends`, a token stands at each end of a sequence. A long kernel can then tell a base its distance.
     """
     tokenizer = Tokenizer(models.BPE(_IDS, merges=[], unk_token="[UNK]"))
     tokenizer.normalizer = normalizers.Sequence([normalizers.Replace(Regex(r"\s+"), ""), *respelling()])
     marks = [(mark, _IDS[mark]) for mark in ("[CLS]", "[SEP]")]
-    tokenizer.post_processor = processors.TemplateProcessing("[CLS] $A [SEP]", "[CLS] $A [SEP] $B:1 [SEP]:1", marks)
+    if marks_ends:
+        tokenizer.post_processor = processors.TemplateProcessing("[CLS] $A [SEP]", "[CLS] $A [SEP] $B:1 [SEP]:1", marks)
     tokenizer.decoder = decoders.Fuse()
     return wrap_tokenizer(tokenizer, model_max_length=LONGEST_UNCUT_TEXT, split_special_tokens=True, **_SPECIAL)
 

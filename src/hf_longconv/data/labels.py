@@ -14,10 +14,7 @@ from torch import Tensor
 from hf_longconv.data.cells import as_number
 
 SINGLE, MULTIPLE, REGRESSION = "single_label_classification", "multi_label_classification", "regression"
-NO_LABELS_FOR_STEPS = (
-    "`train` learns the labels of whole rows; for those of steps, train a `LongConvForTokenClassification` in Python. "
-    "If they are the row's own, pass --problem_type"
-)
+NO_LABELS_FOR_STEPS = "`hf-longconv train tagging` learns those. If they are the row's own, pass --problem_type"
 
 _GAPS = {"NA", "N/A", "#N/A", "nan", "NaN", "NULL", "null", "?", "-"}
 _FEW_CLASSES = 8

@@ -74,6 +74,8 @@ def model_card(
             example = f"numpy.random.randn({samples})" if has_pipeline else f"numpy.random.randn({samples}, {channels})"
     elif model.main_input_name != "input_ids":
         task = None
+        if auto_class == "AutoModelForAudioFrameClassification" and isinstance(processor, SequenceFeatureExtractor):
+            extractor, example = processor, f"numpy.random.randn(256, {model.config.num_channels})"
     datasets = list(run.datasets or (name if is_hub_id(name) else PurePath(name).name for name in run.dataset_ids))
     run = dataclasses.replace(run, dataset_ids=list(filter(is_hub_id, run.dataset_ids)))
     inherited = lineage(metadata.pop("base_model", None) or model.name_or_path or "", repo_id)

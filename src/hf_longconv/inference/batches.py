@@ -15,15 +15,19 @@ _CHARACTERS_A_TOKEN = 64
 
 
 def run_in_order(
-    items: Iterable[tuple[Any, list[Row]]], run: Callable[[Row], Iterable[Any]], device: Any, batch_tokens: int
+    items: Iterable[tuple[Any, list[Row]]],
+    run: Callable[[Row], Iterable[Any]],
+    device: Any,
+    batch_tokens: int,
+    counts_rows: bool = True,
 ) -> Iterator[tuple[Any, list[Any]]]:
     """Calls `run` on batches of about `batch_tokens`. Each item is a key and its rows.
 
-    Yields each key with the results of its rows, in the order of `items`.
+    Yields each key with the results of its rows, in the order of `items`. `counts_rows` shows a progress bar.
     """
     held: list[tuple[Any, list[Row]]] = []
     tokens = 0
-    with tqdm(unit=" rows", disable=None) as bar:
+    with tqdm(unit=" rows", disable=None if counts_rows else True) as bar:
         for item in items:
             held.append(item)
             tokens += sum(map(_length, item[1]))
@@ -49,16 +53,17 @@ def _run_sorted(
     while waiting:
         count = max(1, batch_tokens // _length(rows[waiting[-1]]))
         waiting, chosen = waiting[:-count], waiting[-count:]
-        batch = {name: _joined([rows[index][name] for index in chosen]).to(device) for name in rows[chosen[0]]}
+        batch = {name: x.to(device) for name, x in batch_of([rows[index] for index in chosen]).items()}
         results |= zip(chosen, run(batch), strict=True)
         bar.update(len(chosen))
     ordered = (results[index] for index in range(len(rows)))
     return [(key, [next(ordered) for _ in group]) for key, group in items]
 
 
-def _joined(tensors: list[Tensor]) -> Tensor:
+def batch_of(rows: list[Row]) -> Row:
     """Stacks rows, padded with zeros at the end, which a mask or the targets leave out."""
-    return pad_sequence(tensors, batch_first=True) if tensors[0].ndim else torch.stack(tensors)
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return {name: pad_sequence(x, batch_first=True) if x[0].ndim else torch.stack(x) for name, x in columns.items()}
 
 
 def pooled_states(model: Any, batch: Row, pooling: str) -> Tensor:

@@ -18,6 +18,16 @@ from hf_longconv.common.whole_files import naming_failure, refuse_to_replace, re
 OutputRow = dict[str, Any]  # one row of a table
 
 
+class BedRows(Iterable[OutputRow]):
+    """Rows whose columns are those of BED. There may be none."""
+
+    def __init__(self, rows: Iterator[OutputRow]) -> None:
+        self._rows = rows
+
+    def __iter__(self) -> Iterator[OutputRow]:
+        return self._rows
+
+
 @contextlib.contextmanager
 def writing(output: Path | None, inputs: Iterable[Path]) -> Iterator[Path]:
     """Yields a file to fill, which then becomes `output`, or is printed."""
@@ -55,11 +65,18 @@ def check_suffix(output: Path | None, suffixes: Sequence[str]) -> None:
 
 def write_table(records: Iterable[dict[str, Any]], path: Path, output: Path | None) -> None:
     """Writes records into `path`, in the format that `output` is named for."""
-    suffix = ".csv" if output is None else output.suffix.lower()
-    if suffix != ".jsonl":
-        return write_csv(_not_empty(records), path, "\t" if suffix == ".tsv" else ",")
+    is_bed = isinstance(records, BedRows)
+    suffix = output.suffix.lower() if output else ".bed" if is_bed else ".csv"
+    if suffix == ".bed" and not is_bed:
+        raise ValueError(f"only a tagger of DNA writes BED, so --output must end in .csv, .tsv or .jsonl, got {output}")
+    records = records if is_bed else _not_empty(records)
+    if suffix in (".csv", ".tsv"):
+        return write_csv(records, path, "\t" if suffix == ".tsv" else ",")
     with path.open("w", encoding="utf-8") as file:
-        file.writelines(json.dumps(record, ensure_ascii=False, default=str) + "\n" for record in _not_empty(records))
+        if suffix == ".bed":
+            file.writelines("\t".join(map(str, record.values())) + "\n" for record in records)
+        else:
+            file.writelines(json.dumps(record, ensure_ascii=False, default=str) + "\n" for record in records)
 
 
 def write_array(vectors: Iterable[Any], path: Path) -> tuple[int, int]:

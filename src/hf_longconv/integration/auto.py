@@ -42,7 +42,11 @@ from hf_longconv.models.modeling_longconv_fmri import (
 )
 from hf_longconv.models.modeling_longconv_forecast import LongConvForecastConfig, LongConvForForecasting
 from hf_longconv.models.modeling_longconv_image import LongConvForImageClassification, LongConvImageConfig
-from hf_longconv.models.modeling_longconv_signal import LongConvForAudioClassification, LongConvSignalConfig
+from hf_longconv.models.modeling_longconv_signal import (
+    LongConvForAudioClassification,
+    LongConvForAudioFrameClassification,
+    LongConvSignalConfig,
+)
 from hf_longconv.transformers_internals import AutoImageProcessor
 from hf_longconv.versions import ModelBase, replace_pipeline
 

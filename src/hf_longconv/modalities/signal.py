@@ -104,7 +104,7 @@ class Signals(Modality):
         sample = [samples for samples, _ in _signals(sample_rows(rows, _SIGNALS_FOR_STATISTICS))]
         for samples in sample:
             _check_fit(processor, samples, None, "a training signal")
-        mean, std = _mean_and_deviation([samples[: processor.max_length] for samples in sample])
+        mean, std = mean_and_deviation([samples[: processor.max_length] for samples in sample])
         if not are_in_other_units(mean, std, processor.mean, processor.std):
             return [*kept, "the scale of its inputs"]
         warnings.warn("these signals are in other units than the model's, so their own scale is used", stacklevel=1)
@@ -135,7 +135,7 @@ class Signals(Modality):
         if len(counts) > 1:
             raise ValueError(f"the training signals differ in their number of channels: {sorted(counts)}")
         sample = _signals(sample_rows(rows, _SIGNALS_FOR_STATISTICS))
-        mean, std = _mean_and_deviation([samples[: options.max_signal_length] for samples, _ in sample])
+        mean, std = mean_and_deviation([samples[: options.max_signal_length] for samples, _ in sample])
         return LongConvFeatureExtractor(None, channels, mean, std, max_length=options.max_signal_length)
 
     def config_fields(self, processor: Any, model_type: str) -> dict[str, Any]:
@@ -216,7 +216,7 @@ def _signals(rows: Any) -> Iterator[tuple[numpy.ndarray, int | None]]:
     return (unpack_signal(content) for batch in rows.select_columns("signal").iter(32) for content in batch["signal"])
 
 
-def _mean_and_deviation(signals: list[numpy.ndarray]) -> tuple[list[float], list[float]]:
+def mean_and_deviation(signals: list[numpy.ndarray]) -> tuple[list[float], list[float]]:
     """Each channel's, over its known values. A constant channel gets a deviation of 1."""
     counts = numpy.maximum(sum((~numpy.isnan(samples)).sum(0) for samples in signals), 1)
     mean = sum(numpy.nansum(samples, 0, float) for samples in signals) / counts

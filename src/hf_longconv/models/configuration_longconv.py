@@ -179,22 +179,22 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
 
     def validate_sizes(self) -> None:
         for name in ("vocab_size", "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
-            self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
-        self._require("kernel_length", 1 <= self.kernel_length <= MAX_LENGTH, f"between 1 and {MAX_LENGTH}")
-        self._require("smooth_width", self.smooth_width >= 0, "at least 0")
+            self.require(name, (getattr(self, name) or 0) >= 1, "at least 1")
+        self.require("kernel_length", 1 <= self.kernel_length <= MAX_LENGTH, f"between 1 and {MAX_LENGTH}")
+        self.require("smooth_width", self.smooth_width >= 0, "at least 0")
         for name in ("input_size", "filter_size", "bigram_buckets", "kernels_per_feature", "butterfly_block_size"):
             least = 2 if name == "butterfly_block_size" else 1
-            self._require(name, getattr(self, name) is None or getattr(self, name) >= least, f"at least {least}")
+            self.require(name, getattr(self, name) is None or getattr(self, name) >= least, f"at least {least}")
 
     def validate_rates(self) -> None:
         for name in ("kernel_dropout", "hidden_dropout", "embedding_dropout", "attention_dropout"):
-            self._require(name, 0 <= (getattr(self, name) or 0) < 1, "at least 0 and below 1")
+            self.require(name, 0 <= (getattr(self, name) or 0) < 1, "at least 0 and below 1")
         means, scales = numpy.ravel(self.target_mean), numpy.ravel(self.target_scale)
-        self._require("target_mean", all(numpy.isfinite(means)), "finite")
-        self._require("target_scale", all(0 < x < math.inf for x in scales), "finite and above 0")
-        self._require("squash", 0 <= self.squash < math.inf, "finite and at least 0")
+        self.require("target_mean", all(numpy.isfinite(means)), "finite")
+        self.require("target_scale", all(0 < x < math.inf for x in scales), "finite and above 0")
+        self.require("squash", 0 <= self.squash < math.inf, "finite and at least 0")
         for name in ("layer_norm_eps", "initializer_range", "filter_frequency"):
-            self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
+            self.require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
 
     def validate_choices(self) -> None:
         choices: dict[str, Any] = {
@@ -208,27 +208,27 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
             "conv_backend": BACKENDS,
         }
         for name, allowed in choices.items():
-            self._require(name, getattr(self, name) in allowed, " or ".join(map(repr, allowed)))
+            self.require(name, getattr(self, name) in allowed, " or ".join(map(repr, allowed)))
 
     def validate_block(self) -> None:
         for name, value in self.fixed_fields.items():
-            self._require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
+            self.require(name, getattr(self, name) == value, f"{value!r} in a {type(self).__name__}")
         if self.kernel_form != "direct":  # the other forms have starting values of their own
-            self._require("kernel_init", self.kernel_init == "geometric", "left out unless `kernel_form` is 'direct'")
+            self.require("kernel_init", self.kernel_init == "geometric", "left out unless `kernel_form` is 'direct'")
         if self.input_size is not None:
-            self._require("pooling", self.pooling != "sublinear", "other than 'sublinear' with no tokens")
+            self.require("pooling", self.pooling != "sublinear", "other than 'sublinear' with no tokens")
         if not self.bidirectional or self.pair_head or self.input_size is not None:  # a cache lacks the last token
             what = "None unless the model is `bidirectional`, reads tokens and has no `pair_head`"
-            self._require("bigram_buckets", self.bigram_buckets is None, what)
+            self.require("bigram_buckets", self.bigram_buckets is None, what)
         fits = self.norm_type != "batch" or self.block_type == "s4"
-        self._require("norm_type", fits, f"'layer' or 'rms' with `block_type`={self.block_type!r}")
+        self.require("norm_type", fits, f"'layer' or 'rms' with `block_type`={self.block_type!r}")
         for name, value in getattr(MIXERS.get(self.block_type), "fixed_fields", {}).items():
-            self._require(name, getattr(self, name) == value, f"{value!r} with `block_type`={self.block_type!r}")
+            self.require(name, getattr(self, name) == value, f"{value!r} with `block_type`={self.block_type!r}")
 
     def validate_attention(self) -> None:
         layers, depth = self.attention_layers, self.num_hidden_layers
         valid = layers is not None and len(set(layers) & set(range(depth))) == len(layers)
-        self._require("attention_layers", valid, f"distinct indices from 0 to {depth - 1}")
+        self.require("attention_layers", valid, f"distinct indices from 0 to {depth - 1}")
         if layers and self.num_attention_heads:
             divides = self.hidden_size % self.num_attention_heads == 0
-            self._require("num_attention_heads", divides, f"a divisor of `hidden_size` ({self.hidden_size})")
+            self.require("num_attention_heads", divides, f"a divisor of `hidden_size` ({self.hidden_size})")

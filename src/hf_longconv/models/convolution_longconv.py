@@ -107,6 +107,9 @@ class Convolution(nn.Module):
         for tensor, value in () if next(self.parameters()).is_meta else self.initial_values():
             tensor.copy_(value)
 
+    def extra_repr(self) -> str:
+        return f"taps={self.taps}" + ("" if self.skip is None else f", channels={len(self.skip)}")
+
 
 class LongConv(Convolution):
     """A long convolution whose kernel's taps are parameters, or are made from them by the config's `kernel_form`."""
@@ -154,12 +157,10 @@ class LongConv(Convolution):
         skip = torch.zeros if self.config.kernel_init == "local" else torch.randn  # noise would drown local taps
         return [*values, (self.skip, skip(self.skip.shape))]
 
-    def extra_repr(self) -> str:
-        return f"channels={len(self.skip)}, taps={self.taps}, bidirectional={self.future_kernel is not None}"
-
     def _kernel_shapes(self, channels: int) -> list[tuple[int, ...]]:
         form = KERNEL_FORMS[self.config.kernel_form]
-        return [form.shape(channels, self.taps) if form else (channels, self.taps)] * (1 + self.config.bidirectional)
+        sizes = form.fresh(0, self.taps).shape[1:] if form else (self.taps,)  # no channels, so no random draws
+        return [(channels, *sizes)] * (1 + self.config.bidirectional)
 
     def _fresh_kernel(self, shape: torch.Size) -> Tensor:
         form = KERNEL_FORMS[self.config.kernel_form]
@@ -266,6 +267,3 @@ class ImplicitConv(Convolution):
         if self.config.stored_filter_tables:
             values += zip(self.buffers(), self.usual_tables(0, self.taps), strict=True)
         return values
-
-    def extra_repr(self) -> str:
-        return f"channels={len(self.skip)}, taps={self.taps}, bidirectional={self.future_weight is not None}"

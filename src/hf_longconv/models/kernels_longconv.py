@@ -1,6 +1,6 @@
 """The forms of a kernel, which make its taps from its parameters, and the starting values of taps that are stored.
 
-A form gives the `shape` and the `fresh` values of a kernel's one tensor of parameters, and turns it into the `taps`,
+A form gives the `fresh` values of a kernel's one tensor of parameters, and turns it into the `taps`,
 `(channels, taps)`, on every pass. Fresh taps have a norm of order one, whatever their number.
 """
 
@@ -27,10 +27,6 @@ class Decay:
     """
 
     @staticmethod
-    def shape(channels: int, taps: int) -> tuple[int, ...]:
-        return channels, taps
-
-    @staticmethod
     def fresh(channels: int, taps: int) -> Tensor:
         return 0.3 * torch.randn(channels, taps, dtype=torch.float32)  # more noise would hide what is to be learned
 
@@ -46,10 +42,6 @@ class Wavelet:
 
     The basis spans the next power of two of taps. The first level is a constant, and level `n` has `2^(n - 1)` steps.
     """
-
-    @staticmethod
-    def shape(channels: int, taps: int) -> tuple[int, ...]:
-        return channels, 2 ** (taps - 1).bit_length() + (taps - 1).bit_length() + 1
 
     @staticmethod
     def fresh(channels: int, taps: int) -> Tensor:
@@ -75,10 +67,6 @@ class Recursive:
     The parameters are `(channels, 4, modes)`: the log of `-Re a`, `Im a`, `Re w` and `Im w`. The modes start as
     S4D-Lin's. Each channel has its own fixed `span`, the inverse of S4D's step.
     """
-
-    @staticmethod
-    def shape(channels: int, taps: int) -> tuple[int, ...]:
-        return channels, 4, _MODES
 
     @staticmethod
     def fresh(channels: int, taps: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The layers that only some models have: BatchNorm, embeddings of pairs, pooling, and the loss of a row's labels."""
+"""The layers that only some models have: BatchNorm, embeddings of pairs, pooling, and the heads' losses."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .inputs_longconv import is_recomputing, slots_when_first
+from .inputs_longconv import is_recomputing, send, slots_when_first
 
 _PRIMES = 1_000_003, 7_919
 _USUAL_LENGTH = 256  # a sublinear sum of so many distinct tokens is their mean
@@ -132,9 +132,20 @@ def classification_loss(config: Any, logits: Tensor, labels: Tensor) -> Tensor:
     return loss(logits, labels.to(logits.dtype).view(logits.shape))
 
 
-def without_autocast(layer: nn.Module, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """Applies `layer` in `dtype`, that of its weights. In bfloat16, values near 2,000 would come in steps of 8."""
-    if x.is_meta:
-        return layer(x.to(dtype))
-    with torch.autocast(x.device.type, enabled=False):
-        return layer(x.to(dtype))
+def in_target_units(config: Any, outputs: Tensor) -> Tensor:
+    """Multiplies a regressor's outputs by `config.target_scale`, and adds `config.target_mean`."""
+    if (units := (config.target_scale, config.target_mean)) == (1, 0):
+        return outputs
+    dtype = torch.promote_types(outputs.dtype, torch.float32)
+    scale, mean = (send(torch.tensor(x, dtype=dtype), outputs.device) for x in units)
+    return outputs.to(dtype) * scale + mean
+
+
+def regression_loss(config: Any, logits: Tensor, labels: Tensor, mask: Tensor | None) -> Tensor:
+    """Computes the mean squared error, in units of `config.target_scale`, of the real tokens' labels but for NaN."""
+    if config.problem_type != "regression" or labels.numel() != logits.numel():
+        raise ValueError(f'numbers as `labels` need `problem_type="regression"`, and the shape {tuple(logits.shape)}')
+    labels = labels.to(logits.device, torch.promote_types(logits.dtype, torch.float32)).reshape(logits.shape)
+    known = ~labels.isnan() if mask is None else ~labels.isnan() & (mask[:, -labels.shape[1] :, None] != 0)
+    errors = (logits - labels).where(known, 0) / send(torch.tensor(config.target_scale), logits.device)
+    return errors.square().sum() / known.sum().clamp(min=1)

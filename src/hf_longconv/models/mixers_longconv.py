@@ -148,8 +148,6 @@ class SequenceDropout(nn.Dropout):
         self.tied = tied
 
     def forward(self, x: Tensor) -> Tensor:
-        if not (self.training and self.p):
-            return x
-        if self.tied:
+        if self.training and self.p and self.tied:
             return x * functional.dropout(x.new_ones(x.shape[0], 1, x.shape[2]), self.p)
         return super().forward(x)

@@ -65,9 +65,9 @@ class ButterflyGPT2Config(CheckedConfig, GPT2Config):
         """Checks the block size, the rank and the backend."""
         size = self.butterfly_block_size or 0
         divides = size >= 1 and self.n_embd % size == self.mlp_size % size == 0
-        self._require("butterfly_block_size", divides, f"a divisor of both {self.n_embd} and {self.mlp_size}")
-        self._require("butterfly_rank", 1 <= (self.butterfly_rank or 0) <= size, f"from 1 to the block size, {size}")
-        self._require("butterfly_backend", self.butterfly_backend in BACKENDS, " or ".join(map(repr, BACKENDS)))
+        self.require("butterfly_block_size", divides, f"a divisor of both {self.n_embd} and {self.mlp_size}")
+        self.require("butterfly_rank", 1 <= (self.butterfly_rank or 0) <= size, f"from 1 to the block size, {size}")
+        self.require("butterfly_backend", self.butterfly_backend in BACKENDS, " or ".join(map(repr, BACKENDS)))
 
 
 class ButterflyLinear(nn.Module):

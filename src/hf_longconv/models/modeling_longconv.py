@@ -28,14 +28,16 @@ from .compat_longconv import (
 )
 from .configuration_longconv import LongConvConfig
 from .convolution_longconv import Convolution
-from .inputs_longconv import WHOLE_ROWS, BatchLayout, BlockCache, check_source, on_host, read_batch, send
+from .inputs_longconv import WHOLE_ROWS, BatchLayout, BlockCache, check_source, on_host, read_batch
 from .layers_longconv import (
     BigramEmbedding,
     classification_loss,
     embed_padded,
+    in_target_units,
     make_norm,
     normalize,
     pool,
+    regression_loss,
     sublinear_sum,
 )
 from .mixers_longconv import MIXERS, Attend, LongConvAttention, SequenceDropout
@@ -251,11 +253,9 @@ class LongConvForCausalLM(LongConvPreTrainedModel, GenerationMixin):
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
         for name, allowed in _CAUSAL.items():
-            if getattr(config, name) not in allowed:
-                what = " or ".join(map(repr, allowed))
-                raise ValueError(f"`{name}` must be {what} in a causal language model, or it would see its targets")
-        if config.input_size is not None:
-            raise ValueError("`input_size` must be None in a language model, which reads tokens")
+            what = f"{' or '.join(map(repr, allowed))} in a causal language model, or it would see its targets"
+            config.require(name, getattr(config, name) in allowed, what)
+        config.require("input_size", config.input_size is None, "None in a language model, which reads tokens")
         self.model = LongConvModel(config)
         self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
         self.post_init()
@@ -303,8 +303,7 @@ class LongConvForMaskedLM(LongConvPreTrainedModel):
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
-        if config.input_size is not None:
-            raise ValueError("`input_size` must be None in a language model, which reads tokens")
+        config.require("input_size", config.input_size is None, "None in a language model, which reads tokens")
         if not config.bidirectional:
             warnings.warn("without `bidirectional=True`, a masked token sees only those before it", stacklevel=2)
         self.model = LongConvModel(config)
@@ -364,9 +363,9 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
         """
         if kwargs.get("position_ids") is not None:
             raise ValueError("a row gets one label, so `position_ids` cannot pack documents into it; leave them out")
-        if self.pair_proj is not None and token_type_ids is None:
-            raise ValueError("`pair_head` needs `token_type_ids`: pass the tokenizer two texts, and ask it for them")
-        if self.pair_proj is not None and token_type_ids is not None:
+        if self.pair_proj is not None:
+            if token_type_ids is None:
+                raise ValueError("`pair_head` needs `token_type_ids`: give the tokenizer two texts, and ask for them")
             texts = on_host(token_type_ids)  # positions that jump make the second text a document of its own
             kwargs["position_ids"] = torch.arange(texts.shape[1], device=texts.device) + texts.shape[1] * texts
         body = self.model.encode(input_ids, attention_mask, inputs_embeds, input_values=input_values, **kwargs)
@@ -384,22 +383,20 @@ class LongConvForSequenceClassification(LongConvPreTrainedModel):
             a, b = (pooled_by(hidden, text if real is None else text & real) for text in (~second, second))
             pooled = functional.gelu(self.pair_proj(torch.cat([a, b, a - b, a * b], 1)))
         logits = self.classifier(pooled)
-        regresses = config.problem_type == "regression" or (config.problem_type is None and config.num_labels == 1)
-        if regresses and (config.target_mean, config.target_scale) != (0, 1):
-            dtype, units = torch.promote_types(logits.dtype, torch.float32), (config.target_scale, config.target_mean)
-            scale, mean = (send(torch.tensor(x, dtype=dtype), logits.device) for x in units)
-            logits = logits.to(dtype) * scale + mean
+        if config.problem_type == "regression" or (config.problem_type is None and config.num_labels == 1):
+            logits = in_target_units(config, logits)
         loss = None if labels is None else classification_loss(self.config, logits, labels)
         return SequenceClassifierOutput(loss, logits, body.hidden_states, body.attentions)
 
 
 class LongConvForTokenClassification(LongConvPreTrainedModel):
-    """Labels each token. Set `config.bidirectional` to let a label depend on later tokens."""
+    """Gives each token a class or, with `config.problem_type="regression"`, `num_labels` numbers."""
 
     def __init__(self, config: LongConvConfig) -> None:
         super().__init__(config)
         self.model = LongConvModel(config)
         self.classifier = nn.Linear(config.hidden_size, cast(int, config.num_labels))
+        self.accepts_loss_kwargs = config.problem_type != "regression"  # `Trainer` would count NaN as a label
         self.post_init()
 
     @can_return_tuple
@@ -412,16 +409,24 @@ class LongConvForTokenClassification(LongConvPreTrainedModel):
         input_values: Tensor | None = None,
         labels: Tensor | None = None,
         **kwargs: Any,
-    ) -> TokenClassifierOutput:
-        """Returns `logits` of shape `(batch, length, num_labels)`, and any `loss`.
+    ) -> TokenClassifierOutput | CausalLMOutputWithPast:
+        """Returns `logits` of shape `(batch, length, num_labels)`, any `loss` and, with `use_cache`, a `cache`.
 
         Args:
-            labels: `(batch, length)` indices of classes. -100 is left out of the loss.
+            labels: `(batch, length)` indices of classes, with -100 for no loss. For regression, floats in the shape of
+                the logits, with NaN for no loss. That loss is the mean squared error, in units of `target_scale`.
         """
-        if labels is not None and (labels.is_floating_point() or self.config.num_labels == 1):
-            raise ValueError("this head needs one of several classes for each token; it does no regression")
-        inputs = {"input_values": input_values, "position_ids": position_ids}
-        body = self.model.encode(input_ids, attention_mask, inputs_embeds, **inputs, **kwargs)
-        logits = self.classifier(body.last_hidden_state)
-        loss = None if labels is None else self.loss_function(logits, labels, self.config, **kwargs)
-        return TokenClassifierOutput(loss, logits, body.hidden_states, body.attentions)
+        config, kwargs["use_cache"] = self.config, bool(kwargs.get("use_cache"))
+        inputs = {"input_values": input_values, "inputs_embeds": inputs_embeds, "position_ids": position_ids}
+        body = self.model(input_ids=input_ids, attention_mask=attention_mask, **inputs, **kwargs)
+        if kwargs["use_cache"] and body.cache is None:
+            raise ValueError("only a causal model has a `cache`, and only for rows that are not packed")
+        scores, loss = self.classifier(body.last_hidden_state), None
+        logits = in_target_units(config, scores) if config.problem_type == "regression" else scores
+        if labels is not None and (labels.is_floating_point() or config.num_labels == 1):
+            loss = regression_loss(config, logits, labels, attention_mask)
+        elif labels is not None:
+            loss = self.loss_function(scores, labels, config, **kwargs)
+        if body.cache is None:
+            return TokenClassifierOutput(loss, logits, body.hidden_states, body.attentions)
+        return CausalLMOutputWithPast(loss, logits, body.cache, body.hidden_states, body.attentions)

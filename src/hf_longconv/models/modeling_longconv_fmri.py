@@ -13,8 +13,9 @@ from transformers.utils import ModelOutput, can_return_tuple
 from .compat_longconv import strict
 from .configuration_longconv import LongConvConfig
 from .inputs_longconv import check_source, is_recorded, on_host, send
-from .layers_longconv import classification_loss, without_autocast
+from .layers_longconv import classification_loss
 from .modeling_longconv import LongConvModel, LongConvPreTrainedModel
+from .precision_longconv import without_autocast
 
 
 @strict
@@ -68,7 +69,7 @@ class LongConvFMRIConfig(LongConvConfig):
     def validate_fmri(self) -> None:
         """Checks that the fields of an fMRI model are in range."""
         for name in ("input_size", "max_position_embeddings", "interval_resolution", "max_sampling_interval"):
-            self._require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
+            self.require(name, 0 < (getattr(self, name) or 0) < math.inf, "finite and above 0")
 
 
 class LongConvFMRIPreTrainedModel(LongConvPreTrainedModel):

@@ -12,8 +12,8 @@ from transformers.utils import ModelOutput, can_return_tuple
 from .compat_longconv import strict
 from .configuration_longconv import LongConvConfig
 from .inputs_longconv import send
-from .layers_longconv import without_autocast
 from .modeling_longconv import LongConvModel, LongConvPreTrainedModel
+from .precision_longconv import without_autocast
 
 _LEAST_VARIANCE = 1e-5  # added to a window's variance, in units of its series' variance
 
@@ -75,12 +75,12 @@ class LongConvForecastConfig(LongConvConfig):
     def validate_forecast(self) -> None:
         """Checks the lengths, the `scaling` and the statistics of the series."""
         for name in ("prediction_length", "context_length"):
-            self._require(name, (getattr(self, name) or 0) >= 1, "at least 1")
-        self._require("scaling", self.scaling in ("last", "mean", "std", None), "'last', 'mean', 'std' or None")
+            self.require(name, (getattr(self, name) or 0) >= 1, "at least 1")
+        self.require("scaling", self.scaling in ("last", "mean", "std", None), "'last', 'mean', 'std' or None")
         means, deviations = self.series_mean or [], self.series_std or []
-        self._require("series_mean", all(map(math.isfinite, means)), "finite")
+        self.require("series_mean", all(map(math.isfinite, means)), "finite")
         fits = len(deviations) == len(means) and all(0 < value < math.inf for value in deviations)
-        self._require("series_std", fits, "a number above 0 for each of `series_mean`")
+        self.require("series_std", fits, "a number above 0 for each of `series_mean`")
 
 
 @dataclasses.dataclass

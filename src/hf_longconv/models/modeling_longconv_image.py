@@ -13,8 +13,9 @@ from .configuration_longconv import LongConvConfig
 from .convolution_longconv import LongConv
 from .inputs_longconv import WHOLE_ROWS, BatchLayout
 from .kernels_longconv import geometric_envelope, local_noise, random_kernel, ssm_kernel
-from .layers_longconv import classification_loss, without_autocast
+from .layers_longconv import classification_loss
 from .modeling_longconv import LongConvModel, LongConvPreTrainedModel
+from .precision_longconv import without_autocast
 
 
 class LongConv2d(LongConv):
@@ -124,8 +125,8 @@ class LongConvImageConfig(LongConvConfig):
     def validate_image(self) -> None:
         """Checks the number of channels and the size of the filters."""
         for name in ("num_channels", "kernel_height", "kernel_width"):
-            self._require(name, getattr(self, name) >= 1, "at least 1")
-        self._require("input_size", self.input_size == self.num_channels, "`num_channels`")
+            self.require(name, getattr(self, name) >= 1, "at least 1")
+        self.require("input_size", self.input_size == self.num_channels, "`num_channels`")
 
 
 class LongConvForImageClassification(LongConvPreTrainedModel):

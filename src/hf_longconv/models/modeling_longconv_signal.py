@@ -1,4 +1,4 @@
-"""The model that classifies signals and sound."""
+"""The models that classify signals and sound, or tag each of their samples."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,14 +10,18 @@ from transformers.modeling_outputs import SequenceClassifierOutput
 from .compat_longconv import init, strict
 from .configuration_longconv import LongConvConfig
 from .inputs_longconv import on_host, send
-from .modeling_longconv import LongConvForSequenceClassification
+from .modeling_longconv import (
+    LongConvForSequenceClassification,
+    LongConvForTokenClassification,
+    LongConvPreTrainedModel,
+)
 
 _LEAST_VARIANCE = 1e-5  # of the largest. Whitening must not magnify what is only rounding
 
 
 @strict
 class LongConvSignalConfig(LongConvConfig):
-    """The configuration of a classifier of raw signals, such as sound or the readings of sensors.
+    """The configuration of a classifier or a tagger of raw signals, such as sound or the readings of sensors.
 
     It has `LongConvConfig`'s fields, and three more. `input_size` is `num_channels` times `frame_size`. The blocks are
     S4-style and bidirectional by default. `kernel_length` counts frames.
@@ -35,6 +39,7 @@ class LongConvSignalConfig(LongConvConfig):
         "AutoConfig": "LongConvSignalConfig",
         "AutoModel": "LongConvForAudioClassification",
         "AutoModelForAudioClassification": "LongConvForAudioClassification",
+        "AutoModelForAudioFrameClassification": "LongConvForAudioFrameClassification",
     }
     fixed_fields = {"pair_head": False}
 
@@ -57,13 +62,13 @@ class LongConvSignalConfig(LongConvConfig):
     def validate_signal(self) -> None:
         """Checks the number of channels and the size of a frame."""
         for name in ("num_channels", "frame_size"):
-            self._require(name, getattr(self, name) >= 1, "at least 1")
+            self.require(name, getattr(self, name) >= 1, "at least 1")
         product = self.num_channels * self.frame_size
-        self._require("input_size", self.input_size == product, f"`num_channels` times `frame_size` ({product})")
+        self.require("input_size", self.input_size == product, f"`num_channels` times `frame_size` ({product})")
 
 
-class LongConvForAudioClassification(LongConvForSequenceClassification):
-    """Gives a raw signal one label, several labels or numbers. It is the sequence classifier, on frames of samples."""
+class ReadsFrames(LongConvPreTrainedModel):
+    """A base of the heads for signals, which cuts their samples into frames, and may whiten those."""
 
     config: LongConvSignalConfig
     main_input_name = "input_values"
@@ -142,6 +147,12 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
                 packed = torch.einsum("bfsc,cst->bftc", by_channel, self.whitening)
         return packed.reshape(shape[0], count, size * channels), None if attention_mask is None else mask
 
+
+class LongConvForAudioClassification(ReadsFrames, LongConvForSequenceClassification):
+    """Gives a raw signal one label, several labels or numbers. It is the sequence classifier, on frames of samples."""
+
+    config: LongConvSignalConfig
+
     def forward(
         self, input_values: Tensor, attention_mask: Tensor | None = None, labels: Tensor | None = None, **kwargs: Any
     ) -> SequenceClassifierOutput:
@@ -153,4 +164,31 @@ class LongConvForAudioClassification(LongConvForSequenceClassification):
             labels: `(batch,)` indices of classes, or `(batch, num_labels)` for several labels or for regression.
         """
         frames, mask = self.frames(input_values, attention_mask)
+        return super().forward(input_values=frames, attention_mask=mask, labels=labels, **kwargs)
+
+
+class LongConvForAudioFrameClassification(ReadsFrames, LongConvForTokenClassification):
+    """Gives each frame of a raw signal a class or numbers. With the default `frame_size`, a frame is one sample."""
+
+    config: LongConvSignalConfig
+
+    def __init__(self, config: LongConvSignalConfig) -> None:
+        super().__init__(config)
+        self.loss_type = "ForTokenClassification"  # Transformers would look for it in the class's name
+
+    def forward(
+        self, input_values: Tensor, attention_mask: Tensor | None = None, labels: Tensor | None = None, **kwargs: Any
+    ) -> Any:
+        """Returns `logits` of shape `(batch, frames, num_labels)`, any `loss` and, with `use_cache`, a `cache`.
+
+        Args:
+            input_values: `(batch, samples, num_channels)`, or `(batch, samples)` for one channel.
+            attention_mask: `(batch, cached + new samples)`, 0 for padding.
+            labels: One for each frame, as `LongConvForTokenClassification` takes them.
+        """
+        has_cache, size = kwargs.get("use_cache") or kwargs.get("cache") is not None, self.config.frame_size
+        if has_cache and size > 1 and (attention_mask is not None or input_values.shape[1] % size):
+            raise ValueError(f"with a `cache`, pass whole frames of {size} samples, and no `attention_mask`")
+        frames, mask = self.frames(input_values, None if has_cache else attention_mask)
+        mask = attention_mask if has_cache else mask
         return super().forward(input_values=frames, attention_mask=mask, labels=labels, **kwargs)

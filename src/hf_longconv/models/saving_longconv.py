@@ -77,8 +77,8 @@ class CheckedConfig(SavesCode, DeclaredFields):
     def validate_format_version(self) -> None:
         """Refuses a config that a later release saved in a newer format."""
         readable = self.format_version <= FORMAT_VERSION
-        self._require("format_version", readable, f"at most {FORMAT_VERSION} (upgrade hf-longconv to read newer files)")
+        self.require("format_version", readable, f"at most {FORMAT_VERSION} (upgrade hf-longconv to read newer files)")
 
-    def _require(self, name: str, holds: bool, what: str) -> None:
+    def require(self, name: str, holds: bool, what: str) -> None:
         if not holds:
             raise ValueError(f"`{name}` must be {what}, got {getattr(self, name)!r}")

@@ -15,6 +15,7 @@ from hf_longconv.tasks.classification.recognition import implied_flags
 from hf_longconv.tasks.fmri.options import FMRI
 from hf_longconv.tasks.forecasting.options import Forecasting
 from hf_longconv.tasks.language.options import LanguageModeling
+from hf_longconv.tasks.tagging.options import UNUSED_FIELDS, TaggerReading, Tagging, is_tagger
 
 _OF_REGRESSORS = ("target_mean", "target_scale")
 _OF_TOKENS = ("bigram_buckets", "tie_word_embeddings", "embedding_learning_rate")
@@ -72,6 +73,16 @@ TASKS = {
         lambda model: model.config.model_type == "longconv_forecast",
         ["train_file", "prediction_length", "context_length", "target_column_names", "time_column_name"],
         [*_OF_TOKENS, *_OF_REGRESSORS],
+    ),
+    "tagging": TaskEntry(
+        "tagging",
+        "Train a model that gives every position a class or numbers: annotate DNA, segment a signal or model a system.",
+        Tagging,
+        TaggerReading,
+        ["LongConvConfig"],
+        is_tagger,
+        ["train_file", "train_labels", "test_file", "label_column_name", "id_column_names", "bidirectional"],
+        UNUSED_FIELDS,
     ),
     "fmri": TaskEntry(
         "fmri",

@@ -39,7 +39,7 @@ from hf_longconv.training.reporting import (
 from hf_longconv.training.task import EDITION, Task
 
 _STREAM_EVAL_STEPS = 1000
-_FEWEST_SCORED = {"tokens": 1000, "rows": 30}
+_FEWEST_SCORED = {"tokens": 1000, "positions": 1000, "rows": 30}
 
 
 class Loop:

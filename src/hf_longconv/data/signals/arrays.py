@@ -28,8 +28,8 @@ def splits_in(path: Path) -> list[str]:
     return [split for split in SPELLINGS if _find(_names(path), _SIGNALS, split)]
 
 
-def read_arrays(path: Path, hints: Hints, split: str) -> Iterator[Example]:
-    """Yields an example for each row of the array of signals; of that of `split`, if the file has several."""
+def load_arrays(path: Path, hints: Hints, split: str) -> tuple[Any, Any]:
+    """Returns the signals, `(examples, samples, channels)`, and any labels; those of `split`, if there are several."""
     if path.suffix.lower() == ".npy":
         signals, labels = _load(path), None
     else:
@@ -44,9 +44,13 @@ def read_arrays(path: Path, hints: Hints, split: str) -> Iterator[Example]:
     if labels is not None and labels.shape[:1] != signals.shape[:1]:
         raise ValueError(f"{path} has {len(signals):,} signals, and labels of the shape {labels.shape}")
     if signals.ndim == 2:
-        signals = signals[..., None]
-    elif not is_time_first([signals.shape[1:]], hints, str(path)):
-        signals = signals.swapaxes(1, 2)
+        return signals[..., None], labels
+    return signals if is_time_first([signals.shape[1:]], hints, str(path)) else signals.swapaxes(1, 2), labels
+
+
+def read_arrays(path: Path, hints: Hints, split: str) -> Iterator[Example]:
+    """Yields an example for each of the signals that `load_arrays` finds."""
+    signals, labels = load_arrays(path, hints, split)
     cells = None if labels is None else _label_cells(labels)
     for index, samples in enumerate(signals):
         place, record = f"{path}, row {index + 1}", {"row": index + 1} | ({"label": cells[index]} if cells else {})

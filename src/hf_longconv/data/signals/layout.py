@@ -46,7 +46,7 @@ class TableLayout:
         return pack_signal(numbers_of(cells, place, mark).reshape(len(self.channel_names), -1).T, place)
 
     def _channels(self, cell: Any, place: str) -> list[numpy.ndarray]:
-        if (values := _as_list(cell)) is None:
+        if (values := as_list(cell)) is None:
             raise ValueError(f"{place} has {str(cell)[:40]!r} where a list of numbers should be")
         if not values or not all(isinstance(value, list) for value in values):
             return [numbers_of(values, place)]
@@ -72,7 +72,7 @@ def find_layout(records: Sequence[Record], hints: Hints, place: str) -> TableLay
         return TableLayout("sound", embedded) if embedded else _sound_layout(sounds[0], records, hints, place)
     names = [name for name in names if hints.columns or not IDENTIFIER.fullmatch(name)]
     if lists := [name for name in names if any(map(holds_numbers, cells[name]))]:
-        values = (_as_list(cell) for name in lists for cell in cells[name])
+        values = (as_list(cell) for name in lists for cell in cells[name])
         shapes = [(len(rows), len(rows[0])) for rows in values if rows and isinstance(rows[0], list)]
         return TableLayout("lists", lists, is_time_first=not shapes or is_time_first(shapes, hints, place))
     if hints.columns:
@@ -125,7 +125,7 @@ def is_like(name: str, other: str) -> bool:
     return _NUMBERED.sub(r"\1#\3", name) == _NUMBERED.sub(r"\1#\3", other)
 
 
-def _as_list(cell: Any) -> list[Any] | None:
+def as_list(cell: Any) -> list[Any] | None:
     """A cell's list, which CSV holds as text."""
     if isinstance(cell, str) and _LIST_AS_TEXT.match(cell):
         try:
@@ -137,6 +137,6 @@ def _as_list(cell: Any) -> list[Any] | None:
 
 def holds_numbers(cell: Any) -> bool:
     """Whether a cell is a list of numbers, or a list of such lists."""
-    values = _as_list(cell) or []
+    values = as_list(cell) or []
     flat = values[0] if values and isinstance(values[0], list) else values
     return any(isinstance(value, int | float) for value in flat)

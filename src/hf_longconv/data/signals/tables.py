@@ -19,7 +19,7 @@ from hf_longconv.data.signals.values import Hints
 from hf_longconv.data.tables import left_out_columns
 
 _SAVED_NAMES, _MOST_SENSORS = 8, 32
-_TIME = re.compile(r"(?i)t|time(stamp|step)?|step|date(time)?")
+TIME_NAME = re.compile(r"(?i)t|time(stamp|step)?|step|date(time)?")
 _END_OF_A_PART = re.compile(r"(?i)(start|stop|end|onset|offset|begin)(\b|_)")
 _PIVOT = "If it is in long format, with a row for each time, pivot it to a row for each signal"
 
@@ -47,7 +47,7 @@ def warn_of_doubts(layout: TableLayout, names: Sequence[str], hints: Hints, plac
     if layout.kind == "sound" and ends and not (layout.segment_unit or hints.segment_unit):
         doubts.append(f"whole files are read. For segments, name {some_quoted(ends)} `start` and `stop`")
     is_narrow = layout.kind in ("named", "numbered") and len(layout.columns) <= _MOST_SENSORS
-    if is_narrow and hints.needs_labels and any(map(_TIME.fullmatch, names)):
+    if is_narrow and hints.needs_labels and any(map(TIME_NAME.fullmatch, names)):
         doubts.append(f"each row is read as a signal of {len(layout.columns)} samples. {_PIVOT}")
     for doubt in doubts:
         warnings.warn(f"{place}: {doubt}", stacklevel=1)

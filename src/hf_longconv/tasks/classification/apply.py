@@ -1,5 +1,7 @@
 """Applies a classifier, or embeds with any model that reads one of the modalities."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from hf_longconv.modalities import modality_of
 from hf_longconv.tasks.classification.views import mean_result
 
 PREDICTS_NOTHING = "predicts nothing for a whole row; try `hf-longconv embed`"
+_FAR_LONGER = 4  # times the longest training row
 
 
 def predict(request: Request) -> Iterator[OutputRow]:
@@ -21,7 +24,18 @@ def predict(request: Request) -> Iterator[OutputRow]:
     model = request.model
     if not (name := type(model).__name__).endswith("Classification") or "Token" in name:
         raise ValueError(f"{request.source} is a {name}, which {PREDICTS_NOTHING}")
-    results = _run(request, lambda batch: model(**batch).logits.float().cpu())
+    trained = getattr(model.config, "longest_training_row", math.inf)
+
+    def logits_of(batch: Row) -> Tensor:
+        if "attention_mask" in batch and batch["attention_mask"].shape[1] > _FAR_LONGER * trained:
+            warnings.warn(
+                f"{request.file} has a record far longer than the model's training rows, of at most {trained:,} "
+                "positions. It gets one label. Cut it up or, for a label at every position, use `train tagging`",
+                stacklevel=1,
+            )
+        return model(**batch).logits.float().cpu()
+
+    results = _run(request, logits_of)
     return (with_columns(record, verdict(model.config, logits)) for record, (logits,) in results)
 
 

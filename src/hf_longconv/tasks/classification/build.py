@@ -4,6 +4,8 @@ import functools
 import statistics
 from typing import Any
 
+import numpy
+
 from hf_longconv.common.wording import some_quoted
 from hf_longconv.data.examples import sample_rows
 from hf_longconv.data.labels import MULTIPLE, REGRESSION, SINGLE, Labels, infer_labels, number_of
@@ -122,9 +124,14 @@ def build(
         raise ValueError("--label_smoothing_factor is for rows that have one class each; leave it out")
     facts |= modality.adapt(processor, model.config, data)
     inputs = modality.describe_inputs(processor, next(iter(data.values())))
+    row_sizes = functools.cache(lambda split: sizes_of(data[split], modality.reader.column))
+    if trains and "train" in data:  # `predict` warns of far longer rows
+        longest = data["train"][int(numpy.argmax(row_sizes("train")))][modality.reader.column]
+        if (mask := modality.batch(processor, [longest]).get("attention_mask")) is not None:
+            model.config.longest_training_row = max(mask.shape[1], getattr(saved, "longest_training_row", 0))
     return LabelledTask(
         reading=[_describe_rows(data, splits, labels), splits.source, inputs, describe_kept(str(source), kept)],
-        row_sizes=functools.cache(lambda split: sizes_of(data[split], modality.reader.column)),
+        row_sizes=row_sizes,
         model=model,
         options=options,
         processor=processor,

@@ -1,0 +1,1 @@
+"""A class or numbers for every position of DNA or of a signal."""
