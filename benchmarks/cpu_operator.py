@@ -1,4 +1,4 @@
-"""Times `long_conv` on a CPU: against FFT libraries, on the shapes that models send it, and on its worst."""
+"""Times `long_conv` on a CPU: against pyFFTW and `conv2d`, on the shapes that models send it, and on its worst."""
 
 import argparse
 import functools
@@ -23,10 +23,10 @@ from hf_longconv.benchmarking.convolutions import (
     one_pass,
     require_agreement,
 )
-from hf_longconv.benchmarking.on_cpu import SHAPES
 
 ROUNDS, SMALL_CALLS = 9, 1000
-CHUNK_POINTS = (2**15, 2**17, 2**19)
+CHUNK_POINTS = (2**13, 2**15, 2**17)
+RIVAL_SHAPES = ((8, 128, 1024), (8, 128, 4096), (2, 128, 16384))
 LAYOUTS: dict[str, Callable[[Tensor], Tensor]] = {"contiguous": Tensor.contiguous, "channels-last": channels_last}
 # A shape and a number of threads, and what they are compared with. None is torch's own number.
 RATIOS = {
@@ -37,58 +37,68 @@ RATIOS = {
 CORNER_SIZES, MOST_ELEMENTS = ((1, 64, 4096), (1, 2, 3, 4, 9, 128), (1, 8, 64, 256, 4096, 262144)), 2**21
 
 
-def torch_in_chunks(u: Tensor, k: Tensor, points: int) -> Tensor:
-    """`torch.fft` on about this many points at a time, so that they stay in the cache."""
-    (batch, channels, length), y = u.shape, torch.empty_like(u)
-    rows = max(1, points // length)
-    entries = max(1, rows // channels)
-    for first in range(0, channels, rows):
-        spectrum = torch.fft.rfft(k[first : first + rows], 2 * length)
-        for entry in range(0, batch, entries):
-            chunk = slice(entry, entry + entries), slice(first, first + rows)
-            y[chunk] = torch.fft.irfft(torch.fft.rfft(u[chunk], 2 * length).mul_(spectrum))[..., :length]
-    return y
+class Fftw:
+    """pyFFTW at its best: measured plans and reused buffers, on so many rows at a time that they stay in the cache.
 
+    Like ours, it transforms the kernel on every call.
+    """
 
-def ducc_transforms(u: Tensor, k: Tensor) -> Tensor:
-    from ducc0 import fft
+    def __init__(self, length: int, rows: int) -> None:
+        import pyfftw
 
-    length, threads = u.shape[-1], torch.get_num_threads()
-    signal, kernel = (fft.r2c(functional.pad(x, (0, length)).numpy(), [x.ndim - 1], nthreads=threads) for x in (u, k))
-    signal *= kernel
-    y = fft.c2r(signal, [2], 2 * length, forward=False, inorm=2, nthreads=threads, allow_overwriting_input=True)
-    return torch.from_numpy(y[..., :length])
+        self.real, self.result = (pyfftw.empty_aligned((rows, 2 * length), "float32") for _ in range(2))
+        self.spectrum = pyfftw.empty_aligned((rows, length + 1), "complex64")
+        options = {"flags": ["FFTW_MEASURE"], "threads": torch.get_num_threads()}
+        self.forward = pyfftw.FFTW(self.real, self.spectrum, **options)
+        self.inverse = pyfftw.FFTW(self.spectrum, self.result, direction="FFTW_BACKWARD", **options)
+        self.real[:] = 0
 
-
-def ducc_convolution(u: Tensor, k: Tensor) -> Tensor:
-    """Its fused convolution, which takes one kernel at a time."""
-    from ducc0 import fft
-
-    length = u.shape[-1]
-    signal, kernel = (functional.pad(x, (0, length)).numpy() for x in (u, k))
-    for channel, taps in enumerate(kernel):
-        fft.convolve_axis(signal[:, channel], signal[:, channel], 1, taps, torch.get_num_threads())
-    return torch.from_numpy(signal[..., :length])
+    def __call__(self, u: Tensor, k: Tensor, y: Tensor) -> Tensor:
+        signals, kernels, results, (rows, size) = u.numpy(), k.numpy(), y.numpy(), self.real.shape
+        for group in (slice(first, first + rows) for first in range(0, len(kernels), rows)):
+            self.real[:, : size // 2] = kernels[group]
+            self.forward.execute()
+            kernel = self.spectrum * (1 / size)
+            for signal, result in zip(signals, results, strict=True):
+                self.real[:, : size // 2] = signal[group]
+                self.forward.execute()
+                self.spectrum *= kernel
+                self.inverse.execute()
+                result[group] = self.result[:, : size // 2]
+        return y
 
 
 def rivals() -> None:
-    """The forward pass against the best that FFT libraries do. It needs `pip install ducc0`."""
-    print("| Forward | `cpu` | `torch.fft` in chunks | ducc0 | Gain on the faster |\n|---|--:|--:|--:|--:|")
+    """The forward pass against pyFFTW, the fastest FFT library that we have found. It needs `pip install pyfftw`."""
+    print("| Forward | pyFFTW | Contiguous | Gain | Channels-last | Gain |\n|---|--:|--:|--:|--:|--:|")
     gains = []
-    for shape in SHAPES:
-        u, k = torch.randn(shape), torch.randn(shape[1:])
-        ours = [functools.partial(long_conv, signal, k, backend="cpu") for signal in (u, channels_last(u))]
-        chunked = [functools.partial(torch_in_chunks, u, k, points) for points in CHUNK_POINTS]
-        ducc = [functools.partial(conv, u, k) for conv in (ducc_transforms, ducc_convolution)]
-        contenders, expected = [*ours, *chunked, *ducc], fft_conv(u, k)
-        for contender in contenders:
-            require_agreement(contender(), expected, u.dtype)
-        seconds = dict(zip(contenders, median_seconds(contenders, rounds=5), strict=True))
-        own, *others = (min(seconds[variant] for variant in variants) for variants in (ours, chunked, ducc))
-        gains.append(min(others) / own)
-        times = " | ".join(f"{1e3 * time:.1f} ms" for time in (own, *others))
-        print(f"| {', '.join(map(str, shape))} | {times} | {gains[-1]:.1f}× |", flush=True)
-    print(f"| Geometric mean | | | | **{statistics.geometric_mean(gains):.1f}×** |")
+    for shape in RIVAL_SHAPES:
+        u, k, y = torch.randn(shape), torch.randn(shape[1:]), torch.empty(shape)
+        ours = [functools.partial(long_conv, layout(u), k, backend="cpu") for layout in LAYOUTS.values()]
+        counts = {min(shape[1], max(1, points // shape[2])) for points in CHUNK_POINTS}
+        theirs = [functools.partial(Fftw(shape[2], rows), u, k, y) for rows in counts]
+        for contender in (*ours, *theirs):
+            require_agreement(contender(), fft_conv(u, k), u.dtype)
+        dense, last, *others = median_seconds([*ours, *theirs], ROUNDS)
+        gains.append((min(others) / dense, min(others) / last))
+        cells = (f"{1e3 * time:.2f} ms | {gain:.1f}×" for time, gain in zip((dense, last), gains[-1], strict=True))
+        print(f"| {', '.join(map(str, shape))} | {1e3 * min(others):.2f} ms | {' | '.join(cells)} |", flush=True)
+    means = (f"**{statistics.geometric_mean(column):.1f}×**" for column in zip(*gains, strict=True))
+    print(f"| Geometric mean | | | {' | | '.join(means)} |")
+
+
+def few_taps() -> None:
+    """Short kernels against torch's depthwise `conv2d`, both on channels-last input."""
+    print("| Taps, on (8, 128, 4096) | `conv2d` | `cpu` | Gain |\n|--:|--:|--:|--:|")
+    u = channels_last(torch.randn(8, 128, 4096))
+    for taps in (12, 16, 24, 32):
+        k = torch.randn(128, taps)
+        weight = k.flip(1)[:, None, None].contiguous(memory_format=torch.channels_last)
+        image = u.mT[:, None].permute(0, 3, 1, 2)
+        conv2d = functools.partial(functional.conv2d, image, weight, padding=(0, taps - 1), groups=128)
+        require_agreement(conv2d()[:, :, 0, : u.shape[2]], long_conv(u, k), u.dtype)
+        theirs, ours = median_seconds([conv2d, functools.partial(long_conv, u, k)], 3 * ROUNDS)
+        print(f"| {taps} | {1e3 * theirs:.2f} ms | {1e3 * ours:.2f} ms | {theirs / ours:.1f}× |", flush=True)
 
 
 def shapes() -> None:
@@ -163,7 +173,7 @@ def corners() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="table", required=True)
-    tables = {table.__name__: table for table in (rivals, shapes, scaling, corners)}
+    tables = {table.__name__: table for table in (rivals, few_taps, shapes, scaling, corners)}
     for name, table in tables.items():
         commands.add_parser(name, help=table.__doc__)
     options = parser.parse_args()

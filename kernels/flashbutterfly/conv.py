@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from flashbutterfly import cpu, direct, ops
+from flashbutterfly import cpu, direct, ops, products
 from flashbutterfly.backends import BACKENDS, select
 from flashbutterfly.operands import Operands
-from flashbutterfly.transforms import is_eager
+from flashbutterfly.transforms import is_eager, is_exporting_to_onnx
 from flashbutterfly.validation import refuse_tangents, validate, validate_spans
 
 
@@ -56,6 +56,9 @@ def long_conv(
             return _with_masks(operands, spans, backend, keep_layout)
     if backend == "direct":  # exporters must see its plain operations, which a custom operator would hide
         return direct.by_definition(operands, keep_layout)
+    if is_exporting_to_onnx():
+        has_tables = isinstance(k.shape[1], int) and k.shape[1] > direct.FEW_TAPS  # they need a fixed number of taps
+        return products.by_products(operands) if has_tables else direct.by_definition(operands)
     refuse_tangents("long_conv", *operands)
     return ops.convolve(operands, backend, spans, keep_layout)
 

@@ -75,6 +75,8 @@ def _causal(x: Tensor, k: Tensor) -> Tensor:
     taps = k.shape[-1]
     padded = functional.pad(x, (taps - 1, 0))
     weight = k.flip(-1)[:, None]
+    if isinstance(taps, torch.SymInt):  # a loop would fix their number in the exported graph
+        return functional.conv1d(padded, weight, groups=channels)
     y = torch.zeros_like(x)
     for start in range(0, taps, _TAPS_AT_A_TIME):
         piece = weight[..., start : start + _TAPS_AT_A_TIME]

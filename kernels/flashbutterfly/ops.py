@@ -9,7 +9,7 @@ from torch.autograd import profiler
 
 from flashbutterfly import backends, cpu
 from flashbutterfly.operands import Gradients, Operands, empty_gradients, empty_like
-from flashbutterfly.transforms import differentiable, is_eager, vmap_as_groups
+from flashbutterfly.transforms import NAMESPACE, differentiable, is_eager, vmap_as_groups
 
 _OPERANDS = "Tensor u, Tensor k, Tensor? skip, Tensor? k_future, Tensor? in_gate, Tensor? out_gate"
 # Only the `cpu` backend is given spans.
@@ -63,7 +63,7 @@ def _compute_gradients(
     return grads
 
 
-@torch.library.custom_op("flashbutterfly::long_conv", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
+@torch.library.custom_op(f"{NAMESPACE}::long_conv", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def _forward(*arguments: Any) -> Tensor:
     return _compute(*_parsed(arguments))
 
@@ -75,7 +75,7 @@ def _fake_long_conv(*arguments: Any) -> Tensor:
 
 
 @torch.library.custom_op(
-    "flashbutterfly::long_conv_backward",
+    f"{NAMESPACE}::long_conv_backward",
     mutates_args=(),
     # The result is a tuple, because autograd's own batching of gradients cannot loop over one that is a tensor list.
     schema=f"(Tensor grad_y, int wanted, {_ARGUMENTS}) -> ({_GRADIENTS})",

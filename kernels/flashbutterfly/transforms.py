@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+# That of the custom operators. A copy from the Kernel Hub has another name, and so can run beside an installed one.
+NAMESPACE = __name__.rpartition(".")[0].replace(".", "_")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
@@ -18,6 +20,11 @@ def is_transformed() -> bool:
 def is_exporting() -> bool:
     """Returns whether `torch.export` is recording. Torch 2.11's own function says so under `torch.compile` too."""
     return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
+def is_exporting_to_onnx() -> bool:
+    """Returns whether `torch.onnx.export` is recording."""
+    return is_exporting() and torch.onnx.is_in_onnx_export()
 
 
 def is_eager(*tensors: Tensor | None) -> bool:

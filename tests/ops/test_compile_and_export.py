@@ -52,9 +52,11 @@ def test_exported_program_takes_other_lengths(backend):
     assert relative_error(program(u), module(u)) < 1e-6
 
 
-def test_onnx_runtime_equals_eager_on_direct(tmp_path):
-    module, path = Convolve("direct").eval(), tmp_path / "conv.onnx"
-    torch.onnx.export(module, (torch.randn(2, 3, 16),), path, dynamic_shapes={"u": {2: "length"}}, verbose=False)
-    u = torch.randn(2, 3, 400)
-    (y,) = onnxruntime.InferenceSession(path).run(None, {"u": u.numpy()})
-    assert relative_error(torch.from_numpy(y), module(u)) < 1e-6
+@pytest.mark.parametrize("backend", ["auto", "direct"])
+def test_onnx_runtime_equals_eager_at_any_size(backend, tmp_path):
+    module, path, shapes = Convolve(backend).eval(), tmp_path / "conv.onnx", {"u": {0: "batch", 2: "length"}}
+    torch.onnx.export(module, (torch.randn(2, 3, 16),), path, dynamic_shapes=shapes, verbose=False)
+    session = onnxruntime.InferenceSession(path)
+    for u in (torch.randn(1, 3, 1), torch.randn(2, 3, 492), torch.randn(3, 3, 1500)):
+        (y,) = session.run(None, {"u": u.numpy()})
+        assert relative_error(torch.from_numpy(y), module(u)) < 2e-6

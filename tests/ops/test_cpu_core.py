@@ -59,7 +59,7 @@ def test_dense_rows_of_several_tiles(cpu_conv, length, taps, dtype):
 
 @pytest.mark.parametrize(
     ("length", "channels", "rows_are_dense", "along_time"),
-    [(4096, 128, True, True), (4096, 128, False, False), (4096, 9, False, True), (16, 128, True, False)],
+    [(8192, 128, True, True), (8192, 128, False, False), (4096, 9, False, True), (4096, 128, True, False)],
 )
 def test_lanes_hold_times_for_long_dense_rows_and_for_few_channels(length, channels, rows_are_dense, along_time):
     assert planner.choose(2 * length, channels, 16, rows_are_dense).along_time == along_time
@@ -82,6 +82,18 @@ def test_direct_sums_and_overlap_save(cpu_conv, channels, length, taps, future_t
     operands = {name: x.contiguous() if dense else x for name, x in operands.items()}
     assert_matches_float64_fft(cpu_conv, operands)
     assert_matches_float64_fft(cpu_conv, {name: operands[name].bfloat16() for name in ("u", "k")})
+
+
+@pytest.mark.parametrize(("taps", "future_taps"), [(1, 1), (4, 3), (13, 2), (9, 7), (31, 1), (2, 30)])
+def test_ungated_direct_sums_in_place_stay_within_each_span(cpu_conv, taps, future_taps):
+    operands = random_operands(2, 35, 333, taps, future_taps)
+    operands = {name: operands[name] for name in ("u", "k", "skip", "k_future")}
+    assert_matches_float64_fft(cpu_conv, operands)
+    spans, steps = torch.tensor([[7, 333], [0, 200]]), torch.arange(333)
+    real = ((steps >= spans[:, :1]) & (steps < spans[:, 1:]))[:, None]
+    expected = long_conv(**operands | {"u": operands["u"] * real}, backend="torch") * real
+    operands["u"].masked_fill_(~real, torch.nan)
+    assert relative_error(long_conv(**operands, spans=spans, backend="cpu"), expected) < 1e-5
 
 
 @pytest.mark.parametrize(

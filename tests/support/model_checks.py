@@ -274,7 +274,6 @@ class ModelChecks:
     def test_onnx_runtime_equals_eager(self, model, tmp_path):
         sample, dimensions, other = self.exportable(model)
         expected = model(**other)[0]
-        model.config.conv_backend = "direct"
         torch.onnx.export(model, (), tmp_path / "model.onnx", kwargs=sample, dynamic_shapes=dimensions, verbose=False)
         session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
         actual, *_ = session.run(None, {name: tensor.numpy() for name, tensor in other.items()})

@@ -8,7 +8,7 @@ from torch import Tensor
 from flashbutterfly import backends
 from flashbutterfly.butterfly import matmul
 from flashbutterfly.butterfly.matmul import batch_by_columns
-from flashbutterfly.transforms import differentiable, is_exporting, vmap_as_groups
+from flashbutterfly.transforms import NAMESPACE, differentiable, is_exporting, vmap_as_groups
 from flashbutterfly.validation import is_autocasting, refuse_tangents
 
 
@@ -52,14 +52,14 @@ def block_product(blocks: Tensor, x: Tensor, *, backend: str = "auto") -> Tensor
     return _product(blocks, x, backend)
 
 
-@torch.library.custom_op("flashbutterfly::block_product", mutates_args=())
+@torch.library.custom_op(f"{NAMESPACE}::block_product", mutates_args=())
 def _product_operator(blocks: Tensor, x: Tensor, backend: str) -> Tensor:
     y = _empty_product(blocks, x, backend)
     matmul.run(blocks, batch_by_columns(x), batch_by_columns(y), backend)
     return y
 
 
-@torch.library.custom_op("flashbutterfly::block_gradient", mutates_args=())
+@torch.library.custom_op(f"{NAMESPACE}::block_gradient", mutates_args=())
 def _gradient_operator(grad_y: Tensor, x: Tensor, backend: str) -> Tensor:
     grad_blocks = _empty_gradient(grad_y, x, backend)
     matmul.run(batch_by_columns(grad_y), matmul.transposed(batch_by_columns(x)), grad_blocks, backend)

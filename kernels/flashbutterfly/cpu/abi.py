@@ -73,6 +73,18 @@ class LearnedTransform(ctypes.Structure):
     _fields_ = (*_integers("size", "radix", "stages", "rest"), *_pointers("blocks", "twiddles", "last"))
 
 
+class Level(ctypes.Structure):
+    """One level of a partitioned convolution. `Level` in `core/abi.h` describes the fields."""
+
+    _fields_ = (("plan", Plan), *_integers("parts"), *_pointers("kernel", "spectra", "pending"))
+
+
+class Partitions(ctypes.Structure):
+    """A partitioned convolution. `Partitions` in `core/abi.h` describes the fields."""
+
+    _fields_ = (*_integers("count", "head_taps", "kept"), *_pointers("head", "history"), ("levels", POINTER(Level)))
+
+
 class Addresses:
     """Gives the addresses of tensors in contiguous form, and keeps any copies that it makes alive."""
 
@@ -116,6 +128,8 @@ def load(path: Path) -> ctypes.CDLL:
         "workspace_bytes": (c_int64, (*call_arguments, c_bool)),
         "forward": (c_bool, (*call_arguments, c_char_p)),
         "backward": (c_bool, (*call_arguments, c_char_p, c_char_p)),
+        "partition": (c_bool, (POINTER(Partitions), POINTER(Schedule), c_char_p)),
+        "advance": (c_bool, (POINTER(Partitions), POINTER(Schedule), c_char_p, c_char_p, c_int64)),
         "chain_workspace_bytes": (c_int64, (POINTER(Chain), POINTER(Schedule))),
         "chain_forward": (c_bool, (POINTER(Chain), POINTER(Schedule), c_void_p, c_void_p)),
         "chain_backward": (c_bool, (POINTER(Chain), POINTER(Schedule), c_void_p, c_void_p)),

@@ -1,6 +1,7 @@
 """Runs a chain of position-wise stages in the C++ core, as one step of autograd. `core/chain.h` has the method."""
 
 import ctypes
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -175,3 +176,20 @@ class _Call(abi.Addresses):
         self.schedule.workspace = workspace.data_ptr()
         run = getattr(library, f"flashbutterfly_chain_{direction}")
         threads.check(run(*arguments, self.address(source), self.address(target)))
+
+
+class PreparedChain(_Call):
+    """A forward pass on one thread that is set up once, for buffers of `(positions, width)`, and is run many times."""
+
+    def __init__(self, x: Tensor, stages: Sequence[FusedStep], residual: Tensor | None, y: Tensor) -> None:
+        super().__init__(x, stages, backward=False)
+        library, self.schedule.workers = libraries.library(), 1
+        size = library.flashbutterfly_chain_workspace_bytes(self._chain, self.schedule)
+        self.schedule.workspace = self.address(x.new_empty(size // 4))
+        arguments = ctypes.byref(self._chain), ctypes.byref(self.schedule), self.address(residual), self.address(y)
+        self._forward = functools.partial(library.flashbutterfly_chain_forward, *arguments)
+
+    def run_on(self, positions: int) -> None:
+        """Runs the stages on the buffers' first so many positions."""
+        self._chain.positions = positions
+        self._forward()

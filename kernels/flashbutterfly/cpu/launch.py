@@ -51,7 +51,7 @@ def _launch(operands: Operands, grad_y: Tensor | None, results: Sequence[Tensor 
     )
     if spans is not None:  # the core trusts them
         spans = spans.clamp(0, length).cummax(1).values.long().contiguous()
-    plan, inputs = _plan(library, factors), abi.describe_all(operands, spans)
+    plan, inputs = plan_for(library, factors), abi.describe_all(operands, spans)
     pool = threads.torch_parallel_for(os.getpid())
     schedule = abi.Schedule(batch, channels, parts, workers, pool, None, factors.along_time, *schedule_fields)
 
@@ -69,7 +69,7 @@ def _launch(operands: Operands, grad_y: Tensor | None, results: Sequence[Tensor 
 
 
 @functools.lru_cache(maxsize=32)
-def _plan(library: ctypes.CDLL, factors: planner.Factors) -> abi.Plan:
+def plan_for(library: ctypes.CDLL, factors: planner.Factors) -> abi.Plan:
     """Builds the core's plan for `factors`, and fills its twiddle tables."""
     radices, outer_levels, along_time = factors
     shapes = [(factors.size,), *([(factors.size, library.flashbutterfly_lanes())] if along_time else [])]

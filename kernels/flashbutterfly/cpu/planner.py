@@ -19,7 +19,9 @@ _POINTS_PER_WORKER = 1024
 # The measured cost of a point along time, where one across channels costs 1. Folding takes shuffles, but keeps a long
 # row in the cache. A strided row is moved an element at a time.
 _SHORT_ROW_COST, _LONG_ROW_COST, _STRIDED_ROW_COST = 1.1, 0.8, 1.9
+_LONGEST_SHORT_ROW = 4096  # up to here, transposing dense rows into the lanes measures up to 1.6 times as fast
 _MOST_DIRECT_TAPS, _MOST_LANES = 8, 16
+_DIRECT_TAPS_A_LANE, _MOST_DIRECT_TAPS_FORWARD = 4, 32
 _SMALLEST_WINDOW, _WINDOW_PER_MARGIN = 512, 4  # real points, for overlap-save
 _BUNDLE_CHANNELS, _BUNDLE_BYTES = 128, 512 << 10  # neighbours share pages, but each keeps a spectrum in the cache
 _SHORTEST_STAGED_ROW, _MOST_STAGED_ENTRIES = 32768, 8  # each worker holds 16 channels of every entry
@@ -79,7 +81,8 @@ def make_plan(problem: Problem, lanes: int, threads: int) -> Plan:
     4. Any other row is transformed whole.
     """
     batch, channels, length, past_taps, future_taps, rows_are_dense, backward = problem
-    if past_taps + future_taps <= _MOST_DIRECT_TAPS:
+    most_direct = _MOST_DIRECT_TAPS if backward else min(_MOST_DIRECT_TAPS_FORWARD, _DIRECT_TAPS_A_LANE * lanes)
+    if past_taps + future_taps <= most_direct:
         # A short row would not repay the work of starting on it.
         along = (rows_are_dense or 2 * channels < lanes) and length >= _MOST_DIRECT_TAPS * lanes
         workers = max(1, min(threads, batch * channels * length // (8 * lanes * _POINTS_PER_WORKER)))
@@ -121,8 +124,8 @@ def leaves_lanes_empty(batch: int, channels: int, length: int) -> bool:
 def choose(real_points: int, channels: int, lanes: int, rows_are_dense: bool) -> Factors:
     """Returns the factors of the cheaper way to fill the lanes: across channels, or along time."""
     across, along = across_channels(real_points, lanes), along_time(real_points, lanes)
-    is_long = across.size * lanes * 8 >= _CHUNK_BYTES
-    if is_long and (rows_are_dense or channels < lanes):  # a vector of too few channels is gathered as well
+    is_gathered = channels < lanes and across.size * lanes * 8 >= _CHUNK_BYTES  # as a vector of too few channels is
+    if is_gathered or (rows_are_dense and across.size > _LONGEST_SHORT_ROW):
         along_cost = _LONG_ROW_COST
     else:
         along_cost = _SHORT_ROW_COST if rows_are_dense else _STRIDED_ROW_COST
@@ -132,7 +135,7 @@ def choose(real_points: int, channels: int, lanes: int, rows_are_dense: bool) ->
 def across_channels(real_points: int, lanes: int, chunk_bytes: int = _CHUNK_BYTES) -> Factors:
     """Returns the factors for one channel in each lane, holding `real_points` in chunks of at most `chunk_bytes`."""
     size = fast_size(math.ceil(real_points / 2), multiple_of=_LEAF)
-    radices = _radices(size)
+    radices = radices_of(size)
     total_bytes = size * lanes * 8
     # Past the first-level cache one outer level pays: it runs on each strip while that is being loaded.
     outer_levels = int(total_bytes > _L1_BYTES)
@@ -144,10 +147,10 @@ def across_channels(real_points: int, lanes: int, chunk_bytes: int = _CHUNK_BYTE
 def along_time(real_points: int, lanes: int) -> Factors:
     """Returns the factors of the transform left once a row is folded into the lanes, a square tile at a time."""
     size = fast_size(math.ceil(real_points / (2 * lanes)), multiple_of=max(lanes, _LEAF))
-    return Factors(_radices(size), 0, along_time=True)  # folding is the outer pass
+    return Factors(radices_of(size), 0, along_time=True)  # folding is the outer pass
 
 
-def _radices(size: int) -> tuple[int, ...]:
+def radices_of(size: int) -> tuple[int, ...]:
     """Factors `size` into radices. The largest come first, so that the fewest levels run outside the cache."""
     radices, size = [], size // _LEAF
     for radix in (8, 5, 4, 3, 2):

@@ -101,4 +101,22 @@ struct LearnedTransform {
   float* last;      // (2, rest, rest)
 };
 
+// One level of a partitioned convolution, whose blocks have `plan.size` steps. A row is a group of one batch entry.
+struct Level {
+  Plan plan;
+  int64_t parts;
+  void* kernel;   // complex (groups, parts, size): the spectra of its taps
+  void* spectra;  // complex (rows, parts, size): those of the latest blocks, as a ring
+  void* pending;  // (rows, size): what it adds to the present block's outputs
+};
+
+// A partitioned convolution. All its buffers hold vectors, and start as zeros.
+struct Partitions {
+  int64_t count, head_taps;
+  int64_t kept;   // twice the largest block
+  void* head;     // (groups, 64): the taps that are summed directly
+  void* history;  // (rows, kept): the latest inputs, as a ring
+  const Level* levels;
+};
+
 }  // namespace flashbutterfly

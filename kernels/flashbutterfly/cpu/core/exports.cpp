@@ -8,6 +8,7 @@
 #include "convolution.h"
 #include "few_taps.h"
 #include "learned.h"
+#include "partitioned.h"
 #include "pooling.h"
 #include "staged.h"
 #include "time_lanes.h"
@@ -113,6 +114,15 @@ EXPORT bool flashbutterfly_backward(const Plan* plan, const Schedule* schedule, 
     with_convolution(*plan, *schedule, *inputs, [&](auto conv) { conv.backward(*grad_y, *grads, *grad_y); });
     clear_all_padding(*schedule, {&grads->u, &grads->in_gate, &grads->out_gate});
   });
+}
+
+EXPORT bool flashbutterfly_partition(const Partitions* partitions, const Schedule* schedule, const Tensor* kernel) {
+  return succeeds([&] { PartitionedRun(*partitions, *schedule).prepare(*kernel); });
+}
+
+EXPORT bool flashbutterfly_advance(const Partitions* partitions, const Schedule* schedule, const Tensor* u,
+                                   const Tensor* y, int64_t time) {
+  return succeeds([&] { PartitionedRun(*partitions, *schedule).advance(*u, *y, time); });
 }
 
 EXPORT int64_t flashbutterfly_chain_workspace_bytes(const Chain* chain, const Schedule* schedule) {

@@ -1,4 +1,4 @@
-// Convolves by direct sums, for a kernel of at most 8 taps. The signals, (batch, channels, length), are visited in the
+// Convolves by direct sums, for a kernel of at most 32 taps. The signals, (batch, channels, length), are visited in the
 // order of memory, in strips of up to 32 vectors. With the names of `convolution.h`, each strip computes:
 //
 //   x = in_gate u, with the margins that the taps reach                      // (32 + margins, kLanes)
@@ -14,7 +14,7 @@
 
 namespace flashbutterfly {
 
-constexpr int kMostDirectTaps = 8;
+constexpr int kMostDirectTaps = 32;
 
 // Runs one call of the operator as direct sums. `Rows` is `ChannelLanes` or `TimeLanes`.
 template <class Rows>
@@ -34,6 +34,9 @@ class FewTaps {
   void forward(const Tensor& y) const {
     load_weights();
     for_each_strip([&](int64_t, const Place& at, const Times& times) {
+      if constexpr (Rows::kTimes == 1) {
+        if (filter_in_place(y, at, times)) return;
+      }
       const Strip x(inputs_.u, inputs_.in_gate, at, times, past_ - 1, future_);
       Vec z[kStrip];
       filter(x, at, times, -1, z);
@@ -122,6 +125,44 @@ class FewTaps {
             weight * signal.at(first + i, direction * (tap - future_));
       }
       UNROLL for (int i = 0; i < kAtOnce; ++i) result[first + i] = totals[i];
+    }
+  }
+
+  // Runs a strip forward with no copy, and returns true, if it is ungated float32 and its taps stay within the row.
+  bool filter_in_place(const Tensor& y, const Place& at, const Times& times) const {
+    const ChannelLanes source(inputs_.u, at), target(y, at);
+    const bool is_inside = times.start >= past_ - 1 && times.start + kStrip + future_ <= source.length();
+    if (!is_inside || inputs_.in_gate.data || inputs_.out_gate.data || !source.is_direct() || !target.is_direct()) {
+      return false;
+    }
+    const DirectRows u = source.direct(0), z = target.direct(0);
+    for (int64_t first = times.start; first < times.start + kStrip; first += kAtOnce) {
+      Vec totals[kAtOnce] = {};
+      // The groups of channels share out the next strip, so that it is fetched in the order of memory.
+      const int64_t ahead = kStrip * at.channel + (first - times.start) * kLanes;
+      UNROLL for (int i = 0; i < kAtOnce; ++i) {
+        prefetch(u.data - at.channel, (times.start + kStrip) * u.stride + ahead + i * kLanes);
+        prefetch(z.data - at.channel, (times.start + kStrip) * z.stride + ahead + i * kLanes);
+      }
+      int64_t tap = 0;
+      for (; tap + 4 <= taps_; tap += 4) add_taps<4>(u, first, tap, at.channel, totals);
+      for (; tap < taps_; ++tap) add_taps<1>(u, first, tap, at.channel, totals);
+      UNROLL for (int i = 0; i < kAtOnce; ++i) store_vector<Float32>(z.data + (first + i) * z.stride, totals[i]);
+    }
+    return true;
+  }
+
+  // Adds `kTaps` taps, from `tap` on, to the outputs from the time `first` on. They share each load of an input.
+  template <int kTaps>
+  ALWAYS_INLINE void add_taps(const DirectRows& u, int64_t first, int64_t tap, int64_t channel, Vec* totals) const {
+    Vec weight[kTaps];
+    UNROLL for (int j = 0; j < kTaps; ++j) weight[j] = load_vector<Float32>(weights() + (tap + j) * pitch_ + channel);
+    const float* oldest = u.data + (first + future_ - tap - (kTaps - 1)) * u.stride;
+    UNROLL for (int step = 0; step < kAtOnce + kTaps - 1; ++step) {
+      const Vec x = load_vector<Float32>(oldest + step * u.stride);
+      UNROLL for (int j = 0; j < kTaps; ++j) {
+        if (const int i = step + j - (kTaps - 1); i >= 0 && i < kAtOnce) totals[i] += weight[j] * x;
+      }
     }
   }
 
