@@ -78,6 +78,19 @@ def decoding(contexts: list[int], kernel_length: int, new_tokens: int) -> None:
         )
 
 
+def recurrence(contexts: list[int], state_size: int) -> None:
+    config = LongConvConfig(attention_layers=[], block_type="gated", state_size=state_size, squash=0, kernel_dropout=0)
+    model = LongConvForCausalLM(config)
+    decoders = [Decoder("", model, 1) for _ in contexts]
+    for decoder, context in zip(decoders, contexts, strict=True):
+        for piece in torch.randint(config.vocab_size, (1, context)).split(2048, 1):
+            model(piece, cache=decoder.cache, logits_to_keep=1)
+    turns = median_seconds([functools.partial(decoder.advance, 4) for decoder in decoders], rounds=31)
+    print("| Context | Tokens a second | Cache |\n|--:|--:|--:|")
+    for decoder, context, seconds in zip(decoders, contexts, turns, strict=True):
+        print(f"| {context:,} | {4 / seconds:.1f} | {megabytes(decoder.cache):.1f} MB |")
+
+
 def long_input(block_type: str, length: int, rounds: int) -> str:
     config = LongConvConfig(block_type=block_type, attention_layers=[], kernel_length=length, **SIZES)
     model, ids = LongConvForCausalLM(config).eval(), torch.randint(256, (1, length))
@@ -158,6 +171,10 @@ def main() -> None:
     table.add_argument("--kernel_length", type=int, default=8192)
     table.add_argument("--new_tokens", type=int, default=512)
     table.set_defaults(run=decoding)
+    table = tables.add_parser("recurrence", help="decoding with the default-size gated model, as a recurrence")
+    table.add_argument("--contexts", nargs="+", type=int, default=[256, 8192, 131_072])
+    table.add_argument("--state_size", type=int, default=64)
+    table.set_defaults(run=recurrence)
     table = tables.add_parser("hyena", help="the largest public HyenaDNA: its forward pass, decoding and memory")
     table.add_argument("--lengths", type=int, nargs="*", default=[32_768, 160_000])
     table.add_argument("--longest", type=int, default=1_000_000, help="for the memory")

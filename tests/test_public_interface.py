@@ -20,6 +20,7 @@ make_api = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "doc
 COMMANDS = [
     "bench",
     "demo",
+    "kernel-repo",
     "convert",
     "plot",
     "generate-data listops",

@@ -30,6 +30,7 @@ __all__ = [
     "LongConvSignalConfig",
     "LongConvTrainer",
     "PixelSequenceImageProcessor",
+    "Stream",
     "byte_tokenizer",
     "convert",
     "parameter_groups",
@@ -41,6 +42,7 @@ __all__ = [
 _MODULES = {
     "byte_tokenizer": "data.byte_level",
     "convert": "convert",
+    "Stream": "integration.stream",
     "read_fasta": "data.fasta",
     "parameter_groups": "transformers_trainer.parameter_groups",
     "LongConvTrainer": "transformers_trainer.trainer",
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from hf_longconv.data.byte_level import byte_tokenizer
     from hf_longconv.data.fasta import read_fasta
     from hf_longconv.integration.auto import *  # noqa: F403
+    from hf_longconv.integration.stream import Stream
     from hf_longconv.transformers_trainer.parameter_groups import parameter_groups
     from hf_longconv.transformers_trainer.trainer import LongConvTrainer
 

@@ -12,10 +12,11 @@ COMMANDS = {
     "generate": "Continue a text",
     "recipes": "List the recipes that `train --recipe` knows by name",
     "demo": "Train a small language model, save it, load it again and sample from it",
-    "convert": "Convert a checkpoint of the authors' H3 code, or make a Butterfly model from a GPT-2",
+    "convert": "Convert the authors' H3 checkpoints, make a Butterfly GPT-2, or turn kernels into recurrences",
     "plot": "Draw a model's kernels, in time and in frequency",
     "generate-data": "Write seeded data: ListOps or Pathfinder for the Long Range Arena, or genes or a circuit to tag",
     "bench": "Measure the convolution's speed and accuracy on this machine, against torch.fft",
+    "kernel-repo": "Write the convolution as a repository for Hugging Face's Kernel Hub",
     "env": "Print versions, the usable backends and, for the others, why not",
 }
 has_started = False  # tells the package to put off its heavy imports

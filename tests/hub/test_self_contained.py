@@ -15,6 +15,7 @@ import transformers
 from huggingface_hub import upload_folder
 
 import hf_longconv as ours
+from hf_longconv.convert import to_recurrence
 from hf_longconv.hub.card import model_card
 from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 from support.models import assert_close, randomized, tiny_model, tokens
@@ -37,6 +38,8 @@ def make_cases():
         name: ("CausalLM", tiny_model(vocab_size=257, **fields), {"input_ids": ids, "labels": ids}, text)
         for name, fields in causal.items()
     }
+    modes = to_recurrence(tiny_model(vocab_size=257, num_hidden_layers=1), 4).model
+    cases["modes"] = "CausalLM", modes, {"input_ids": ids, "labels": ids}, text
     gpt2 = ours.ButterflyGPT2Config(vocab_size=257, n_embd=16, n_layer=1, n_head=2, bos_token_id=0, eos_token_id=0)
     cases["butterfly"] = "CausalLM", ours.ButterflyGPT2LMHeadModel(gpt2), {"input_ids": ids, "labels": ids}, text
     s4, classifier = {"block_type": "s4", "bidirectional": True}, ours.LongConvForSequenceClassification

@@ -49,7 +49,7 @@ for name, model in models.items():  # after all are loaded, so that their copies
     rows = [{key: tensor[row] for key, tensor in case["batch"].items()} for row in range(2)]
     arguments = transformers.TrainingArguments(folder / "trained" / name, max_steps=2, learning_rate=0.01, use_cpu=True)
     extractor = None
-    if name in ("sound", "sensors"):
+    if name in ("sound", "sensors", "tagger"):
         extractor = transformers.AutoFeatureExtractor.from_pretrained(source, trust_remote_code=True)
     if name == "sound":  # rows of different lengths, which the extractor pads
         signals = extractor([[1, float("nan"), 5, 7], [4, 8]], sampling_rate=8000, padding=False).input_values

@@ -47,13 +47,13 @@ class Handler(BaseHTTPRequestHandler):
         routes = {
             "/api/repos/create": self.create,
             "/api/validate-yaml": self.validate,
-            f"/api/(models|datasets)/{REPO}/preupload/(?P<revision>.+)": self.preupload,
-            f"/api/(models|datasets)/{REPO}/commit/(?P<revision>.+)": self.commit,
-            f"/api/(models|datasets)/{REPO}/branch/(?P<branch>.+)": self.branch,
-            f"/api/(models|datasets)/{REPO}/paths-info/(?P<revision>.+)": self.paths_info,
-            f"/api/(models|datasets)/{REPO}/tree/(?P<revision>[^/]+)(/(?P<folder>.+))?": self.tree,
-            f"/api/(models|datasets)/{REPO}(/revision/(?P<revision>.+))?": self.info,
-            f"(/datasets)?/{REPO}/resolve/(?P<revision>[^/]+)/(?P<path>.+)": self.download,
+            f"/api/(models|datasets|kernels)/{REPO}/preupload/(?P<revision>.+)": self.preupload,
+            f"/api/(models|datasets|kernels)/{REPO}/commit/(?P<revision>.+)": self.commit,
+            f"/api/(models|datasets|kernels)/{REPO}/branch/(?P<branch>.+)": self.branch,
+            f"/api/(models|datasets|kernels)/{REPO}/paths-info/(?P<revision>.+)": self.paths_info,
+            f"/api/(models|datasets|kernels)/{REPO}/tree/(?P<revision>[^/]+)(/(?P<folder>.+))?": self.tree,
+            f"/api/(models|datasets|kernels)/{REPO}(/revision/(?P<revision>.+))?": self.info,
+            f"(/datasets|/kernels)?/{REPO}/resolve/(?P<revision>[^/]+)/(?P<path>.+)": self.download,
         }
         for pattern, answer in routes.items():
             if match := re.fullmatch(pattern, unquote(urlsplit(self.path).path)):

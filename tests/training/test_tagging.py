@@ -1,3 +1,4 @@
+import io
 import json
 import shutil
 import subprocess
@@ -226,3 +227,37 @@ def test_a_classifier_warns_of_a_far_longer_record(tmp_path):
     train("classification", tmp_path / "model", train_file="short.fa", max_steps=1)
     with pytest.warns(UserWarning, match="far longer than the model's training rows, of at most 22"):
         predict("model", "long.fa", "out.csv")
+
+
+def test_a_causal_tagger_answers_each_row_of_standard_input_before_it_reads_the_next(tmp_path, monkeypatch, capsys):
+    table = long_table(*recordings(2, 600))
+    table.to_csv("train.csv", index=False)
+    columns = {"id_column_names": "who", "signal_column_names": "x", "label_column_name": "label"}
+    train("tagging", tmp_path / "model", train_file="train.csv", bidirectional=False, **columns, **TINY)
+    table[table.time < 40].sort_values("time", kind="stable").to_csv("new.csv", index=False)
+    predict("model", "new.csv", "whole.csv")
+    capsys.readouterr()
+    printed = []
+
+    def lines():
+        for number, line in enumerate((tmp_path / "new.csv").read_text().splitlines(keepends=True)):
+            printed.extend(capsys.readouterr().out.splitlines())
+            assert len(printed) == (number if number > 1 else 0)
+            yield line
+
+    monkeypatch.setattr("sys.stdin", lines())
+    assert cli.main(["predict", "model", "-"]) == 0
+    live = pandas.read_csv(io.StringIO("\n".join([*printed, capsys.readouterr().out])))
+    pandas.testing.assert_frame_equal(live, pandas.read_csv("whole.csv"), atol=1e-3)
+    monkeypatch.setattr("sys.stdin", io.StringIO("who,x\n0,1\n,\n \n0\n"))
+    assert "line 5 has 1 fields" in refusal(capsys, "predict model -")
+
+
+def test_dna_on_standard_input_gives_the_same_bed(tmp_path, monkeypatch, capsys):
+    made_up.write_genes(tmp_path, 6000, 0)
+    train("tagging", tmp_path / "model", train_file="train.fa", train_labels="train.gff3", bidirectional=False, **TINY)
+    predict("model", "test.fa", "found.bed")
+    capsys.readouterr()
+    monkeypatch.setattr("sys.stdin", io.StringIO((tmp_path / "test.fa").read_text()))
+    assert cli.main(["predict", "model", "-"]) == 0
+    assert capsys.readouterr().out == (tmp_path / "found.bed").read_text() != ""

@@ -15,9 +15,10 @@ from hf_longconv.inference.outputs import writing
 from hf_longconv.inference.request import Request
 from hf_longconv.modalities.signal import Signals
 from hf_longconv.modalities.text_files import TextFiles
-from hf_longconv.tasks import TASKS, task_of
+from hf_longconv.tasks import TASKS, TaskEntry, task_of
 from hf_longconv.tasks.classification.options import Reading
 
+STANDARD_INPUT = Path("-")
 _ONLY_OF_SIGNALS = {"decimal", "sound_dir", "segment_unit"}
 _OF_TRAINING = ("train_file", "validation_file", "test_file", "validation_split_percentage")
 
@@ -38,11 +39,11 @@ def _reading_flags(left_out: str | None = None) -> dict[str, Flag]:
     return {name: flag for name, flag in flags.items() if name not in _OF_TRAINING}
 
 
-@contextlib.contextmanager
-def applying(options: argparse.Namespace) -> Iterator[tuple[Any, Request, Path]]:
-    """Loads the model. Yields its task's `apply` module, the request, and the file to write the results to."""
+def load_request(options: argparse.Namespace) -> tuple[TaskEntry, Request]:
+    """Loads the model, and checks that the flags suit it. Returns its task, and the request."""
     given = {name: getattr(options, name) for name in _reading_flags() if name in options}
-    _check_early(options.model, options.file, given)
+    if options.file != STANDARD_INPUT or options.command != "predict":
+        _check_early(options.model, options.file, given)
     from hf_longconv.inference.loading import load_model
 
     entry = task_of(model := load_model(options.model, options.use_cpu))
@@ -51,7 +52,14 @@ def applying(options: argparse.Namespace) -> Iterator[tuple[Any, Request, Path]]
         applicable -= _ONLY_OF_SIGNALS
     if wrong := given.keys() - applicable:
         raise ValueError(f"--{min(wrong)} does not apply to {options.model}")
-    task, request = entry.module("apply"), Request(model, options.model, options.file, entry.reading_options(**given))
+    return entry, Request(model, options.model, options.file, entry.reading_options(**given))
+
+
+@contextlib.contextmanager
+def applying(options: argparse.Namespace) -> Iterator[tuple[Any, Request, Path]]:
+    """Loads the model. Yields its task's `apply` module, the request, and the file to write the results to."""
+    entry, request = load_request(options)
+    task = entry.module("apply")
     with writing(options.output, itertools.chain([options.file], task.files_read(request))) as path:
         yield task, request, path
 

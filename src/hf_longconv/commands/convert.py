@@ -1,4 +1,4 @@
-"""`hf-longconv convert`: converts a checkpoint of the authors' H3 code, or makes a Butterfly model from a GPT-2."""
+"""`hf-longconv convert`: converts a checkpoint of the authors' H3 code, a GPT-2, or a causal model's kernels."""
 
 import argparse
 from pathlib import Path
@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
 from hf_longconv import LongConvForCausalLM
-from hf_longconv.commands import output_folder
+from hf_longconv.commands import convert_recurrence, output_folder
 from hf_longconv.common.options import whole_number
 from hf_longconv.convert.gpt2 import from_gpt2, load_gpt2
 from hf_longconv.convert.reference import GPT2_VOCABULARY_SIZES, from_reference
@@ -27,7 +27,7 @@ _REPAIR_CHARACTERS = 8192  # the characters that are tokenised for each row
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", help="an H3 model's file, or a GPT-2's folder or Hub id")
+    parser.add_argument("checkpoint", help="an H3 model's file, or the folder or Hub id of a GPT-2 or of ours")
     parser.add_argument("--output_dir", type=Path, required=True)
     tokenizer_help = f"by default the one saved with the model, or {GPT2_TOKENIZER} if the vocabulary fits it"
     parser.add_argument("--tokenizer_name", help=tokenizer_help)
@@ -41,10 +41,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     gpt2.add_argument("--text", type=Path, metavar="FILE", help="text on which to fit each MLP to its original")
     gpt2.add_argument("--encoding", help="encoding of FILE, if it is not UTF-8 and has no byte-order mark")
     gpt2.add_argument("--repair_steps", type=whole_number, help=f"steps of fitting each MLP (default: {REPAIR_STEPS})")
+    modes = parser.add_argument_group("a causal long-convolution model")
+    modes.add_argument("--state_size", type=whole_number, help="fit a recurrence of so many numbers to each channel")
+    modes.add_argument("--test_file", help="score the model on this, before and after")
+    modes.add_argument("--test_labels", help="its annotations, for a tagger of DNA")
 
 
 def run(options: argparse.Namespace) -> None:
     output_folder.check_writable(options.output_dir)
+    if options.state_size is not None:
+        _refuse(options, (*_H3_FLAGS, *_GPT2_FLAGS, "text"), "does not go with --state_size")
+        _refuse(options, () if options.test_file else ("test_labels", "encoding"), "needs --test_file")
+        return convert_recurrence.run(options)
+    _refuse(options, ("test_file", "test_labels"), "needs --state_size")
     path = Path(options.checkpoint)
     is_file = path.is_file() or path.suffix in _WEIGHT_SUFFIXES
     if is_file and _is_beside_gpt2_config(path):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hf_longconv.models.convolution_longconv import ImplicitConv, LongConv, regularize
+from hf_longconv.models.modes_longconv import ModalConv
 
 _MOST_ROWS, _MOST_COLUMNS = 128, 256
 _MOSAIC = 2, 4  # rows and columns of an image model's filters
@@ -45,7 +46,7 @@ def layers_of(model: Any) -> list[Layer]:
 
     layers = []
     for index, block in enumerate(model.base_model.layers):
-        if convs := [module for module in block.modules() if isinstance(module, LongConv | ImplicitConv)]:
+        if convs := [module for module in block.modules() if isinstance(module, LongConv | ImplicitConv | ModalConv)]:
             kernels = [conv.kernels() for conv in convs]
             stored = torch.cat([by_lag(*sides) for sides in kernels])
             if not stored.isfinite().all():

@@ -24,18 +24,19 @@ def write_csv(records: Iterable[dict[str, Any]], path: Path, delimiter: str = ",
     with tempfile.TemporaryFile("w+", encoding="utf-8", newline="", dir=path.parent) as body:
         for record in records:
             names |= dict.fromkeys(record)
-            cells = [_cell(record.get(name)) for name in names]
+            cells = [cell_of(record.get(name)) for name in names]
             is_ascii = is_ascii and all(map(str.isascii, cells))
             body.write(json.dumps(cells) + "\n")
         body.seek(0)
         encoding = "utf-8" if is_ascii and all(map(str.isascii, names)) else "utf-8-sig"
         with path.open("w", encoding=encoding, newline="") as file:
             writer = csv.writer(file, delimiter=delimiter)
-            writer.writerow(map(_cell, names))
+            writer.writerow(map(cell_of, names))
             writer.writerows(cells + [""] * (len(names) - len(cells)) for cells in map(json.loads, body))
 
 
-def _cell(value: Any) -> str:
+def cell_of(value: Any) -> str:
+    """Spells a value so that a spreadsheet shows it as it is."""
     if isinstance(value, list | dict):
         return json.dumps(value, ensure_ascii=False, default=str)
     text = "" if value is None else str(value)

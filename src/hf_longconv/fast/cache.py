@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 from transformers import Cache, DynamicCache, DynamicLayer
 
+from hf_longconv.fast.recurrence import ModalState
 from hf_longconv.fast.streaming import ConvState, Kernel
 from hf_longconv.fast.switch import may_run
 from hf_longconv.models.convolution_longconv import Convolution, LongConv, regularize
@@ -33,20 +34,21 @@ class ConvCacheLayer(DynamicLayer):
         self.reset()
 
     def reset(self) -> None:
-        self._states: list[ConvState] = []  # in the order in which the block calls its convolutions
+        self._states: list[Any] = []  # in the order in which the block calls its convolutions
         self._length = self._since_crop = 0
         self._real: Tensor | None = None  # the mask, up to the last call that brought padding
 
-    def next_state(self, cache: BlockCache, conv: Convolution, new_tokens: int, real: Tensor | None) -> ConvState:
+    def next_state(self, cache: BlockCache, conv: Convolution, new_tokens: int, real: Tensor | None) -> Any:
         """Returns the state of the block's next convolution, `conv`. The first one counts the new tokens."""
         if self.is_new(cache):
-            self._states.append(ConvState())
+            self._states.append(ModalState() if conv.config.state_size else ConvState())
         state, cache.calls = self._states[cache.calls], cache.calls + 1
         if cache.calls == 1:
-            if real is not None:
+            if real is not None and isinstance(state, ConvState):
                 self._real = torch.cat([self._real_so_far(real), real], 1)
             self.count(new_tokens)
-        state.undoable = self.undoable(conv)
+        if isinstance(state, ConvState):
+            state.undoable = self.undoable(conv)
         return state
 
     def count(self, new_tokens: int) -> None:
@@ -74,6 +76,10 @@ class ConvCacheLayer(DynamicLayer):
             raise ValueError(f"`crop` takes a negative number of tokens, not the positive {tokens_to_remove}")
         if (remaining := self._length - count) <= 0:
             return self.reset()
+        if any(isinstance(state, ModalState) for state in self._states):
+            if count:
+                raise ValueError(f"cannot crop {count} tokens: a model with a `state_size` keeps no past inputs")
+            return
         if not all(state.can_take_back(count, self._length) for state in self._states):
             raise ValueError(
                 f"cannot crop {count} tokens: the convolutions have dropped inputs that they would need again. "
@@ -136,9 +142,14 @@ def conv_layer(cache: BlockCache | None) -> ConvCacheLayer | None:
     return layer if isinstance(layer, ConvCacheLayer) else None
 
 
-def convolve_next(conv: Convolution, state: ConvState, x: Tensor, real: Tensor | None) -> Tensor:
-    """Returns the outputs at the new inputs `x`, and appends `x` to the inputs that `state` holds."""
-    y = state.advance(x, real, Kernel(conv.taps, functools.partial(_first_taps, conv), _version(conv), conv.backend()))
+def convolve_next(conv: Convolution, state: ConvState | ModalState, x: Tensor, real: Tensor | None) -> Tensor:
+    """Returns the outputs at the new inputs `x`, and adds `x` to what `state` remembers."""
+    if isinstance(state, ModalState):
+        y = state.advance(conv, x, real, _version(conv))
+    else:
+        y = state.advance(
+            x, real, Kernel(conv.taps, functools.partial(_first_taps, conv), _version(conv), conv.backend())
+        )
     return y if conv.skip is None else torch.addcmul(y, conv.skip, x)
 
 

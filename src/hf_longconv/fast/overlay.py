@@ -203,7 +203,7 @@ def _convolution(
     if cache is None:
         is_one_call = (layout.is_whole or layout.spans is not None) and getattr(self, "butterfly", None) is None
     else:
-        is_one_call = layout.is_whole and layer is not None and layer.is_new(cache)
+        is_one_call = layout.is_whole and layer is not None and layer.is_new(cache) and not self.config.state_size
     if not is_one_call:
         return plain(self, u, layout, cache, **gates)
     if layer is not None:

@@ -3,7 +3,7 @@
 Time is cut into epochs. One call of the operator opens an epoch, and adds all earlier inputs to its outputs
 (FutureFill, Agarwal et al. 2024). Within it, the inputs of each finished block are added to the outputs of the next
 block of that size, for every power of two (Flash Inference, Oncescu et al. 2024). The newest inputs are summed
-directly.
+directly. A block of several inputs is instead convolved with the rest of its epoch's.
 """
 
 from collections.abc import Callable, Hashable
@@ -19,9 +19,8 @@ from hf_longconv.models.inputs_longconv import slots_when_first
 
 SMALLEST_TILE = 32  # measured: 16 and 64 cost a step about a tenth more
 _KEPT_TAPS = 256  # an epoch keeps this many; the few larger tiles compute their taps again
-_SHORTEST_EPOCH = 64
+_SHORTEST_EPOCH, _BLOCKS_AN_EPOCH = 64, 3
 _HISTORY_PER_EPOCH = 8  # longer epochs would be opened less often, and hold more memory
-_HISTORY_PER_STEP = 8  # a step costs about as much as the operator does on this many tokens
 
 
 class Kernel(NamedTuple):
@@ -67,12 +66,15 @@ class _Epoch:
             earlier = self._tile(inputs, start - size, kernel)[:, size : 2 * size]
             block = inputs.narrow(1, self.origin + start - size, size).to(earlier.dtype)
             padded = functional.pad(block, (0, 0, 0, earlier.shape[1]))
-            reach = padded.shape[1]
-            taps = self.taps if reach <= _KEPT_TAPS else kernel.first_taps(reach).to(earlier.dtype)
+            taps = self.first_taps(padded.shape[1], kernel)
             self.keep_tiles_up_to(start - size)
             added = long_conv(padded.mT, taps, backend=kernel.continuing_backend(padded)).mT
             self.tiles[start] = earlier + added[:, size:]
         return self.tiles[start]
+
+    def first_taps(self, count: int, kernel: Kernel) -> Tensor:
+        """Returns at least the first `count` taps, or all that the kernel has."""
+        return self.taps if count <= _KEPT_TAPS else kernel.first_taps(count).to(self.taps.dtype)
 
     def keep_tiles_up_to(self, position: int) -> None:
         """Drops the tiles that start after `position`."""
@@ -95,13 +97,11 @@ class ConvState:
         if self._inputs is not None and self._inputs.shape[0] != batch:
             raise ValueError(f"the cache holds a batch of {len(self._inputs)}, and the input one of {batch}")
         self._kernel_length = kernel.length
-        history = min(self._end, kernel.length - 1)
-        can_step = kernel.version is not None and real is None and self._inputs is not None
-        if not can_step or count > max(1, history // _HISTORY_PER_STEP):
+        if kernel.version is None or real is not None or self._inputs is None:
             return self._open_epoch(x, real, kernel)
         if count == 1:
             return self._step(x, kernel)
-        return torch.cat([self._step(token, kernel) for token in x.split(1, 1)], 1)
+        return self._block(x, kernel) if self._has_room(count, kernel) else self._open_epoch(x, None, kernel)
 
     def is_empty(self) -> bool:
         """Returns whether the state holds no inputs."""
@@ -141,13 +141,31 @@ class ConvState:
         forgotten = max(0, known - self._kernel_length - max(self._kernel_length, self.undoable))
         self._inputs, self._end = inputs[:, forgotten:].clone() if forgotten else inputs, known - forgotten
 
-    def _step(self, token: Tensor, kernel: Kernel) -> Tensor:
+    def _has_room(self, count: int, kernel: Kernel) -> bool:
+        """Returns whether the present epoch can take `count` more inputs."""
         epoch = self._epoch
-        assert self._inputs is not None
+        if epoch is None or self._inputs is None or epoch.version != kernel.version:
+            return False
         is_read_only = self._inputs.is_inference() and not torch.is_inference_mode_enabled()
-        if epoch is None or is_read_only or epoch.version != kernel.version or self._end == epoch.origin + epoch.length:
+        return not is_read_only and self._end + count <= epoch.origin + epoch.length
+
+    def _block(self, x: Tensor, kernel: Kernel) -> Tensor:
+        """Takes several inputs within the epoch. Only its own inputs are convolved again."""
+        assert self._epoch is not None
+        assert self._inputs is not None
+        self._inputs.narrow(1, self._end, x.shape[1]).copy_(x)
+        first, self._end = self._end - self._epoch.origin, self._end + x.shape[1]
+        from_history = self._epoch.tiles[0]
+        own = self._inputs[:, self._epoch.origin : self._end].to(from_history.dtype)
+        taps = self._epoch.first_taps(own.shape[1], kernel)
+        y = long_conv(own.mT, taps, backend=kernel.continuing_backend(own)).mT
+        return y[:, first:] + from_history[:, first : own.shape[1]]
+
+    def _step(self, token: Tensor, kernel: Kernel) -> Tensor:
+        if not self._has_room(1, kernel):
             self._open_epoch(token[:, :0], None, kernel)
         assert self._epoch is not None
+        assert self._inputs is not None
         self._inputs.narrow(1, self._end, 1).copy_(token)
         self._end += 1
         return self._epoch.output(self._inputs, self._end - 1 - self._epoch.origin, kernel)
@@ -161,6 +179,8 @@ class ConvState:
         ahead = 0
         if kernel.version is not None:
             ahead = max(_SHORTEST_EPOCH, min(known, max(kernel.length, self.undoable)) // _HISTORY_PER_EPOCH)
+            if not self.is_empty():  # more blocks of this size may follow
+                ahead = max(ahead, min(_BLOCKS_AN_EPOCH * x.shape[1], kernel.length // 2))
         inputs = torch.cat([past, x, x.new_zeros(len(x), ahead, x.shape[2])], 1)
         if real is not None:  # the new padding goes before the row's first input
             padding = functional.pad(~real, (past.shape[1], ahead))

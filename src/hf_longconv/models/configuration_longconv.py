@@ -60,6 +60,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
         smooth_width: Smooth averages each tap with this many neighbours on either side. 0 turns it off.
         smooth_domain: `"time"`, or `"frequency"` to average the kernel's spectrum.
         butterfly_block_size: The size of the transform's blocks, if they are to be learned. None is the fixed FFT.
+        state_size: The numbers that a channel remembers, if its kernel is a recurrence. `convert` sets it.
 
     Hyena filter fields:
         filter_size: Width of the network that computes a Hyena kernel from the position.
@@ -136,6 +137,7 @@ class LongConvConfig(CheckedConfig, PreTrainedConfig):
     smooth_width: int = 0
     smooth_domain: str = "time"
     butterfly_block_size: int | None = None
+    state_size: int | None = None
     # Hyena filter
     filter_size: int = 64
     filter_frequency: float | int = 10

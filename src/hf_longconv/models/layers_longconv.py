@@ -28,9 +28,7 @@ class MaskedBatchNorm(nn.BatchNorm1d):
         return normed
 
 
-def standardize_real(
-    x: Tensor, real: Tensor, weight: Tensor, bias: Tensor, eps: float
-) -> tuple[Tensor, Tensor, Tensor]:
+def standardize_real(x: Tensor, real: Tensor, weight: Tensor, bias: Tensor, eps: float) -> tuple[Tensor, ...]:
     """Normalises `x` by the mean and variance of the `real` tokens. Returns those two as well."""
     # Weighted sums, because picking the real tokens would give a compiled graph a shape that depends on the data.
     with torch.autocast(x.device.type, enabled=False):

@@ -6,6 +6,7 @@ methods by faster ones that give the same results, unless you call `hf_longconv.
 """
 
 import functools
+import importlib
 import itertools
 import warnings
 from typing import Any, cast
@@ -140,11 +141,9 @@ class LongConvPreTrainedModel(Carried, PreTrainedModel):
 
     @property
     def dummy_inputs(self) -> dict[str, Tensor]:
-        if self.config.input_size is None:
-            inputs = {"input_ids": torch.arange(8)[None] % self.config.vocab_size}
-        else:
-            inputs = {"input_values": torch.zeros(1, 8, self.config.input_size)}
-        return inputs | {"token_type_ids": torch.arange(8)[None] // 4} if self.config.pair_head else inputs
+        ids, size = torch.arange(8)[None], self.config.input_size
+        inputs = {"input_values": torch.zeros(1, 8, size)} if size else {"input_ids": ids % self.config.vocab_size}
+        return inputs | {"token_type_ids": ids // 4} if self.config.pair_head else inputs
 
     @torch.no_grad()
     def _init_weights(self, module: nn.Module) -> None:
@@ -184,6 +183,8 @@ class LongConvModel(LongConvPreTrainedModel):
         self.dropout = SequenceDropout(rate, config.tie_dropout)
         self.layers = nn.ModuleList(self._block_class(config, index) for index in range(config.num_hidden_layers))
         self.norm = make_norm(config) if config.prenorm and config.final_norm else None
+        if config.state_size is not None:  # imported by name, so that other checkpoints need not carry the file
+            importlib.import_module(".modes_longconv", __package__).use_modes(self)
         self.gradient_checkpointing = False
         self.post_init()
 

@@ -50,6 +50,7 @@ class SavesCode(Carried):
         """Returns the content of each Python file, by name."""
         top = Path(__file__).with_name(f"{self.code_module}.py")
         paths = [*sorted(set(map(Path, get_relative_import_files(top)))), top]
+        paths += [top.with_name("modes_longconv.py")] if getattr(self, "state_size", None) else []
         entry = _ENTRY.format(classes=", ".join(dict.fromkeys(self.auto_classes.values())))
         entry += "".join(f"    from .{path.stem} import *\n" for path in paths)
         return {f"{self.entry_module}.py": entry.encode()} | {path.name: path.read_bytes() for path in paths}

@@ -15,7 +15,7 @@ from hf_longconv.common.flags import Flag
 _OTHERS = "the model: other fields"
 _NOT_SETTINGS = {"add_cross_attention", "format_version", "use_cache", "vocab_size"}
 _NOT_SETTINGS |= {"pad_token_id", "bos_token_id", "eos_token_id"}
-_SET_FROM_DATA = {"input_size", "stored_filter_tables", "num_channels", "network_names"}
+_SET_FROM_DATA = {"input_size", "stored_filter_tables", "num_channels", "network_names", "state_size"}
 _SET_FROM_DATA |= {"series_mean", "series_std", "series_names", "time_step"}
 # `name: text`, or Transformers' `name (type):` with the text below; and the lines that are indented further.
 _ARGUMENT = re.compile(r"^( +)(\w+)(?: \(.*\))?:(.*(?:\n\1 +.*)*)", re.MULTILINE)

@@ -7,6 +7,7 @@ from torch import nn
 
 from hf_longconv.models.convolution_longconv import ImplicitConv, LongConv
 from hf_longconv.models.modeling_butterfly_gpt2 import ButterflyLinear
+from hf_longconv.models.modes_longconv import ModalConv
 
 KERNEL_LEARNING_RATE = 1e-3  # the paper's, in most of its recipes
 
@@ -34,7 +35,7 @@ def parameter_groups(
     for name, rate in rates.items():
         if rate is not None and not 0 <= rate < math.inf:
             raise ValueError(f"`{name}` must be finite and at least 0, got {rate!r}")
-    convs = [module for module in model.modules() if isinstance(module, LongConv | ImplicitConv)]
+    convs = [module for module in model.modules() if isinstance(module, LongConv | ImplicitConv | ModalConv)]
     factors = set() if butterfly_learning_rate is None else _butterfly_matrices(model)
     kernels = {x for conv in convs for x in conv.parameters() if x is not conv.skip} - factors
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]

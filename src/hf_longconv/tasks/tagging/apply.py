@@ -33,6 +33,19 @@ files_read = classifying.files_read
 
 def predict(request: Request) -> Iterable[OutputRow]:
     """The stretches of DNA that have a class, or a table of signals with its tags."""
+    check_request(request)
+    config = request.model.config
+    if config.input_size is not None:
+        return _tagged_rows(request)
+    if request.options.reverse_complement is not None:
+        config.reverse_complement = request.options.reverse_complement
+    encoder = Bases(load_tokenizer(request.source), labels_of(config), getattr(config, "reverse_complement", False))
+    results = _results(request, encoder, read_genome(request.file, request.options.encoding))
+    return BedRows(stretches_of(results, labels_of(config)))
+
+
+def check_request(request: Request) -> None:
+    """Raises if a flag or the file does not suit the tagger, or if its tags cannot be written."""
     model, source, file, options = request
     is_dna = model.config.input_size is None
     others = [x.name for x in dataclasses.fields(options) if x.name not in (_OF_DNA if is_dna else _OF_SIGNALS)]
@@ -41,7 +54,6 @@ def predict(request: Request) -> Iterable[OutputRow]:
         raise ValueError(f"{file} is a folder, and a tagger reads one file")
     if getattr(model.config, "frame_size", 1) > 1 or (is_dna and model.config.problem_type == REGRESSION):
         raise ValueError(f"`predict` writes a class for each base, or a tag for each sample. Run {source} in Python")
-    return BedRows(_stretches(request)) if is_dna else _tagged_rows(request)
 
 
 def embed(request: Request, pooling: str) -> Iterator[Tensor]:
@@ -74,16 +86,12 @@ def _results(request: Request, encoder: Encoder, records: Iterable[Recording]) -
             yield name, window.start, window.tagged(encoder, outputs)
 
 
-def _stretches(request: Request) -> Iterator[OutputRow]:
+def stretches_of(results: Iterable[tuple[str, int, ndarray]], labels: list[str]) -> Iterator[OutputRow]:
     """Yields each run of bases that have one class. Its score is its mean probability, in thousandths."""
-    config, labels = request.model.config, labels_of(request.model.config)
-    if request.options.reverse_complement is not None:
-        config.reverse_complement = request.options.reverse_complement
-    encoder = Bases(load_tokenizer(request.source), labels, getattr(config, "reverse_complement", False))
 
     def runs() -> Iterator[tuple[str, int, int, int, float]]:
         """Those of each window: the record, the tag, the start, the stop, and the sum of the probabilities."""
-        for name, first, outputs in _results(request, encoder, read_genome(request.file, request.options.encoding)):
+        for name, first, outputs in results:
             starts = numpy.flatnonzero(numpy.diff(tags := outputs.argmax(1), prepend=-1))
             ends = itertools.pairwise((first + numpy.append(starts, len(tags))).tolist())
             sums = numpy.add.reduceat(outputs.max(1), starts).tolist()

@@ -145,7 +145,7 @@ class Samples(Encoder):
         self._gain, self._stretch = gain, stretch
 
     def row(self, inputs: ndarray) -> Row:
-        values = torch.from_numpy((inputs - self._mean) / self._deviation).float().nan_to_num()
+        values = torch.from_numpy((inputs - self._mean) / self._deviation).float().nan_to_num(0, torch.inf, -torch.inf)
         return {"input_values": values, "attention_mask": torch.ones(len(inputs), dtype=torch.bool)}
 
     def varied(self, inputs: ndarray, tags: ndarray, rng: numpy.random.Generator) -> tuple[ndarray, ndarray]:

@@ -14,6 +14,7 @@ from hf_longconv.data.signals.recordings import Recording
 from hf_longconv.data.splits import draw_held_out
 from hf_longconv.inference.batches import Row
 from hf_longconv.models.convolution_longconv import Convolution
+from hf_longconv.models.modes_longconv import ModalConv
 
 NO_CLASS = -100
 SHORTEST_CORE, _CORES_A_REACH = 16384, 8  # so the context adds at most a quarter to the work
@@ -69,7 +70,8 @@ class Window(NamedTuple):
 def windows_of(length: int, model: Any) -> Iterator[Window]:
     """Yields windows that cover a record, with all the context that `model` can see. So they equal one pass."""
     config = model.config
-    reach = sum(module.taps for module in model.modules() if isinstance(module, Convolution))
+    convs = [module for module in model.modules() if isinstance(module, Convolution)]
+    reach = sum(conv.reach() if isinstance(conv, ModalConv) else conv.taps for conv in convs)
     reach = sys.maxsize if config.attention_layers or config.butterfly_block_size else reach
     core = max(SHORTEST_CORE, _CORES_A_REACH * reach)
     ahead = reach if config.bidirectional or getattr(config, "reverse_complement", False) else 0
