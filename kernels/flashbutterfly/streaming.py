@@ -27,6 +27,8 @@ class StreamingConv:
     def __init__(self, k: Tensor, skip: Tensor | None = None, *, backend: str = "auto") -> None:
         if backend not in backends.BACKENDS:
             raise ValueError(f"`backend` must be one of {backends.BACKENDS}, got {backend!r}")
+        if not isinstance(k, Tensor):
+            raise TypeError(f"`k` must be a tensor, got {type(k).__name__}")
         validate(Operands(k.new_empty(0, len(k), 1), k, skip, None, None, None))
         self._kernel, self._skip = k.detach().clone(), None if skip is None else skip.detach().clone()
         self._backend = backend

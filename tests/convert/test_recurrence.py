@@ -11,7 +11,7 @@ from hf_longconv.tasks.language.build import LANGUAGE_BLOCK
 from support.generation_checks import assert_cached_equals_uncached, assert_same_generation, generate
 from support.models import assert_close, reference_file, tiny_model, tokens
 from support.numerics import relative_error
-from support.scripts import refusal
+from support.scripts import refusal, train, write_series
 
 BLOCKS = {"gated": LANGUAGE_BLOCK | {"attention_layers": [1]}, "h3": {}, "hyena": {"block_type": "hyena"}}
 BLOCKS["s4"] = {"block_type": "s4"}
@@ -37,7 +37,8 @@ def test_damped_waves_are_recovered_and_too_small_a_state_says_so():
     assert 0 < max(errors.values()) < 1e-3
     assert relative_error(fitted(ids).logits, model(ids).logits) < 1e-3
     assert losses == pytest.approx([model(ids, labels=ids).loss.item()] * 2, rel=1e-4)
-    assert min(to_recurrence(model, 2).errors.values()) > 0.2
+    with torch.inference_mode():
+        assert min(to_recurrence(ringing_model(), 2).errors.values()) > 0.2
     assert model.config.state_size is None
 
 
@@ -116,3 +117,13 @@ def test_the_command_reports_errors_and_scores(tmp_path, capsys):
     assert AutoModelForCausalLM.from_pretrained(target).config.state_size == 8
     assert len(AutoTokenizer.from_pretrained(target)) == 257
     assert cli.main(["plot", str(target), "--output", str(tmp_path / "kernels.png")]) == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*too few to judge")
+def test_a_forecaster_is_scored_on_the_end_of_its_file(tmp_path, capsys):
+    write_series(series := tmp_path / "series.csv", 600, 2)
+    train("forecasting", tmp_path / "model", train_file=series, max_steps=1, hidden_size=4, num_hidden_layers=1)
+    command = f"convert {tmp_path / 'model'} --state_size 2 --output_dir {tmp_path / 'fitted'} --test_file {series}"
+    assert "reads no tokens" in refusal(capsys, f"{command} --tokenizer_name any")
+    assert cli.main(command.split()) == 0
+    assert f"mse on {series}" in capsys.readouterr().out

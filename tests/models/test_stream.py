@@ -116,3 +116,19 @@ def test_new_weights_need_a_reset():
         stream(ids)
     stream.reset()
     assert relative_error(stream(ids), model(ids).logits) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["gated", "s4"])
+def test_a_reset_takes_the_weights_of_a_fused_optimiser(name):
+    model, ids = tiny_model(**MODELS[name]), tokens(1, 90)
+    (stream := Stream(model))(ids)
+    model(ids, labels=ids).loss.backward()
+    torch.optim.AdamW(model.parameters(), lr=0.1, fused=True).step()
+    stream.reset()
+    assert relative_error(stream(ids), model(ids).logits) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.int32])
+def test_tokens_may_have_any_integer_dtype(dtype):
+    model, ids = tiny_model(LongConvModel, **S4, vocab_size=256, pair_head=True), torch.tensor([[0, 200, 255]])
+    assert relative_error(Stream(model)(ids.to(dtype)), model(ids)[0]) < 1e-5

@@ -249,8 +249,20 @@ def test_a_causal_tagger_answers_each_row_of_standard_input_before_it_reads_the_
     assert cli.main(["predict", "model", "-"]) == 0
     live = pandas.read_csv(io.StringIO("\n".join([*printed, capsys.readouterr().out])))
     pandas.testing.assert_frame_equal(live, pandas.read_csv("whole.csv"), atol=1e-3)
-    monkeypatch.setattr("sys.stdin", io.StringIO("who,x\n0,1\n,\n \n0\n"))
-    assert "line 5 has 1 fields" in refusal(capsys, "predict model -")
+    for text, cause in {
+        "who,x\n0,1\n,\n \n0\n": "line 5 has 1",
+        "who,x\n0,inf": "line 2 has an inf",
+        "": "empty",
+    }.items():
+        monkeypatch.setattr("sys.stdin", io.StringIO(text))
+        assert cause in refusal(capsys, "predict model -")
+
+
+def test_a_label_column_with_nothing_in_it_is_named(capsys):
+    long_table(*recordings(1, 600)).assign(label="").to_csv("train.csv", index=False)
+    assert "every label in train.csv is empty" in refusal(
+        capsys, "train tagging --train_file train.csv --output_dir out"
+    )
 
 
 def test_dna_on_standard_input_gives_the_same_bed(tmp_path, monkeypatch, capsys):

@@ -22,7 +22,11 @@ def run(options: argparse.Namespace) -> None:
     """Converts the model, saves it with its tokenizer or feature extractor, and scores both on any test file."""
     source, model = options.checkpoint, load_model(options.checkpoint)
     task = next(name for name, entry in TASKS.items() if entry is task_of(model))
-    flags = [f"--{name}={x}" for name in ("test_file", "test_labels", "encoding") if (x := getattr(options, name))]
+    if options.tokenizer_name and model.main_input_name != "input_ids":
+        raise ValueError(f"--tokenizer_name does not apply to {source}, which reads no tokens")
+    flags = [f"--{name}={x}" for name in ("test_labels", "encoding") if (x := getattr(options, name))]
+    # A forecaster has one file, whose end is the test.
+    flags.append(f"--{'train' if task == 'forecasting' else 'test'}_file={options.test_file}")
     before = _scores(task, source, flags) if options.test_file else {}  # first, so that a wrong file shows at once
     fitted, errors, _ = to_recurrence(model, options.state_size)
     with output_folder.writing(options.output_dir) as folder:

@@ -33,6 +33,7 @@ class Recurrence(NamedTuple):
     losses: tuple[float, float] | None
 
 
+@torch.inference_mode(False)  # the fit takes gradients
 @torch.no_grad()
 def to_recurrence(model: Any, state_size: int, batch: Mapping[str, Tensor] | None = None) -> Recurrence:
     """Returns a float32 copy of a causal model, whose kernels are a few taps and then damped modes.
@@ -47,6 +48,8 @@ def to_recurrence(model: Any, state_size: int, batch: Mapping[str, Tensor] | Non
     """
     if not isinstance(model, LongConvPreTrainedModel):
         raise ValueError(f"a {type(model).__name__} has no long kernels to fit")
+    if not isinstance(state_size, int):
+        raise TypeError(f"`state_size` must be a whole number, got {state_size!r}")
     config = copy.deepcopy(model.config)
     config.update({"state_size": state_size, "squash": 0, "smooth_width": 0, "kernel_dropout": 0})
     with torch.random.fork_rng([]):

@@ -65,7 +65,7 @@ class Stream:
         if self._live:
             body.layers = nn.ModuleList([_AllBlocks(self._live[0].advance)])
         self._live += [_LiveConv(module) for module in twin.modules() if isinstance(module, Convolution)]
-        ((name, sample),) = twin.dummy_inputs.items()
+        name, sample = next(iter(twin.dummy_inputs.items()))
         self._features, self._dtype, self._device = sample.shape[2:], twin.dtype, twin.device
         for module in twin.modules():  # a trace looks at every attribute, and this one would warn
             module._loss_function = None
@@ -102,10 +102,10 @@ class Stream:
             if not math.isfinite(block.sum(dtype=torch.float32).item()):
                 raise ValueError("the block holds NaN or an infinity, which would spoil the outputs after it")
             return block.to(self._device, self._dtype)
-        tokens = self._model.config.vocab_size
-        if block.is_floating_point() or (block.numel() and not 0 <= block.min() <= block.max() < tokens):
+        ids, tokens = block.to(self._device, torch.long), self._model.config.vocab_size
+        if block.is_floating_point() or (ids.numel() and not 0 <= ids.min() <= ids.max() < tokens):
             raise ValueError(f"this model reads tokens, which are whole numbers from 0 to {tokens - 1}")
-        return block.to(self._device, torch.long)
+        return ids
 
 
 def _check_can_stream(model: Any) -> None:
@@ -149,18 +149,19 @@ class _LiveConv:
     """Takes over the call of the operator in `conv`, and remembers its inputs from block to block."""
 
     def __init__(self, conv: Any) -> None:
-        self._conv, self._modes, self._partitions = conv, ModalState(), None
+        self._conv, self._regularized = conv, conv.regularized
+        conv.regularized, conv.convolve = lambda length: [], self._convolve
+        self.reset()
+
+    @torch.no_grad()
+    def reset(self) -> None:
+        """Forgets all inputs, and makes the kernel again: fused optimisers change weights and leave no sign of it."""
+        conv, self._modes, self._partitions = self._conv, ModalState(), None
         if not isinstance(conv, ModalConv):
-            (kernel,) = conv.regularized(conv.taps)
+            (kernel,) = self._regularized(conv.taps)
             skip, backend = None if conv.skip is None else conv.skip.to(kernel.dtype), conv.config.conv_backend
             backend = "torch" if resolve(backend, kernel) == "triton" else backend  # Triton compiles for each length
             self._partitions = StreamingConv(kernel, skip, backend=backend)
-        conv.regularized, conv.convolve = lambda length: [], self._convolve
-
-    def reset(self) -> None:
-        self._modes = ModalState()
-        if self._partitions is not None:
-            self._partitions.reset()
 
     def advance(self, x: Tensor) -> Tensor:
         if self._partitions is not None:

@@ -36,7 +36,9 @@ def predict(request: Request) -> None:
     stream = Stream(request.model)
     if request.options.encoding:
         sys.stdin.reconfigure(encoding=request.options.encoding)  # type: ignore[union-attr]
-    lines = (line.removeprefix("\ufeff") for line in sys.stdin)
+    if not (first := next(sys.stdin, "").removeprefix("\ufeff")):
+        raise ValueError(f"{_NAME} is empty")
+    lines = itertools.chain([first], sys.stdin)
     if request.model.config.input_size is None:
         for row in stretches_of(_tagged_bases(request, stream, lines), labels_of(request.model.config)):
             print(*row.values(), sep="\t", flush=True)
@@ -70,7 +72,7 @@ def _tagged_bases(request: Request, stream: Stream, lines: Iterable[str]) -> Ite
 
 def _tagged_rows(request: Request, stream: Stream, lines: Iterator[str]) -> Iterator[OutputRow]:
     model, source, _, options = request
-    extractor, header = load_extractor(source), next(lines, "")
+    extractor, header = load_extractor(source), next(lines)
     encoder, saved = Samples(extractor), getattr(extractor, "tagged_columns", {})
     delimiter = find_delimiter([header]) or ("\t" if options.decimal == "," else ",")
     rows = split_rows(itertools.chain([header], lines), delimiter, Path(_NAME), skipinitialspace=True)
@@ -88,6 +90,8 @@ def _tagged_rows(request: Request, stream: Stream, lines: Iterator[str]) -> Iter
             streams[key] = Stream(model) if streams else stream
         mark = options.decimal or saved.get("decimal") or "."
         values = numbers_of([cells[index] for index in inputs], f"{_NAME}, line {line}", mark)
+        if numpy.isinf(values).any():
+            raise ValueError(f"{_NAME}, line {line} has an infinite input; leave a missing one empty")
         latest[key] = numpy.where(numpy.isnan(values), latest[key], values)
         (verdict,) = verdicts_of(model.config, _outputs(streams[key], encoder, latest[key][None], model.config))
         yield with_columns(dict(zip(names, cells, strict=True)), verdict)

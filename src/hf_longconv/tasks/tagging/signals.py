@@ -105,7 +105,9 @@ def _classes(cells: ndarray, width: int, known: Sequence[str], path: Path) -> li
     names = set(filter(None, map(_class_name, cells)))
     if width > 1:
         raise ValueError(f"{path} has {width} labels for each sample, which must then be numbers to regress")
-    if names and names <= set(known):
+    if not names:
+        raise ValueError(f"every label in {path} is empty")
+    if names <= set(known):
         return list(known)
     if not 2 <= len(names) <= _MOST_CLASSES:
         found = f"{len(names):,}: {some_quoted(sorted(names), 4)}"
