@@ -11,7 +11,8 @@ from torch import Tensor
 from flashbutterfly.cpu import abi, libraries, planner, threads
 from flashbutterfly.cpu.launch import plan_for
 
-_HEAD, _GROWTH = 64, 8  # the taps that are summed directly, as in the core; the ratio of two levels' blocks
+_HEAD = 64  # the taps that are summed directly, as in the core
+_LARGE_BLOCK = 4096
 _PHASES = itertools.count(0, 11 * _HEAD)  # so that the layers of a model finish their large blocks in different calls
 
 
@@ -24,14 +25,14 @@ class Partitioned:
         self._library, (channels, taps) = libraries.library(), kernel.shape
         lanes, self._buffers = self._library.flashbutterfly_lanes(), list[Tensor]()
         padded = math.ceil(channels / lanes) * lanes
-        levels, size = [], _HEAD
+        levels, size, kept = [], _HEAD, 2 * _HEAD
         while size < taps:
-            parts = min(_GROWTH - 1, math.ceil(taps / size) - 1)
+            growth = 4 if size < _LARGE_BLOCK else 8  # few parts read less memory, and a huge block would stall a call
+            parts = min(growth - 1, math.ceil(taps / size) - 1)
             counts = padded * parts * 2 * size, batch * padded * parts * 2 * size, batch * padded * size
             plan = plan_for(self._library, planner.Factors(planner.radices_of(size), 0, along_time=False))
             levels.append((plan, parts, *map(self._zeros, counts)))
-            size *= _GROWTH
-        kept = 2 * max(_HEAD, size // _GROWTH)
+            size, kept = growth * size, 2 * size
         # Both are kept, as a copy of a plan does not keep its tables alive.
         self._levels = levels, (abi.Level * len(levels))(*(abi.Level(*fields) for fields in levels))
         buffers = self._zeros(padded * _HEAD), self._zeros(batch * padded * kept)
