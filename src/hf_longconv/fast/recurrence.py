@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from flashbutterfly import long_conv
+from hf_longconv.fast.streaming import continuing_backend
 from hf_longconv.models.modes_longconv import ModalConv
 
 _CHUNK, _CHUNKS_AT_ONCE = 64, 32
@@ -46,7 +47,7 @@ class ModalState:
         def run(x: Tensor, recent: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """Returns the outputs at some real inputs, and the `recent` inputs and the `state` after them."""
             inputs, length, count = torch.cat([recent, x], 1), x.shape[1], taps.shape[1]
-            y = long_conv(inputs.mT, taps, backend=_backend_for(x)).mT[:, count:]
+            y = long_conv(inputs.mT, taps, backend=continuing_backend(conv.backend(), x)).mT[:, count:]
             if has_modes and length:
                 from_modes, state = self._through_modes(conv, inputs[:, :length].mT.double(), state)
                 y = y + from_modes.mT
@@ -77,7 +78,7 @@ class ModalState:
         for part in filter(torch.numel, (*d[..., :whole].split(size * _CHUNKS_AT_ONCE, 2), d[..., whole:])):
             count = min(size, part.shape[2])
             chunks = part.unflatten(2, (-1, count)).transpose(1, 2)  # (batch, chunks, channels, count)
-            within = long_conv(chunks.flatten(0, 1).float(), taps, backend=_backend_for(d))
+            within = long_conv(chunks.flatten(0, 1).float(), taps, backend=continuing_backend(conv.backend(), d))
             gains = torch.einsum("bnct,cmtp->bncmp", chunks.flip(3), torch.view_as_real(powers[..., :count]))
             states = [state]
             for gain in torch.view_as_complex(gains.contiguous()).unbind(1):
@@ -92,7 +93,3 @@ class ModalState:
         """Applies `select`, which picks or repeats rows of the batch, to everything that the state holds."""
         if self._recent is not None:
             self._recent, self._state = select(self._recent), select(self._state)
-
-
-def _backend_for(x: Tensor) -> str:
-    return "auto" if x.is_cpu else "torch"  # Triton would stall to compile each new length

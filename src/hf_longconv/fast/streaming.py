@@ -31,12 +31,13 @@ class Kernel(NamedTuple):
     version: Hashable | None  # changes when the taps do. None if nothing made from them may be kept
     backend: str
 
-    def continuing_backend(self, like: Tensor) -> str:
-        """Returns the backend for the calls after the first.
 
-        They are few, and of ever new sizes. Triton would stall for seconds to compile each, so torch takes its place.
-        """
-        return "torch" if resolve(self.backend, like) == "triton" else self.backend
+def continuing_backend(backend: str, like: Tensor) -> str:
+    """Returns the backend for the calls that go on from earlier inputs.
+
+    They are few, and of ever new sizes. Triton would stall for seconds to compile each, so torch takes its place.
+    """
+    return "torch" if resolve(backend, like) == "triton" else backend
 
 
 class _Epoch:
@@ -68,7 +69,7 @@ class _Epoch:
             padded = functional.pad(block, (0, 0, 0, earlier.shape[1]))
             taps = self.first_taps(padded.shape[1], kernel)
             self.keep_tiles_up_to(start - size)
-            added = long_conv(padded.mT, taps, backend=kernel.continuing_backend(padded)).mT
+            added = long_conv(padded.mT, taps, backend=continuing_backend(kernel.backend, padded)).mT
             self.tiles[start] = earlier + added[:, size:]
         return self.tiles[start]
 
@@ -158,7 +159,7 @@ class ConvState:
         from_history = self._epoch.tiles[0]
         own = self._inputs[:, self._epoch.origin : self._end].to(from_history.dtype)
         taps = self._epoch.first_taps(own.shape[1], kernel)
-        y = long_conv(own.mT, taps, backend=kernel.continuing_backend(own)).mT
+        y = long_conv(own.mT, taps, backend=continuing_backend(kernel.backend, own)).mT
         return y[:, first:] + from_history[:, first : own.shape[1]]
 
     def _step(self, token: Tensor, kernel: Kernel) -> Tensor:
@@ -190,7 +191,7 @@ class ConvState:
         first = max(0, past.shape[1] - (kernel.length - 1))
         window = inputs[:, first:].to(torch.promote_types(x.dtype, torch.float32))
         taps = kernel.first_taps(window.shape[1]).to(window.dtype)
-        backend = kernel.backend if self.is_empty() else kernel.continuing_backend(window)
+        backend = kernel.backend if self.is_empty() else continuing_backend(kernel.backend, window)
         y = long_conv(window.mT, taps, backend=backend).mT
 
         self._keep(inputs, known)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from flashbutterfly import StreamingConv
-from flashbutterfly.backends import resolve
 from hf_longconv.fast.live_blocks import LiveBlocks, can_fuse
 from hf_longconv.fast.recurrence import ModalState
+from hf_longconv.fast.streaming import continuing_backend
 from hf_longconv.models.convolution_longconv import Convolution
 from hf_longconv.models.modeling_longconv import (
     LongConvForCausalLM,
@@ -159,9 +159,8 @@ class _LiveConv:
         conv, self._modes, self._partitions = self._conv, ModalState(), None
         if not isinstance(conv, ModalConv):
             (kernel,) = self._regularized(conv.taps)
-            skip, backend = None if conv.skip is None else conv.skip.to(kernel.dtype), conv.config.conv_backend
-            backend = "torch" if resolve(backend, kernel) == "triton" else backend  # Triton compiles for each length
-            self._partitions = StreamingConv(kernel, skip, backend=backend)
+            skip = None if conv.skip is None else conv.skip.to(kernel.dtype)
+            self._partitions = StreamingConv(kernel, skip, backend=continuing_backend(conv.config.conv_backend, kernel))
 
     def advance(self, x: Tensor) -> Tensor:
         if self._partitions is not None:

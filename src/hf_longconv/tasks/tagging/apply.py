@@ -22,7 +22,7 @@ from hf_longconv.tasks.classification import apply as classifying
 from hf_longconv.tasks.tagging.dna import BACKGROUND, Bases, class_and_strand, read_genome
 from hf_longconv.tasks.tagging.options import refuse_flags
 from hf_longconv.tasks.tagging.signals import Samples, check_channels, open_like_training, without_gaps
-from hf_longconv.tasks.tagging.windows import Encoder, outputs_of, windows_of
+from hf_longconv.tasks.tagging.windows import Encoder, labels_of, outputs_of, windows_of
 
 _OF_DNA = ["encoding", "batch_tokens", "reverse_complement"]
 _OF_SIGNALS = ["encoding", "batch_tokens", "signal_column_names", "id_column_names", "time_axis", "decimal"]
@@ -63,14 +63,9 @@ def embed(request: Request, pooling: str) -> Iterator[Tensor]:
     return classifying.embed(request, pooling)
 
 
-def labels_of(config: Any) -> list[str]:
-    """The names of a tagger's classes or numbers, in order."""
-    return [name for _, name in sorted(config.id2label.items())]
-
-
 def _results(request: Request, encoder: Encoder, records: Iterable[Recording]) -> Iterator[tuple[str, int, ndarray]]:
     """Yields each window's record, its start, and its `(length, labels)` numbers or probabilities."""
-    model, is_regression = request.model, request.model.config.problem_type == REGRESSION
+    model, _, _, options = request
 
     def windows() -> Iterator[Any]:
         for name, inputs, _ in records:
@@ -80,7 +75,7 @@ def _results(request: Request, encoder: Encoder, records: Iterable[Recording]) -
 
     with tqdm(total=0, unit=" positions", unit_scale=True, disable=None) as bar:
         for (name, window), outputs in run_in_order(
-            windows(), lambda x: outputs_of(model, x, is_regression), model.device, request.options.batch_tokens, False
+            windows(), lambda x: outputs_of(model(**x).logits, model.config), model.device, options.batch_tokens, False
         ):
             bar.update(window.stop - window.start)
             yield name, window.start, window.tagged(encoder, outputs)

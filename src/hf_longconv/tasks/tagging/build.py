@@ -23,7 +23,7 @@ from hf_longconv.tasks.tagging.options import CHANGES, UNUSED_FIELDS, Tagging, r
 from hf_longconv.tasks.tagging.recipe import recipe_for
 from hf_longconv.tasks.tagging.signals import Samples, read_signals, without_gaps
 from hf_longconv.tasks.tagging.task import ClassTagging, NumberTagging, collate
-from hf_longconv.tasks.tagging.windows import Encoder, TaggedData, hold_out, is_known, windows_of
+from hf_longconv.tasks.tagging.windows import Encoder, TaggedData, hold_out, is_known, labels_of, windows_of
 from hf_longconv.training.fine_tuning import are_in_other_units, describe_kept
 from hf_longconv.training.recipes import FINE_TUNING, Recipe, lasting
 from hf_longconv.training.sizes import built_if_it_fits
@@ -125,7 +125,7 @@ def _labels_of(saved: Any) -> list[str]:
     """The labels of a saved tagger. A model with another head has none."""
     heads = LongConvForTokenClassification.__name__, LongConvForAudioFrameClassification.__name__
     is_tagger = saved is not None and set(heads).intersection(saved.architectures or ())
-    return [name for _, name in sorted(saved.id2label.items())] if is_tagger else []
+    return labels_of(saved) if is_tagger else []
 
 
 def _read(options: Tagging, saved: Any) -> TaggedData:

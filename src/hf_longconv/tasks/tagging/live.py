@@ -15,17 +15,16 @@ from hf_longconv.common.csv_output import cell_of
 from hf_longconv.data.cells import numbers_of
 from hf_longconv.data.delimited import find_columns
 from hf_longconv.data.fasta import letters_of
-from hf_longconv.data.labels import REGRESSION
 from hf_longconv.data.saved_tokenizer import load_tokenizer
 from hf_longconv.data.splitting import find_delimiter, split_rows
 from hf_longconv.inference.outputs import OutputRow, with_columns
 from hf_longconv.inference.request import Request
 from hf_longconv.integration.stream import Stream
 from hf_longconv.modalities.signal_files import load_extractor
-from hf_longconv.tasks.tagging.apply import check_request, labels_of, stretches_of, verdicts_of
+from hf_longconv.tasks.tagging.apply import check_request, stretches_of, verdicts_of
 from hf_longconv.tasks.tagging.dna import Bases
 from hf_longconv.tasks.tagging.signals import Samples
-from hf_longconv.tasks.tagging.windows import Encoder
+from hf_longconv.tasks.tagging.windows import Encoder, labels_of, outputs_of
 
 _NAME = "standard input"
 
@@ -50,8 +49,7 @@ def predict(request: Request) -> None:
 
 
 def _outputs(stream: Stream, encoder: Encoder, inputs: ndarray, config: Any) -> ndarray:
-    logits = stream(next(iter(encoder.row(inputs).values()))[None])[0].float()
-    return (logits if config.problem_type == REGRESSION else logits.softmax(1)).cpu().numpy()
+    return outputs_of(stream(next(iter(encoder.row(inputs).values()))[None]), config)[0]
 
 
 def _tagged_bases(request: Request, stream: Stream, lines: Iterable[str]) -> Iterator[tuple[str, int, ndarray]]:

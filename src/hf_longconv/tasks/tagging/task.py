@@ -72,7 +72,7 @@ class TaggingTask(Task):
         pairs = [(Window(*window), self.records[index]) for index, *window in rows]
         views = [self.encoder.views(record.inputs[window.first : window.last]) for window, record in pairs]
         batch = dict(on_device(batch_of([row for group in views for row in group]), next(model.parameters()).device))
-        outputs = numpy.split(outputs_of(model, batch, isinstance(self, NumberTagging)), len(pairs))
+        outputs = numpy.split(outputs_of(model(**batch).logits, self.model.config), len(pairs))
         return [(x, record, x.tagged(self.encoder, list(own))) for (x, record), own in zip(pairs, outputs, strict=True)]
 
     def measure(self, model: Any, batch: Batch) -> Any:

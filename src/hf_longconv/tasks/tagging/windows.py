@@ -10,6 +10,7 @@ import numpy
 from numpy import ndarray
 from torch import Tensor
 
+from hf_longconv.data.labels import REGRESSION
 from hf_longconv.data.signals.recordings import Recording
 from hf_longconv.data.splits import draw_held_out
 from hf_longconv.inference.batches import Row
@@ -79,10 +80,14 @@ def windows_of(length: int, model: Any) -> Iterator[Window]:
         yield Window(max(0, start - reach), start, min(start + core, length), min(start + core + ahead, length))
 
 
-def outputs_of(model: Any, batch: Row, is_regression: bool) -> ndarray:
-    """Runs the model, and returns its numbers or each class's probability, as `(rows, length, labels)`."""
-    logits: Tensor = model(**batch).logits.float()
-    return (logits if is_regression else logits.softmax(2)).cpu().numpy()
+def labels_of(config: Any) -> list[str]:
+    """The names of a tagger's classes or numbers, in order."""
+    return [name for _, name in sorted(config.id2label.items())]
+
+
+def outputs_of(logits: Tensor, config: Any) -> ndarray:
+    """Returns a tagger's numbers, or each class's probability, as `(rows, length, labels)`."""
+    return (logits.float() if config.problem_type == REGRESSION else logits.float().softmax(2)).cpu().numpy()
 
 
 def is_known(tags: ndarray) -> ndarray:
